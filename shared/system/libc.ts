@@ -1,0 +1,72 @@
+// The only file that touches node:ffi, which is experimental.
+import type { DynamicLibrary, FunctionSignature, WrappedFunction } from "node:ffi";
+
+/** A failed system call or netlink request. `code` is the errno's name, as on Node's own errors. */
+export class SystemError extends Error {
+  readonly code: string;
+
+  constructor(action: string, errno: number, detail?: string) {
+    const { getSystemErrorName, getSystemErrorMessage } = process.getBuiltinModule("node:util");
+    const code = getSystemErrorName(-errno);
+    super(`${action}: ${detail ?? getSystemErrorMessage(-errno)} (${code})`);
+    this.code = code;
+  }
+}
+
+/** Whether `error` is a system error, ours or Node's, with one of these errno names. */
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return error instanceof Error && "code" in error && codes.includes(String(error.code));
+}
+
+/** Runs `action`, and gives undefined where it fails with one of these errno names. */
+export function unless<T>(codes: string[], action: () => T): T | undefined {
+  try {
+    return action();
+  } catch (error) {
+    if (hasCode(error, ...codes)) return undefined;
+    throw error;
+  }
+}
+
+const SIGNATURES = {
+  socket: { return: "i32", arguments: ["i32", "i32", "i32"] },
+  bind: { return: "i32", arguments: ["i32", "pointer", "u32"] },
+  setsockopt: { return: "i32", arguments: ["i32", "i32", "i32", "pointer", "u32"] },
+  ioctl: { return: "i32", arguments: ["i32", "u64", "pointer"] },
+  setns: { return: "i32", arguments: ["i32", "i32"] },
+  flock: { return: "i32", arguments: ["i32", "i32"] },
+} as const satisfies Record<string, FunctionSignature>;
+
+const ffi = process.getBuiltinModule("node:ffi");
+const bound: Partial<Record<keyof typeof SIGNATURES, WrappedFunction>> = {};
+let libc: { library: DynamicLibrary; errno: bigint } | undefined;
+
+function call(name: keyof typeof SIGNATURES, ...values: (number | bigint | Uint8Array)[]): number {
+  if (!libc) {
+    const library = new ffi.DynamicLibrary(null);
+    // Found ahead of any call, because looking it up afterwards could overwrite errno.
+    libc = { library, errno: library.getFunction("__errno_location", { return: "pointer", arguments: [] })() };
+  }
+  bound[name] ??= libc.library.getFunction<FunctionSignature>(name, SIGNATURES[name]);
+  const result: number = bound[name](...values);
+  if (result < 0) throw new SystemError(name, ffi.getInt32(libc.errno));
+  return result;
+}
+
+export const socket = (domain: number, type: number, protocol: number): number =>
+  call("socket", domain, type, protocol);
+
+export const bind = (fd: number, address: Uint8Array): number => call("bind", fd, address, address.length);
+
+export const setsockopt = (fd: number, level: number, option: number, value: number): number =>
+  call("setsockopt", fd, level, option, new Uint8Array(Int32Array.of(value).buffer), 4);
+
+export const ioctl = (fd: number, request: number, argument: Uint8Array): number =>
+  call("ioctl", fd, BigInt(request), argument);
+
+export const setns = (fd: number, type: number): number => call("setns", fd, type);
+
+export const flock = (fd: number, operation: number): number => call("flock", fd, operation);
+
+/** The address of `bytes`, for a C structure that points at another. The caller keeps `bytes` alive. */
+export const pointerTo = (bytes: Uint8Array): bigint => ffi.getRawPointer(bytes);

@@ -1,0 +1,39 @@
+import { closeSync, openSync } from "node:fs";
+import { flock, hasCode } from "./libc.ts";
+
+const LOCK_EX = 2;
+const LOCK_NB = 4;
+const PATIENCE_MS = 30_000;
+const LONGEST_PAUSE_MS = 20;
+
+/** Thrown when another process has held a lock for too long. */
+export class LockTimeout extends Error {}
+
+/**
+ * Runs `action` under an exclusive flock on `path`, a file or directory that exists. The kernel drops the lock with
+ * its holder, so a crash leaves none behind. It polls, so that a daemon keeps serving and a frozen holder is named.
+ */
+export async function withLock<T>(path: string, action: () => T): Promise<T> {
+  const fd = openSync(path, "r");
+  try {
+    for (let waited = 0, pause = 1; !tryLock(fd); waited += pause, pause = Math.min(pause * 2, LONGEST_PAUSE_MS)) {
+      if (waited > PATIENCE_MS) {
+        throw new LockTimeout(`${path} has been locked for ${PATIENCE_MS / 1000} s; find its holder with lslocks`);
+      }
+      await new Promise((resolve) => setTimeout(resolve, pause));
+    }
+    return action();
+  } finally {
+    closeSync(fd);
+  }
+}
+
+function tryLock(fd: number): boolean {
+  try {
+    flock(fd, LOCK_EX | LOCK_NB);
+    return true;
+  } catch (error) {
+    if (hasCode(error, "EAGAIN", "EINTR")) return false;
+    throw error;
+  }
+}
