@@ -1,0 +1,108 @@
+// Single-pass scanners. Each returns the value, or as a string the reason why there is none,
+// so that a failed `tryParse` costs no exception.
+
+import { quote } from "./error.ts";
+
+const DOT = 0x2e;
+const COLON = 0x3a;
+const ZERO = 0x30;
+const LOWER_A = 0x61;
+const LOWER_CASE_BIT = 0x20;
+
+/** Reads dotted decimal in `text[start, end)` as a signed 32-bit word. */
+export function scanIPv4(text: string, start: number, end: number): number | string {
+  let word = 0;
+  let part = -1;
+  let dots = 0;
+  for (let at = start; at < end; at++) {
+    const code = text.charCodeAt(at);
+    const digit = code - ZERO;
+    if (digit >= 0 && digit <= 9) {
+      if (part === 0) return "a leading zero is ambiguous, as some programs read it as octal; remove it";
+      part = part < 0 ? digit : part * 10 + digit;
+      if (part > 255) return "each number must be from 0 to 255";
+    } else if (code !== DOT) {
+      return unexpected(text, at);
+    } else {
+      if (part < 0) break;
+      word = (word << 8) | part;
+      part = -1;
+      dots++;
+    }
+  }
+  return dots === 3 && part >= 0 ? (word << 8) | part : "IPv4 takes four numbers with a dot between each";
+}
+
+/** Reads IPv6 in `text[0, end)` as eight 16-bit groups. */
+export function scanIPv6(text: string, end: number): Groups | string {
+  const groups: Groups = [0, 0, 0, 0, 0, 0, 0, 0];
+  let count = 0;
+  let gap = -1;
+  let at = 0;
+  if (text.charCodeAt(0) === COLON && text.charCodeAt(1) === COLON) {
+    gap = 0;
+    at = 2;
+  }
+  while (at < end) {
+    if (count === 8) return "IPv6 takes at most eight groups";
+    const start = at;
+    let group = 0;
+    let code = 0;
+    for (; at < end; at++) {
+      code = text.charCodeAt(at);
+      const digit = hexDigit(code);
+      if (digit < 0) break;
+      group = (group << 4) | digit;
+    }
+    if (code === DOT) {
+      const word = scanIPv4(text, start, end);
+      if (typeof word === "string") return word;
+      if (count > 6) return "IPv6 takes at most eight groups";
+      groups[count++] = word >>> 16;
+      groups[count++] = word & 0xffff;
+      break;
+    }
+    if (at < end && code !== COLON) return unexpected(text, at);
+    if (at === start) return "a group is empty";
+    if (at - start > 4) return "a group takes at most four hexadecimal digits";
+    groups[count++] = group;
+    if (at === end) break;
+    if (++at === end) return "it ends in a single colon";
+    if (text.charCodeAt(at) === COLON) {
+      if (gap >= 0) return '"::" may appear only once';
+      gap = count;
+      at++;
+    }
+  }
+  if (gap < 0) return count === 8 ? groups : 'IPv6 takes eight groups, or "::" in place of some';
+  if (count === 8) return '"::" must stand for at least one group';
+  for (let to = 7; count > gap; to--) {
+    groups[to] = groups[--count] ?? 0;
+    groups[count] = 0;
+  }
+  return groups;
+}
+
+export type Groups = [number, number, number, number, number, number, number, number];
+
+/** Reads plain decimal from `start` to the end of `text`; -1 for a sign, a leading zero or a value over `max`. */
+export function scanDecimal(text: string, start: number, max: number): number {
+  let value = -1;
+  for (let at = start; at < text.length; at++) {
+    const digit = text.charCodeAt(at) - ZERO;
+    if (digit < 0 || digit > 9 || value === 0) return -1;
+    value = value < 0 ? digit : value * 10 + digit;
+    if (value > max) return -1;
+  }
+  return value;
+}
+
+function hexDigit(code: number): number {
+  if (code >= ZERO && code <= ZERO + 9) return code - ZERO;
+  const letter = (code | LOWER_CASE_BIT) - LOWER_A;
+  return letter >= 0 && letter < 6 ? letter + 10 : -1;
+}
+
+function unexpected(text: string, at: number): string {
+  return `unexpected ${quote(text.charAt(at))} at position ${at + 1}`;
+}
