@@ -1,0 +1,3 @@
+export { type ControlPlane, startControlPlane } from "./control-plane.ts";
+export type { Host } from "./network.ts";
+export { tools } from "./tools.ts";
