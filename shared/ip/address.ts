@@ -95,7 +95,17 @@ export class Address {
 
   /** Undefined before the family's first address. */
   previous(): Address | undefined {
-    return (this.a | this.b | this.c | this.d) === 0 ? undefined : this.add(-1);
+    const { family, a, b, c, d, zone } = this;
+    if (d !== 0) return new Address(6, a, b, c, (d - 1) | 0, zone);
+    if (c !== 0) return new Address(6, a, b, (c - 1) | 0, -1, zone);
+    if (b !== 0) return new Address(6, a, (b - 1) | 0, -1, -1, zone);
+    const rest = family === 4 ? 0 : -1;
+    return a === 0 ? undefined : new Address(family, (a - 1) | 0, rest, rest, rest, zone);
+  }
+
+  /** Throws for IPv4, which has no zones. */
+  withZone(zone: string): Address {
+    return Address.parse(`${this.withoutZone()}%${zone}`);
   }
 
   withoutZone(): Address {

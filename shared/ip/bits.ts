@@ -29,10 +29,19 @@ export function commonBits(x: Address, y: Address): number {
 
 /** The shortest prefix length at which the address has no host bits. */
 export function significantBits(x: Address): number {
-  if (x.d !== 0) return 97 + Math.clz32(x.d & -x.d);
-  if (x.c !== 0) return 65 + Math.clz32(x.c & -x.c);
-  if (x.b !== 0) return 33 + Math.clz32(x.b & -x.b);
-  return x.a !== 0 ? 1 + Math.clz32(x.a & -x.a) : 0;
+  return afterLastOne(x.a, x.b, x.c, x.d);
+}
+
+/** The shortest prefix length at which the address is the last of its prefix. */
+export function trailingOnesStart(x: Address): number {
+  return x.family === 4 ? afterLastOne(~x.a, 0, 0, 0) : afterLastOne(~x.a, ~x.b, ~x.c, ~x.d);
+}
+
+function afterLastOne(a: number, b: number, c: number, d: number): number {
+  if (d !== 0) return 97 + Math.clz32(d & -d);
+  if (c !== 0) return 65 + Math.clz32(c & -c);
+  if (b !== 0) return 33 + Math.clz32(b & -b);
+  return a !== 0 ? 1 + Math.clz32(a & -a) : 0;
 }
 
 /** Bit `n`, counted from 0 at the most significant. */

@@ -1,7 +1,11 @@
 export { Address, bitsOf, type Family } from "./address.ts";
+export { type AddressKind, classify, embeddedIPv4, type MulticastScope, multicastScope } from "./classify.ts";
+export { Endpoint } from "./endpoint.ts";
 export { AddressError } from "./error.ts";
 export { Mac } from "./mac.ts";
+export { classfulPrefix, lengthOfMask, lengthToHold } from "./mask.ts";
 export { Prefix, parseInterfaceAddress, type Relation } from "./prefix.ts";
 export { Range, type Span } from "./range.ts";
-export { AddressSet } from "./set.ts";
-export { PrefixTable } from "./table.ts";
+export { AddressSet, fillGaps } from "./set.ts";
+export { maskToLength, parseList, parseSpan } from "./span.ts";
+export { PrefixTable, type RollUp } from "./table.ts";

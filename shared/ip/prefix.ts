@@ -91,6 +91,11 @@ export class Prefix {
     return this.first.add(n);
   }
 
+  /** The inverse of `nth`; undefined outside the prefix. */
+  indexOf(address: Address): bigint | undefined {
+    return this.contains(address) ? address.toBigInt() - this.first.toBigInt() : undefined;
+  }
+
   /** How many subnets of that length fit. */
   subnetCount(length: number): bigint {
     checkLength(this.family, length);

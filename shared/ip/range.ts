@@ -1,5 +1,5 @@
-import { Address, bitsOf, type Family } from "./address.ts";
-import { commonBits, fillAfter, significantBits } from "./bits.ts";
+import { Address, type Family } from "./address.ts";
+import { commonBits, fillAfter, significantBits, trailingOnesStart } from "./bits.ts";
 import { refusal } from "./error.ts";
 import { Prefix } from "./prefix.ts";
 
@@ -66,7 +66,15 @@ export class Range {
 
   /** The fewest prefixes that hold exactly these addresses, in order. */
   prefixes(): Prefix[] {
-    return appendPrefixes([], this.first, this.last);
+    const prefixes: Prefix[] = [];
+    eachPrefix(this.first, this.last, (prefix) => prefixes.push(prefix));
+    return prefixes;
+  }
+
+  /** The prefix with exactly these addresses, if there is one. */
+  toPrefix(): Prefix | undefined {
+    const prefix = this.enclosingPrefix();
+    return this.contains(prefix) ? prefix : undefined;
   }
 
   /** The smallest single prefix that holds these addresses, and maybe more. */
@@ -88,13 +96,19 @@ export class Range {
   }
 }
 
-export function appendPrefixes(into: Prefix[], start: Address, last: Address): Prefix[] {
-  const stop = last.next();
-  for (let first: Address | undefined = start; first !== undefined && !stop?.equals(first); ) {
-    // As large as its alignment allows, yet without `stop`.
-    const length = Math.max(significantBits(first), stop === undefined ? 0 : commonBits(first, stop) + 1);
-    into.push(new Prefix(first, length));
-    first = (length === bitsOf(first.family) ? first : fillAfter(first, length)).next();
+/** Visits, in order, the fewest prefixes that hold exactly the addresses from `start` to `last`. */
+export function eachPrefix(start: Address, last: Address, visit: (prefix: Prefix) => void): void {
+  const filledFrom = trailingOnesStart(last);
+  for (let first: Address | undefined = start; first !== undefined; ) {
+    const aligned = significantBits(first);
+    const shared = commonBits(first, last);
+    if (aligned <= shared && filledFrom <= shared) {
+      visit(new Prefix(first, shared));
+      return;
+    }
+    // What is left is not one prefix, so the next stays within the half that `last` is not in.
+    const length = Math.max(aligned, shared + 1);
+    visit(new Prefix(first, length));
+    first = fillAfter(first, length).next();
   }
-  return into;
 }

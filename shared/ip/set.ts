@@ -1,90 +1,161 @@
 import { Address, type Family } from "./address.ts";
-import { checkLength, type Prefix } from "./prefix.ts";
-import { appendPrefixes, Range, type Span } from "./range.ts";
+import { PackedRanges } from "./packed-ranges.ts";
+import { checkLength, Prefix } from "./prefix.ts";
+import { eachPrefix, Range, type Span } from "./range.ts";
+import { complement, intersection, union } from "./set-algebra.ts";
+import { decodePrefixes, encodePrefixes } from "./set-bytes.ts";
+import { parseSpan } from "./span.ts";
 
-/** Any addresses of both families. It never changes. */
+/** Any addresses of both families, without zones. It never changes: each operation gives a new set. */
 export class AddressSet {
-  /** In order, and neither overlapping nor touching, so equal sets have equal ranges. */
-  private readonly parts: readonly Range[];
+  // Both are in normal form.
+  private readonly ipv4: PackedRanges;
+  private readonly ipv6: PackedRanges;
 
-  private constructor(parts: readonly Range[]) {
-    this.parts = parts;
+  private constructor(ipv4: PackedRanges, ipv6: PackedRanges) {
+    this.ipv4 = ipv4;
+    this.ipv6 = ipv6;
   }
 
+  /** The spans may overlap and come in any order. One call is far quicker than a `union` for each. */
   static of(spans: Iterable<Span>): AddressSet {
-    const parts: Range[] = [];
-    for (const range of Array.from(spans, Range.from).sort((x, y) => Address.compare(x.first, y.first))) {
-      const open = parts.at(-1);
-      if (open === undefined || !(open.overlaps(range) || open.last.next()?.equals(range.first))) parts.push(range);
-      else if (!open.contains(range)) parts[parts.length - 1] = new Range(open.first, range.last);
+    return AddressSet.collect(spans, (span) => span);
+  }
+
+  /** From texts that `parseSpan` reads, such as those of `toJSON`. */
+  static parse(texts: readonly string[]): AddressSet {
+    return AddressSet.collect(texts, parseSpan);
+  }
+
+  /** Reads what `toBytes` wrote. */
+  static fromBytes(bytes: Uint8Array): AddressSet {
+    return AddressSet.of(decodePrefixes(bytes));
+  }
+
+  private static collect<T>(items: Iterable<T>, toSpan: (item: T) => Span): AddressSet {
+    const ipv4 = new PackedRanges(4);
+    const ipv6 = new PackedRanges(6);
+    for (const item of items) {
+      const span = toSpan(item);
+      const ranges = span.family === 4 ? ipv4 : ipv6;
+      if (span instanceof Address) ranges.push(span, span);
+      else ranges.push(span.first, span.last);
     }
-    return new AddressSet(parts);
+    return new AddressSet(ipv4.normalise(), ipv6.normalise());
   }
 
   get isEmpty(): boolean {
-    return this.parts.length === 0;
+    return this.ipv4.count + this.ipv6.count === 0;
   }
 
   get size(): bigint {
-    return this.parts.reduce((sum, range) => sum + range.size, 0n);
+    return this.ranges().reduce((sum, range) => sum + range.size, 0n);
+  }
+
+  equals(other: AddressSet): boolean {
+    return this.subtract(other).isEmpty && other.subtract(this).isEmpty;
   }
 
   union(other: AddressSet | Span): AddressSet {
-    return AddressSet.of(this.parts.concat(rangesOf(other)));
+    return this.combine(other, union);
   }
 
   intersect(other: AddressSet | Span): AddressSet {
-    return this.subtract(this.subtract(other));
+    return this.combine(other, intersection);
   }
 
   subtract(other: AddressSet | Span): AddressSet {
-    const holes = rangesOf(other);
-    const parts: Range[] = [];
-    for (const part of this.parts) {
-      let first: Address | undefined = part.first;
-      for (const hole of holes) {
-        if (first === undefined || !hole.overlaps(part)) continue;
-        if (Address.compare(first, hole.first) < 0) parts.push(new Range(first, hole.first.add(-1)));
-        first = hole.last.next();
-      }
-      if (first !== undefined && part.contains(first)) parts.push(new Range(first, part.last));
-    }
-    return new AddressSet(parts);
+    return this.combine(other, (x, y) => intersection(x, complement(y)));
   }
 
-  contains(span: Span): boolean {
-    return this.parts.some((part) => part.contains(span));
-  }
-
-  overlaps(other: AddressSet | Span): boolean {
-    return !this.intersect(other).isEmpty;
+  /** Every other address of both families. */
+  complement(): AddressSet {
+    return new AddressSet(complement(this.ipv4), complement(this.ipv6));
   }
 
   only(family: Family): AddressSet {
-    return new AddressSet(this.parts.filter((part) => part.family === family));
+    return new AddressSet(
+      family === 4 ? this.ipv4 : new PackedRanges(4),
+      family === 6 ? this.ipv6 : new PackedRanges(6),
+    );
   }
 
+  /** Whether all of `other` is in the set. Never true of an address with a zone. */
+  contains(other: AddressSet | Span): boolean {
+    if (other instanceof Address) return other.zone === undefined && this.reaches(other, other);
+    return other instanceof AddressSet ? other.subtract(this).isEmpty : this.reaches(other.first, other.last);
+  }
+
+  /** Whether any of `other` is in the set. */
+  overlaps(other: AddressSet | Span): boolean {
+    if (other instanceof Address) return this.contains(other);
+    return other instanceof AddressSet ? !this.intersect(other).isEmpty : this.reaches(other.last, other.first);
+  }
+
+  /** The fewest prefixes that hold exactly these addresses, in order, IPv4 first. */
   prefixes(): Prefix[] {
     const prefixes: Prefix[] = [];
-    for (const part of this.parts) appendPrefixes(prefixes, part.first, part.last);
+    this.eachPrefix((prefix) => prefixes.push(prefix));
     return prefixes;
   }
 
+  /** The fewest ranges that hold exactly these addresses, in order, IPv4 first. */
   ranges(): Range[] {
-    return [...this.parts];
+    return [this.ipv4, this.ipv6].flatMap((ranges) =>
+      Array.from({ length: ranges.count }, (_, row) => new Range(ranges.first(row), ranges.last(row))),
+    );
   }
 
   /** The lowest prefix of that length in the smallest aligned prefix of the set that holds one. */
   bestFit(family: Family, length: number): Prefix | undefined {
     checkLength(family, length);
     let best: Prefix | undefined;
-    for (const prefix of this.only(family).prefixes()) {
+    this.only(family).eachPrefix((prefix) => {
       if (prefix.length <= length && prefix.length > (best?.length ?? -1)) best = prefix;
-    }
+    });
     return best?.resize(length);
+  }
+
+  /** A compact form with a version, for storing: an IPv4 /24 takes four bytes. */
+  toBytes(): Uint8Array {
+    return encodePrefixes(this.prefixes());
+  }
+
+  /** The text of each of `prefixes()`. */
+  toJSON(): string[] {
+    const texts: string[] = [];
+    this.eachPrefix((prefix) => texts.push(prefix.toString()));
+    return texts;
+  }
+
+  toString(): string {
+    return this.toJSON().join(",");
+  }
+
+  private combine(other: AddressSet | Span, operate: (x: PackedRanges, y: PackedRanges) => PackedRanges): AddressSet {
+    const set = other instanceof AddressSet ? other : AddressSet.of([other]);
+    return new AddressSet(operate(this.ipv4, set.ipv4), operate(this.ipv6, set.ipv6));
+  }
+
+  /** Whether one range starts at or before `start` and ends at or after `end`. */
+  private reaches(start: Address, end: Address): boolean {
+    const ranges = start.family === 4 ? this.ipv4 : this.ipv6;
+    const row = ranges.search(start);
+    return row >= 0 && Address.compare(ranges.last(row), end) >= 0;
+  }
+
+  private eachPrefix(visit: (prefix: Prefix) => void): void {
+    for (const ranges of [this.ipv4, this.ipv6]) {
+      for (let row = 0; row < ranges.count; row++) eachPrefix(ranges.first(row), ranges.last(row), visit);
+    }
   }
 }
 
-function rangesOf(other: AddressSet | Span): Range[] {
-  return other instanceof AddressSet ? other.ranges() : [Range.from(other)];
+/** Tiles `parent` in order: the largest of `used` that lie inside it, and the fewest prefixes for the rest. */
+export function fillGaps(parent: Prefix, used: readonly Prefix[]): Prefix[] {
+  const tiles: Prefix[] = [];
+  for (const prefix of used.filter((each) => parent.contains(each)).sort(Prefix.compare)) {
+    if (!tiles.at(-1)?.contains(prefix)) tiles.push(prefix);
+  }
+  return tiles.concat(AddressSet.of([parent]).subtract(AddressSet.of(tiles)).prefixes()).sort(Prefix.compare);
 }

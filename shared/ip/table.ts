@@ -1,84 +1,108 @@
-import { Address } from "./address.ts";
-import { bitAt, commonBits } from "./bits.ts";
+import { Address, bitsOf, type Family } from "./address.ts";
 import { Prefix } from "./prefix.ts";
+import { type Entry, entry, fork, insert, longest, remove, type Trie, walk, within } from "./trie.ts";
 
-/** A path-compressed binary trie. A node without an entry only forks, and has both children. */
-interface Node<V> {
-  readonly prefix: Prefix;
-  entry: [Prefix, V] | undefined;
-  low: Node<V> | undefined;
-  high: Node<V> | undefined;
-}
+/** The value for `parent` in place of its two halves, or undefined to keep them apart. */
+export type RollUp<V> = (low: V, high: V, parent: Prefix) => V | undefined;
 
 /** A map from prefixes of both families to values, which also answers what holds, or lies in, a prefix. */
 export class PrefixTable<V> {
-  private readonly roots: { 4: Node<V> | undefined; 6: Node<V> | undefined } = { 4: undefined, 6: undefined };
+  private readonly roots: Record<Family, Trie<V>> = { 4: undefined, 6: undefined };
+
+  constructor(entries: Iterable<readonly [Prefix, V]> = []) {
+    for (const [prefix, value] of entries) this.set(prefix, value);
+  }
+
+  /** Counted on each call. */
+  get size(): number {
+    let count = 0;
+    for (const root of [this.roots[4], this.roots[6]]) for (const _ of walk(root)) count++;
+    return count;
+  }
 
   set(prefix: Prefix, value: V): this {
     this.roots[prefix.family] = insert(this.roots[prefix.family], prefix, value);
     return this;
   }
 
+  /** The value of exactly this prefix. */
   get(prefix: Prefix): V | undefined {
-    const entry = this.longestMatch(prefix);
-    return entry?.[0].length === prefix.length ? entry[1] : undefined;
+    const found = this.find(prefix);
+    return found?.length === prefix.length ? found.value : undefined;
   }
 
+  has(prefix: Prefix): boolean {
+    return this.find(prefix)?.length === prefix.length;
+  }
+
+  /** Removes exactly this prefix, and says whether it was there. */
   delete(prefix: Prefix): boolean {
-    if (this.longestMatch(prefix)?.[0].length !== prefix.length) return false;
+    if (!this.has(prefix)) return false;
     this.roots[prefix.family] = remove(this.roots[prefix.family], prefix);
     return true;
   }
 
+  /** The smallest entry that holds all of `target`. An address with a zone matches nothing. */
   longestMatch(target: Address | Prefix): [Prefix, V] | undefined {
-    return this.containing(target).at(-1);
+    const found = this.find(target);
+    return found && toPair(found);
   }
 
   /** The entries that hold all of `target`, itself included, largest first. */
   containing(target: Address | Prefix): [Prefix, V][] {
-    const address = target instanceof Address ? target : target.first;
-    const found: [Prefix, V][] = [];
-    for (let node = this.roots[target.family]; node?.prefix.contains(target); node = child(node, address)) {
-      if (node.entry) found.push([...node.entry]);
+    const pairs: [Prefix, V][] = [];
+    for (
+      let found = this.find(target);
+      found;
+      found = longest(this.roots[target.family], found.key, found.length - 1)
+    ) {
+      pairs.unshift(toPair(found));
     }
-    return found;
+    return pairs;
   }
 
   /** The entries inside `prefix`, itself included, in order. */
   covered(prefix: Prefix): [Prefix, V][] {
-    let node = this.roots[prefix.family];
-    while (node && node.prefix.length < prefix.length) node = child(node, prefix.first);
-    return node && prefix.contains(node.prefix) ? collect(node, []) : [];
+    return Array.from(walk(within(this.roots[prefix.family], prefix)), toPair);
+  }
+
+  /**
+   * A new table in which two halves of a prefix become that prefix wherever `merge` gives a value, again and
+   * again upwards. An entry that the table already has is never overwritten.
+   */
+  rollUp(merge: RollUp<V>): PrefixTable<V> {
+    const table = new PrefixTable<V>();
+    table.roots[4] = rolledUp(this.roots[4], merge);
+    table.roots[6] = rolledUp(this.roots[6], merge);
+    return table;
+  }
+
+  /** Every entry, in the order of `Prefix.compare`. */
+  *[Symbol.iterator](): Generator<[Prefix, V], undefined> {
+    for (const root of [this.roots[4], this.roots[6]]) for (const found of walk(root)) yield toPair(found);
+  }
+
+  private find(target: Address | Prefix): Entry<V> | undefined {
+    const root = this.roots[target.family];
+    if (!(target instanceof Address)) return longest(root, target.first, target.length);
+    return target.zone === undefined ? longest(root, target, bitsOf(target.family)) : undefined;
   }
 }
 
-function child<V>(node: Node<V>, address: Address): Node<V> | undefined {
-  return bitAt(address, node.prefix.length) ? node.high : node.low;
+function toPair<V>({ key, length, value }: Entry<V>): [Prefix, V] {
+  return [new Prefix(key, length), value];
 }
 
-function insert<V>(node: Node<V> | undefined, prefix: Prefix, value: V): Node<V> {
-  if (!node) return { prefix, entry: [prefix, value], low: undefined, high: undefined };
-  const length = Math.min(commonBits(node.prefix.first, prefix.first), node.prefix.length, prefix.length);
-  let top = node;
-  if (length < node.prefix.length) {
-    top = { prefix: Prefix.of(prefix.first, length), entry: undefined, low: undefined, high: undefined };
-    top[bitAt(node.prefix.first, length) ? "high" : "low"] = node;
-  }
-  if (length === prefix.length) top.entry = [prefix, value];
-  else if (bitAt(prefix.first, length)) top.high = insert(top.high, prefix, value);
-  else top.low = insert(top.low, prefix, value);
-  return top;
-}
-
-function remove<V>(node: Node<V> | undefined, prefix: Prefix): Node<V> | undefined {
+function rolledUp<V>(node: Trie<V>, merge: RollUp<V>): Trie<V> {
   if (!node) return undefined;
-  if (node.prefix.length === prefix.length) node.entry = undefined;
-  else if (bitAt(prefix.first, node.prefix.length)) node.high = remove(node.high, prefix);
-  else node.low = remove(node.low, prefix);
-  return node.entry || (node.low && node.high) ? node : (node.low ?? node.high);
-}
-
-function collect<V>(node: Node<V> | undefined, into: [Prefix, V][]): [Prefix, V][] {
-  if (node?.entry) into.push([...node.entry]);
-  return node ? collect(node.high, collect(node.low, into)) : into;
+  const { key, length } = node;
+  const low = rolledUp(node.low, merge);
+  const high = rolledUp(node.high, merge);
+  if (node.isEntry) return entry(key, length, node.value, low, high);
+  if (low?.isEntry && high?.isEntry && low.length === length + 1 && high.length === length + 1) {
+    const value = merge(low.value, high.value, new Prefix(low.key, length));
+    const below = (half: Entry<V>): Trie<V> => fork(half.key, half.length, half.low, half.high);
+    if (value !== undefined) return entry(low.key, length, value, below(low), below(high));
+  }
+  return fork(key, length, low, high);
 }

@@ -1,0 +1,101 @@
+import { Address, bitsOf, type Family } from "./address.ts";
+import { sortedOrder } from "./sort.ts";
+
+/**
+ * Ranges of one family in one flat array: a row is the words of a first address, then those of a last.
+ * A million take 8 MB (IPv6: 32 MB) and give the garbage collector nothing to trace.
+ * It is "normal" when the rows are in order and neither overlap nor touch.
+ */
+export class PackedRanges {
+  readonly family: Family;
+  count = 0;
+  private readonly width: number;
+  private words = new Uint32Array(16);
+
+  constructor(family: Family) {
+    this.family = family;
+    this.width = bitsOf(family) / 32;
+  }
+
+  push(first: Address, last: Address): void {
+    const at = this.count++ * 2 * this.width;
+    if (at === this.words.length) {
+      const larger = new Uint32Array(2 * at);
+      larger.set(this.words);
+      this.words = larger;
+    }
+    this.write(at, first);
+    this.write(at + this.width, last);
+  }
+
+  first(row: number): Address {
+    return this.read(2 * row * this.width);
+  }
+
+  last(row: number): Address {
+    return this.read((2 * row + 1) * this.width);
+  }
+
+  /** The same addresses in normal form. */
+  normalise(): PackedRanges {
+    const { words, width, count } = this;
+    const order = sortedOrder(words, width, count);
+    const stride = 2 * width;
+    // Gathered in a loop of its own, so that the processor can wait for many cache misses at once.
+    const rows = new Uint32Array(Math.max(count, 1) * stride);
+    for (let row = 0, to = 0; row < count; row++) {
+      const from = (order[row] ?? 0) * stride;
+      for (let word = 0; word < stride; word++) rows[to++] = words[from + word] ?? 0;
+    }
+    let open = 0;
+    for (let at = stride; at < rows.length; at += stride) {
+      if (distance(rows, open + width, at, width) > 1) {
+        open += stride;
+        for (let word = 0; word < stride; word++) rows[open + word] = rows[at + word] ?? 0;
+      } else if (distance(rows, open + width, at + width, width) > 0) {
+        for (let word = width; word < stride; word++) rows[open + word] = rows[at + word] ?? 0;
+      }
+    }
+    const normal = new PackedRanges(this.family);
+    normal.words = rows.slice(0, open + stride);
+    normal.count = Math.min(count, open / stride + 1);
+    return normal;
+  }
+
+  /** In normal form, the last row that starts at or before `address`, or -1. */
+  search(address: Address): number {
+    const { words, width } = this;
+    const top = address.a >>> 0;
+    let low = 0;
+    for (let high = this.count; low < high; ) {
+      const middle = (low + high) >>> 1;
+      const word = words[2 * middle * width] ?? 0;
+      if (word === top ? Address.compare(this.first(middle), address) <= 0 : word < top) low = middle + 1;
+      else high = middle;
+    }
+    return low - 1;
+  }
+
+  private read(at: number): Address {
+    const { words } = this;
+    const a = (words[at] ?? 0) | 0;
+    if (this.family === 4) return new Address(4, a, 0, 0, 0);
+    return new Address(6, a, (words[at + 1] ?? 0) | 0, (words[at + 2] ?? 0) | 0, (words[at + 3] ?? 0) | 0);
+  }
+
+  private write(at: number, address: Address): void {
+    const { words } = this;
+    words[at] = address.a;
+    if (this.family === 4) return;
+    words[at + 1] = address.b;
+    words[at + 2] = address.c;
+    words[at + 3] = address.d;
+  }
+}
+
+/** The address at `to` less the one at `from`. It is exact near zero, and elsewhere only its sign is. */
+function distance(words: Uint32Array, from: number, to: number, width: number): number {
+  let sum = 0;
+  for (let word = 0; word < width; word++) sum = sum * 2 ** 32 + ((words[to + word] ?? 0) - (words[from + word] ?? 0));
+  return sum;
+}
