@@ -1,0 +1,112 @@
+// The layout: store.json names the format, and PLURAL[.GROUP]/[NAMESPACE_]NAME.json holds an object.
+import { type BigIntStats, closeSync, fsyncSync, mkdirSync, openSync, readdirSync, rmSync, statSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { writeAtomically } from "@podwire/shared/system/atomic-file";
+import { unless } from "@podwire/shared/system/libc";
+import { messageOf, readText } from "@podwire/shared/system/text";
+import { isNameable, keyOf, storedObject } from "../object.ts";
+import { type Kind, type Ref, type StoredObject, StoreError } from "../port.ts";
+
+const LARGEST_OBJECT = 2 ** 20;
+const DEEPEST_OBJECT = 64;
+/** The kernel allows 255 bytes, and a write adds ".tmp". */
+const LONGEST_FILE_NAME = 251;
+
+export function folderOf(root: string, { apiVersion, plural }: Kind): string {
+  return join(root, apiVersion.includes("/") ? `${plural}.${dirname(apiVersion)}` : plural);
+}
+
+/** The caller has checked the names, which then hold no "/" and no "_". */
+export function fileOf(folder: string, ref: Ref): string {
+  return join(folder, `${keyOf(ref).replace("/", "_")}.json`);
+}
+
+/** The objects in a folder. Other files, such as an editor's backups, are passed over. */
+export function refsIn(folder: string): Ref[] {
+  return (unless(["ENOENT"], () => readdirSync(folder)) ?? []).flatMap((file) => {
+    const [, namespace, name] = /^(?:([^_]+)_)?([^_]+)\.json$/.exec(file) ?? [];
+    if (!name) return [];
+    const ref = namespace ? { name, namespace } : { name };
+    return isNameable(ref) ? [ref] : [];
+  });
+}
+
+export function statOf(path: string): BigIntStats | undefined {
+  return unless(["ENOENT", "ENAMETOOLONG", "ELOOP"], () => statSync(path, { bigint: true }));
+}
+
+/** Reads an object. One whose file cannot be understood is only its name, and `damaged`, which says why. */
+export function readObject(folder: string, ref: Ref): StoredObject | undefined {
+  const path = fileOf(folder, ref);
+  const stats = statOf(path);
+  if (!stats) return undefined;
+  // A file that was written by hand need not have these.
+  const implied = {
+    uid: `inode-${stats.ino}`,
+    resourceVersion: String(stats.mtimeNs / 1000n),
+    creationTimestamp: timestamp(stats.mtime),
+  };
+  try {
+    if (!stats.isFile()) throw new Error("it is not a regular file");
+    const { data: object, error } = storedObject.safeParse(readJson(path));
+    if (!object) throw new Error(`${error.issues[0]?.path.join(".") || "the object"} is missing or of the wrong type`);
+    if (keyOf(object.metadata) !== keyOf(ref)) throw new Error(`its metadata does not name ${keyOf(ref)}`);
+    return { ...object, metadata: { ...implied, ...object.metadata } };
+  } catch (error) {
+    return {
+      metadata: { ...ref, ...implied },
+      damaged: `${path} is damaged: ${messageOf(error)}; repair or remove it`,
+    };
+  }
+}
+
+export function readJson(path: string): unknown {
+  const fd = openSync(path, "r");
+  try {
+    const value: unknown = JSON.parse(readText(fd, LARGEST_OBJECT, "it"));
+    if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
+    return value;
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** Writes so that neither a crash nor a power loss leaves a part, and nothing that could not be read back. */
+export function writeJson(path: string, value: unknown): void {
+  const refuse = (why: string): StoreError => new StoreError("refused", `${path} cannot be written: ${why}`);
+  if (basename(path).length > LONGEST_FILE_NAME) throw refuse("the name is too long for a file");
+  if (isDeeperThan(DEEPEST_OBJECT, value)) throw refuse(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
+  const content = `${JSON.stringify(value, undefined, 2)}\n`;
+  if (Buffer.byteLength(content) > LARGEST_OBJECT) throw refuse("it is larger than the limit of 1 MiB");
+  makeFolder(dirname(path));
+  writeAtomically(path, content, { flush: true });
+  flush(dirname(path));
+}
+
+export function removeFile(path: string): void {
+  rmSync(path);
+  flush(dirname(path));
+}
+
+export function makeFolder(path: string): void {
+  if (mkdirSync(path, { recursive: true })) flush(dirname(path));
+}
+
+/** In whole seconds, as Kubernetes writes it. */
+export function timestamp(date: Date): string {
+  return date.toISOString().replace(/\.\d+Z$/, "Z");
+}
+
+function flush(folder: string): void {
+  const fd = openSync(folder, "r");
+  try {
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+function isDeeperThan(levels: number, value: unknown): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  return levels === 0 || Object.values(value).some((part) => isDeeperThan(levels - 1, part));
+}

@@ -1,0 +1,134 @@
+import { addAbortListener } from "node:events";
+import type { IncomingMessage } from "node:http";
+import { Agent, request } from "node:https";
+import { text } from "node:stream/consumers";
+import { hasCode } from "@podwire/shared/system/libc";
+import { messageOf } from "@podwire/shared/system/text";
+import { StoreError } from "../port.ts";
+import { pause, unlessAborted } from "../waiting.ts";
+import type { Credentials } from "./credentials.ts";
+import { Refusal } from "./refusal.ts";
+
+const DEADLINE_MS = 15_000;
+/** The API server drops a connection that has idled for 90 s, and many load balancers do after 60. */
+const IDLE_MS = 50_000;
+const TOO_MANY_REQUESTS = 429;
+const MOST_ATTEMPTS = 4;
+const LONGEST_RETRY_AFTER_S = 10;
+
+export interface Call {
+  method: "GET" | "POST" | "PUT" | "PATCH" | "DELETE";
+  path: string;
+  query?: Record<string, string>;
+  body?: unknown;
+  contentType?: string;
+  deadlineMs?: number;
+  signal?: AbortSignal;
+}
+
+/** JSON requests to one API server, over connections that are kept alive. Every failure is a StoreError. */
+export class Api {
+  readonly #credentials: Credentials;
+  readonly #agent = new Agent({ keepAlive: true, timeout: IDLE_MS, maxFreeSockets: 32 });
+  readonly #open = new Set<AbortController>();
+
+  constructor(credentials: Credentials) {
+    this.#credentials = credentials;
+  }
+
+  json(call: Call): Promise<unknown> {
+    return this.#exchange(call, async (response) => JSON.parse(await text(response)));
+  }
+
+  /** Passes on each line of a streamed answer. The answer must begin promptly, and may then fall silent for `silenceMs`. */
+  lines(call: Call, silenceMs: number, onLine: (line: unknown) => void): Promise<void> {
+    return this.#exchange(call, async (response, allow) => {
+      let rest = "";
+      allow(silenceMs);
+      for await (const chunk of response.setEncoding("utf8")) {
+        allow(silenceMs);
+        const lines = `${rest}${chunk}`.split("\n");
+        rest = lines.pop() ?? "";
+        for (const line of lines) if (line) onLine(JSON.parse(line));
+      }
+    });
+  }
+
+  close(): void {
+    for (const exchange of this.#open) exchange.abort(new Error("the store is closed"));
+    this.#agent.destroy();
+  }
+
+  async #exchange<T>(
+    call: Call,
+    read: (response: IncomingMessage, allow: (ms: number) => void) => Promise<T>,
+  ): Promise<T> {
+    const action = `${call.method} ${call.path}`;
+    const ending = new AbortController();
+    let timer: NodeJS.Timeout | undefined;
+    const allow = (ms: number): void => {
+      clearTimeout(timer);
+      timer = setTimeout(() => {
+        // Idle connections took the same path, and each would cost another timeout.
+        this.#dropIdle();
+        ending.abort(new Error("no answer in time"));
+      }, ms);
+    };
+    using _link = call.signal && addAbortListener(call.signal, () => ending.abort());
+    this.#open.add(ending);
+    try {
+      for (let attempt = 1; ; attempt++) {
+        allow(call.deadlineMs ?? DEADLINE_MS);
+        const response = await this.#send(call, ending.signal);
+        const { statusCode = 0, headers } = response;
+        if (statusCode >= 200 && statusCode < 300) return await read(response, allow);
+        const body = await text(response);
+        if (statusCode !== TOO_MANY_REQUESTS || attempt === MOST_ATTEMPTS) {
+          throw new Refusal(
+            action,
+            statusCode,
+            headers["content-type"] === "application/json" ? JSON.parse(body) : body,
+          );
+        }
+        clearTimeout(timer);
+        const seconds = Math.min(Number(headers["retry-after"]) || 1, LONGEST_RETRY_AFTER_S);
+        await pause(seconds * 1000 * (1 + Math.random() / 4), ending.signal);
+      }
+    } catch (error) {
+      if (error instanceof StoreError) throw error;
+      const cause = ending.signal.aborted ? ending.signal.reason : error;
+      const reasons = cause instanceof AggregateError ? cause.errors.map(messageOf).join(", ") : messageOf(cause);
+      throw new StoreError("unavailable", `${action} at ${this.#credentials.server}: ${reasons}`, { cause });
+    } finally {
+      clearTimeout(timer);
+      this.#open.delete(ending);
+    }
+  }
+
+  async #send(call: Call, signal: AbortSignal): Promise<IncomingMessage> {
+    const { method, path, query, contentType = "application/json" } = call;
+    const url = new URL(`${this.#credentials.server.replace(/\/+$/, "")}${path}`);
+    url.search = String(new URLSearchParams(query));
+    const body = Buffer.from(JSON.stringify(call.body) ?? "");
+    // A credential plugin can hang, too.
+    const own = await unlessAborted(this.#credentials.requestOptions(), signal);
+    const headers = {
+      ...own.headers,
+      Accept: "application/json",
+      "User-Agent": "podwire",
+      ...(body.length > 0 && { "Content-Type": contentType, "Content-Length": body.length }),
+    };
+    const sent = request(url, { ...own, method, signal, headers, agent: own.agent ?? this.#agent });
+    try {
+      return await new Promise((resolve, reject) => sent.on("response", resolve).on("error", reject).end(body));
+    } catch (error) {
+      // The server may close an idle connection just as it is taken up. Only a read is safe to send again.
+      if (method !== "GET" || !sent.reusedSocket || !hasCode(error, "ECONNRESET", "EPIPE")) throw error;
+      return this.#send(call, signal);
+    }
+  }
+
+  #dropIdle(): void {
+    for (const socket of Object.values(this.#agent.freeSockets).flat()) socket?.destroy();
+  }
+}

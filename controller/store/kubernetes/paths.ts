@@ -1,0 +1,11 @@
+import type { Kind, Ref } from "../port.ts";
+
+export function collectionPath({ apiVersion, plural }: Kind, namespace?: string): string {
+  const root = apiVersion.includes("/") ? "/apis" : "/api";
+  return `${root}/${apiVersion}${namespace ? `/namespaces/${namespace}` : ""}/${plural}`;
+}
+
+/** The caller has checked the names, so they need no escaping. */
+export function objectPath(kind: Kind, { name, namespace }: Ref): string {
+  return `${collectionPath(kind, namespace)}/${name}`;
+}

@@ -1,0 +1,82 @@
+import { isNameable, refuseBadName, requireName, requireVersion, storedObject } from "../object.ts";
+import type { Kind, Patch, Ref, Store, StoredObject } from "../port.ts";
+import { Api, type Call } from "./api.ts";
+import { findCredentials } from "./credentials.ts";
+import { follow } from "./follow.ts";
+import { collectionPath, objectPath } from "./paths.ts";
+import { expecting, Refusal } from "./refusal.ts";
+
+const MERGE = "application/merge-patch+json";
+const STRATEGIC_MERGE = "application/strategic-merge-patch+json";
+
+export async function openKubernetes(apiServer: string | undefined): Promise<Store> {
+  if (apiServer !== undefined) requireHttps(apiServer);
+  const credentials = await findCredentials(apiServer);
+  requireHttps(credentials.server);
+  const api = new Api(credentials);
+  const ask = async (call: Call): Promise<StoredObject> => expecting(storedObject, await api.json(call));
+
+  async function patch(kind: Kind, ref: Ref, { annotations, status }: Patch): Promise<StoredObject> {
+    const path = objectPath(kind, requireName(kind, ref));
+    const metadata = { annotations };
+    if (kind.apiVersion === "v1" && kind.kind === "Node") {
+      // A Node's status takes annotations too, so one request does both and no right to change its spec is needed.
+      const body = { metadata, status: status && replacingAddresses(status) };
+      return ask({ method: "PATCH", path: `${path}/status`, contentType: STRATEGIC_MERGE, body });
+    }
+    const annotate = (): Promise<StoredObject> =>
+      ask({ method: "PATCH", path, contentType: MERGE, body: { metadata } });
+    if (!status) return annotate();
+    if (annotations) await annotate();
+    return ask({ method: "PATCH", path: `${path}/status`, contentType: MERGE, body: { status } });
+  }
+
+  return {
+    registersNodes: true,
+    namespace: credentials.namespace,
+    async get(kind, ref) {
+      if (!isNameable(ref)) return undefined;
+      try {
+        return await ask({ method: "GET", path: objectPath(kind, ref) });
+      } catch (error) {
+        if (error instanceof Refusal && error.failure === "missing" && error.namesObject) return undefined;
+        throw error;
+      }
+    },
+    follow: (kind, fields, follower, signal) => follow(api, kind, fields, follower, signal),
+    async create(kind, object) {
+      refuseBadName(kind, object.metadata);
+      return ask({ method: "POST", path: collectionPath(kind, object.metadata.namespace), body: typed(kind, object) });
+    },
+    async replace(kind, object) {
+      requireVersion(kind, object.metadata, object.metadata.resourceVersion);
+      return ask({
+        method: "PUT",
+        path: objectPath(kind, requireName(kind, object.metadata)),
+        body: typed(kind, object),
+      });
+    },
+    patch,
+    async delete(kind, ref, resourceVersion) {
+      requireVersion(kind, ref, resourceVersion);
+      const body = { preconditions: { resourceVersion } };
+      await api.json({ method: "DELETE", path: objectPath(kind, requireName(kind, ref)), body });
+    },
+    close: () => api.close(),
+  };
+}
+
+function requireHttps(server: string): void {
+  if (URL.parse(server)?.protocol === "https:") return;
+  throw new Error(`the API server ${JSON.stringify(server)} is not an https URL; write it like https://192.0.2.1:6443`);
+}
+
+function typed({ apiVersion, kind }: Kind, object: StoredObject): StoredObject {
+  return { ...object, apiVersion, kind };
+}
+
+/** A strategic merge would join addresses by their type, which two families share. */
+function replacingAddresses(status: Record<string, unknown>): Record<string, unknown> {
+  const { addresses } = status;
+  return Array.isArray(addresses) ? { ...status, addresses: [...addresses, { $patch: "replace" }] } : status;
+}

@@ -1,0 +1,21 @@
+import { addAbortListener } from "node:events";
+
+/** A pause that doubles with each failure up to `longestMs`, spread out so that nodes do not all return at once. */
+export function backoff(failures: number, longestMs: number): number {
+  return Math.min(250 * 2 ** failures, longestMs) * (0.5 + Math.random() / 2);
+}
+
+/** Resolves after `ms`, or as soon as `signal` aborts. */
+export async function pause(ms: number, signal: AbortSignal): Promise<void> {
+  const { promise, resolve } = Promise.withResolvers<void>();
+  using _timer = setTimeout(resolve, ms);
+  using _listener = addAbortListener(signal, () => resolve());
+  await promise;
+}
+
+/** Settles as `work` does, or rejects as soon as `signal` aborts. The work itself goes on. */
+export async function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  const { promise, reject } = Promise.withResolvers<never>();
+  using _listener = addAbortListener(signal, () => reject(signal.reason));
+  return await Promise.race([work, promise]);
+}
