@@ -11,16 +11,28 @@ export interface Copy {
   patches?: Patch[];
 }
 
+/** A path, and how it looked when it was known to be right. */
+export interface Seen {
+  path: string;
+  look: string | undefined;
+}
+
+export function see(path: string): Seen {
+  const found = lstatSync(path, { throwIfNoEntry: false });
+  return { path, look: found && `${found.ino} ${found.size} ${found.mode} ${found.ctimeMs}` };
+}
+
 export const temporaryOf = (target: string): string => `${target}.tmp`;
 
 /**
  * Makes the target an executable copy, unless it is one already. A rename puts it in place, so the old file may be
  * running, and a full disk or a power cut leaves the old file whole.
  */
-export async function ensureCopy(copy: Copy): Promise<void> {
+export async function ensureCopy(copy: Copy): Promise<Seen> {
   const temporary = temporaryOf(copy.target);
   rmSync(temporary, { force: true });
-  if (await isInPlace(copy)) return;
+  const before = see(copy.target);
+  if (await isInPlace(copy)) return before;
   try {
     await using file = await open(temporary, "wx");
     await writeFile(file, content(copy));
@@ -31,6 +43,7 @@ export async function ensureCopy(copy: Copy): Promise<void> {
     throw error;
   }
   renameSync(temporary, copy.target);
+  return see(copy.target);
 }
 
 async function isInPlace(copy: Copy): Promise<boolean> {

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { unless } from "@podwire/shared/system/libc";
-import { ensureCopy } from "./executable-copy.ts";
+import { ensureCopy, type Seen } from "./executable-copy.ts";
 import { readLoader } from "./executable-elf.ts";
 
 /**
@@ -10,14 +10,11 @@ import { readLoader } from "./executable-elf.ts";
  */
 export const LIBRARIES = ".podwire-libraries";
 
-/** Copies an executable, after any libraries of its own, and gives the paths of all the copies. */
-export async function copyWithLibraries(source: string, target: string): Promise<string[]> {
+/** Copies an executable, after any libraries of its own. */
+export async function copyWithLibraries(source: string, target: string): Promise<Seen[]> {
   const loader = readLoader(source);
   const incoming = digestIn(loader?.path);
-  if (!loader || !incoming) {
-    await ensureCopy({ source, target });
-    return [target];
-  }
+  if (!loader || !incoming) return [await ensureCopy({ source, target })];
 
   const outgoing = digestIn(unless(["ENOENT"], () => readLoader(target))?.path);
   const root = join(dirname(target), LIBRARIES);
@@ -29,13 +26,14 @@ export async function copyWithLibraries(source: string, target: string): Promise
     { source, target, patches: loader.moveTo(join(to, basename(loader.path))) },
   ];
   mkdirSync(to, { recursive: true });
-  for (const copy of copies) await ensureCopy(copy);
+  const seen: Seen[] = [];
+  for (const copy of copies) seen.push(await ensureCopy(copy));
 
   // The outgoing libraries stay for now, because a call that began just before the rename has yet to load them.
   for (const digest of readdirSync(root)) {
     if (digest !== incoming && digest !== outgoing) rmSync(join(root, digest), { recursive: true });
   }
-  return copies.map((copy) => copy.target);
+  return seen;
 }
 
 /** Undefined for the system's loader. */

@@ -1,23 +1,22 @@
-import { lstatSync, mkdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from "node:fs";
+import { mkdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { hasCode, unless } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
-import { temporaryOf } from "./executable-copy.ts";
+import { type Seen, see, temporaryOf } from "./executable-copy.ts";
 import { copyWithLibraries, LIBRARIES } from "./executable-libraries.ts";
 
 const EXECUTABLE = "podwire";
 const IPAM = "podwire-ipam";
 const LOOPBACK = "loopback";
 
-/** For each directory, the files that were last installed there and how they looked then. */
-const installed = new Map<string, { paths: string[]; look: string }>();
+/** For each directory, the files that were last installed there. */
+const installed = new Map<string, Seen[]>();
 
 /** Installs the running executable as the node's plugins. It costs a few stats when they are in place. */
 export async function installExecutable(binDir: string): Promise<void> {
   const directory = resolve(binDir);
   try {
-    const last = installed.get(directory);
-    if (last && last.look === lookOf(last.paths)) return;
+    if (installed.get(directory)?.every(({ path, look }) => see(path).look === look)) return;
     mkdirSync(directory, { recursive: true });
     // Unlike process.execPath, this is still the running file after that has been replaced or deleted.
     const copies = await copyWithLibraries("/proc/self/exe", join(directory, EXECUTABLE));
@@ -25,8 +24,7 @@ export async function installExecutable(binDir: string): Promise<void> {
     if (!isOurLink(ipam)) replaceWithLink(ipam);
     // Any entry counts as the host's own, even a link whose target cannot be seen from this container.
     unless(["EEXIST"], () => symlinkSync(EXECUTABLE, loopback));
-    const paths = [...copies, ipam, loopback];
-    installed.set(directory, { paths, look: lookOf(paths) });
+    installed.set(directory, [...copies, see(ipam), see(loopback)]);
   } catch (cause) {
     throw new Error(`cannot install the plugin in ${directory}: ${messageOf(cause)}${adviceFor(cause)}`, { cause });
   }
@@ -39,11 +37,6 @@ export function uninstallExecutable(binDir: string): void {
     rmSync(join(binDir, name), { force: true });
   }
   rmSync(join(binDir, LIBRARIES), { recursive: true, force: true });
-}
-
-function lookOf(paths: string[]): string {
-  const stats = paths.map((path) => lstatSync(path, { throwIfNoEntry: false }));
-  return stats.map((stat) => stat && `${stat.ino} ${stat.size} ${stat.mode} ${stat.ctimeMs}`).join();
 }
 
 function isOurLink(path: string): boolean {

@@ -1,0 +1,6 @@
+# `npm run image` builds this. Its context is a root file system: podwire, nft and the libraries of both.
+FROM scratch
+COPY . /
+ENV PATH=/usr/bin
+LABEL org.opencontainers.image.title="podwire"
+ENTRYPOINT ["/usr/bin/podwire"]
