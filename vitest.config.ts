@@ -8,7 +8,7 @@ export default defineConfig({
       {
         test: {
           name: "kube",
-          include: ["test/kube/**/*.test.ts"],
+          include: ["test/kube/**/*.test.ts", "test/oracle/*.test.ts"],
           testTimeout: 300_000,
           hookTimeout: 300_000,
           fileParallelism: false,
