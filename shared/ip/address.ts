@@ -1,5 +1,5 @@
 import { AddressError, refusal } from "./error.ts";
-import { formatIPv4, formatIPv6 } from "./format.ts";
+import { writeAddress } from "./format.ts";
 import { scanIPv4, scanIPv6 } from "./scan.ts";
 
 export type Family = 4 | 6;
@@ -171,8 +171,9 @@ export class Address {
 
   /** The one canonical text (RFC 5952). */
   toString(): string {
-    if (this.family === 4) return formatIPv4(this.a);
-    const text = this.isMapped ? `::ffff:${formatIPv4(this.d)}` : formatIPv6(this.a, this.b, this.c, this.d);
+    const codes: number[] = [];
+    writeAddress(codes, 0, this);
+    const text = String.fromCharCode(...codes);
     return this.zone === undefined ? text : `${text}%${this.zone}`;
   }
 

@@ -1,27 +1,66 @@
-export function formatIPv4(word: number): string {
-  return `${word >>> 24}.${(word >>> 16) & 0xff}.${(word >>> 8) & 0xff}.${word & 0xff}`;
+// Text is written as character codes, because joining many short strings costs several times as much.
+// Each writer starts at `at` and returns where it stopped.
+
+import type { Address } from "./address.ts";
+
+type Codes = number[] | Uint8Array;
+
+const DOT = 0x2e;
+const COLON = 0x3a;
+const ZERO = 0x30;
+const LOWER_A = 0x61;
+
+/** Writes the canonical text, without the zone. */
+export function writeAddress(out: Codes, at: number, address: Address): number {
+  const { a, b, c, d } = address;
+  if (address.family === 4) return writeIPv4(out, at, a);
+  if (!address.isMapped)
+    return writeIPv6(out, at, [a >>> 16, a & 0xffff, b >>> 16, b & 0xffff, c >>> 16, c & 0xffff, d >>> 16, d & 0xffff]);
+  for (const character of "::ffff:") out[at++] = character.charCodeAt(0);
+  return writeIPv4(out, at, d);
+}
+
+/** Writes a number from 0 to 255. */
+export function writeByte(out: Codes, at: number, value: number): number {
+  if (value >= 100) out[at++] = ZERO + ((value / 100) | 0);
+  if (value >= 10) out[at++] = ZERO + (((value / 10) | 0) % 10);
+  out[at++] = ZERO + (value % 10);
+  return at;
+}
+
+function writeIPv4(out: Codes, at: number, word: number): number {
+  for (let shift = 24; shift > 0; shift -= 8) {
+    at = writeByte(out, at, (word >>> shift) & 0xff);
+    out[at++] = DOT;
+  }
+  return writeByte(out, at, word & 0xff);
 }
 
 /** RFC 5952: lower case, and "::" for the first longest run of two or more zero groups. */
-export function formatIPv6(a: number, b: number, c: number, d: number): string {
-  const groups = [a >>> 16, a & 0xffff, b >>> 16, b & 0xffff, c >>> 16, c & 0xffff, d >>> 16, d & 0xffff];
+function writeIPv6(out: Codes, at: number, groups: readonly number[]): number {
   let gapEnd = -1;
   let gapLength = 1;
-  for (let at = 0, run = 0; at < 8; at++) {
-    run = groups[at] === 0 ? run + 1 : 0;
+  for (let index = 0, run = 0; index < 8; index++) {
+    run = groups[index] === 0 ? run + 1 : 0;
     if (run > gapLength) {
       gapLength = run;
-      gapEnd = at;
+      gapEnd = index;
     }
   }
-  let text = "";
-  for (let at = 0; at < 8; at++) {
-    if (at === gapEnd - gapLength + 1) {
-      text += "::";
-      at = gapEnd;
-    } else {
-      text += (at === 0 || at === gapEnd + 1 ? "" : ":") + (groups[at] ?? 0).toString(16);
+  for (let index = 0; index < 8; index++) {
+    if (index === gapEnd - gapLength + 1) {
+      out[at++] = COLON;
+      out[at++] = COLON;
+      index = gapEnd;
+      continue;
+    }
+    if (index !== 0 && index !== gapEnd + 1) out[at++] = COLON;
+    const group = groups[index] ?? 0;
+    for (let shift = (31 - Math.clz32(group | 1)) & ~3; shift >= 0; shift -= 4) {
+      const digit = (group >>> shift) & 0xf;
+      // Letters follow digits without a branch, which the processor could not predict.
+      out[at++] = ZERO + digit + (((9 - digit) >> 4) & (LOWER_A - ZERO - 10));
     }
   }
-  return text;
+  return at;
 }

@@ -3,6 +3,8 @@ import { clearAfter, commonBits, fillAfter, significantBits } from "./bits.ts";
 import { AddressError, refusal } from "./error.ts";
 import { scanDecimal } from "./scan.ts";
 
+const SLASH = 0x2f;
+
 /** How one prefix stands to another. Prefixes nest or are apart; they never overlap in part. */
 export type Relation = "equal" | "contains" | "within" | "disjoint";
 
@@ -19,14 +21,16 @@ export class Prefix {
 
   /** Strict: takes `address/length` and refuses host bits. */
   static parse(text: string): Prefix {
-    const prefix = scanPrefix(text);
+    const prefix = scanUnmasked(text);
     if (typeof prefix === "string") throw refusal(text, "a prefix", prefix);
-    return prefix;
+    if (significantBits(prefix.first) <= prefix.length) return prefix;
+    const fix = `write ${prefix.resize(prefix.length)} for the network, or ${Prefix.of(prefix.first)} for the one address`;
+    throw refusal(text, "a prefix", `it has host bits set; ${fix}`);
   }
 
   static tryParse(text: string): Prefix | undefined {
-    const prefix = scanPrefix(text);
-    return typeof prefix === "string" ? undefined : prefix;
+    const prefix = scanUnmasked(text);
+    return typeof prefix === "string" || significantBits(prefix.first) > prefix.length ? undefined : prefix;
   }
 
   /** The prefix of that length around an address; by default the address alone. */
@@ -155,20 +159,16 @@ export function checkLength(family: Family, length: number): void {
   }
 }
 
-function scanPrefix(text: string): Prefix | string {
-  const prefix = scanUnmasked(text);
-  if (typeof prefix === "string" || significantBits(prefix.first) <= prefix.length) return prefix;
-  return `it has host bits set; write ${prefix.resize(prefix.length)} for the network, or ${Prefix.of(prefix.first)} for the one address`;
-}
-
-/** The result may have host bits, so it must not leave this file. */
+/** The result may have host bits, so it must not leave this file unchecked. */
 function scanUnmasked(text: string): Prefix | string {
-  const slash = text.indexOf("/");
-  const address = scanAddress(text, slash < 0 ? text.length : slash);
+  // The slash is near the end, where a loop finds it sooner than a call to `indexOf` returns.
+  let slash = text.length - 1;
+  while (slash >= 0 && text.charCodeAt(slash) !== SLASH) slash--;
+  if (slash < 0) return "it has no length; write it as 10.0.0.0/24, or add /32 (IPv6: /128) for one address";
+  const address = scanAddress(text, slash);
   if (typeof address === "string") return address;
   if (address.zone !== undefined) return "a prefix takes no zone";
   const bits = bitsOf(address.family);
-  if (slash < 0) return `it has no length; write ${Prefix.of(address)} for the one address`;
   const length = scanDecimal(text, slash + 1, bits);
   return length < 0
     ? `the length must be from 0 to ${bits}, with no sign or leading zero`

@@ -97,10 +97,11 @@ export function scanDecimal(text: string, start: number, max: number): number {
   return value;
 }
 
+/** Arithmetic in place of branches: digits and letters alternate in a way that the processor cannot predict. */
 function hexDigit(code: number): number {
-  if (code >= ZERO && code <= ZERO + 9) return code - ZERO;
-  const letter = (code | LOWER_CASE_BIT) - LOWER_A;
-  return letter >= 0 && letter < 6 ? letter + 10 : -1;
+  const isDigit = +((code - ZERO) >>> 0 < 10);
+  const isLetter = +(((code | LOWER_CASE_BIT) - LOWER_A) >>> 0 < 6);
+  return (isDigit | isLetter) === 0 ? -1 : (code & 0xf) + 9 * isLetter;
 }
 
 function unexpected(text: string, at: number): string {

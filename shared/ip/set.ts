@@ -1,10 +1,16 @@
 import { Address, type Family } from "./address.ts";
+import { writeAddress, writeByte } from "./format.ts";
 import { PackedRanges } from "./packed-ranges.ts";
 import { checkLength, Prefix } from "./prefix.ts";
 import { eachPrefix, Range, type Span } from "./range.ts";
 import { complement, intersection, union } from "./set-algebra.ts";
 import { decodePrefixes, encodePrefixes } from "./set-bytes.ts";
 import { parseSpan } from "./span.ts";
+
+const COMMA = 0x2c;
+const SLASH = 0x2f;
+/** A comma, 39 characters of IPv6 and "/128". */
+const LONGEST_TEXT = 44;
 
 /** Any addresses of both families, without zones. It never changes: each operation gives a new set. */
 export class AddressSet {
@@ -123,13 +129,21 @@ export class AddressSet {
 
   /** The text of each of `prefixes()`. */
   toJSON(): string[] {
-    const texts: string[] = [];
-    this.eachPrefix((prefix) => texts.push(prefix.toString()));
-    return texts;
+    return this.isEmpty ? [] : this.toString().split(",");
   }
 
+  /** Its prefixes with a comma between each. */
   toString(): string {
-    return this.toJSON().join(",");
+    let codes = new Uint8Array(LONGEST_TEXT + 20 * this.ipv4.count + 32 * this.ipv6.count);
+    let at = 0;
+    this.eachPrefix(({ first, length }) => {
+      if (at + LONGEST_TEXT > codes.length) codes = new Uint8Array(codes.buffer.transfer(2 * codes.length));
+      if (at > 0) codes[at++] = COMMA;
+      at = writeAddress(codes, at, first);
+      codes[at++] = SLASH;
+      at = writeByte(codes, at, length);
+    });
+    return new TextDecoder().decode(codes.subarray(0, at));
   }
 
   private combine(other: AddressSet | Span, operate: (x: PackedRanges, y: PackedRanges) => PackedRanges): AddressSet {

@@ -8,7 +8,7 @@ const LONGEST_ENTRY = 200;
 
 /** Reads an address, a prefix (`10.0.0.0/24`, `10.0.0.0/255.255.255.0`) or a range. It refuses host bits and zones. */
 export function parseSpan(text: string): Span {
-  const prefix = text.includes("/") && Prefix.tryParse(text);
+  const prefix = Prefix.tryParse(text);
   if (prefix) return prefix;
   if (text.includes("%")) throw refusal(text, "an address, prefix or range", "these take no zone; remove it");
   if (text.includes("/") || text.includes(" ")) return Prefix.parse(maskToLength(text));
@@ -31,7 +31,7 @@ export function* parseList(text: string): Generator<Span, undefined> {
     const line = text.slice(start, lineEnd.exec(text)?.index);
     try {
       // Most lines are one clean prefix.
-      const prefix = line !== "" && Prefix.tryParse(line);
+      const prefix = Prefix.tryParse(line);
       if (prefix) yield prefix;
       else if (line !== "") for (const entry of entriesOf(line)) yield parseSpan(entry);
     } catch (error) {
