@@ -1,6 +1,7 @@
 import { Address } from "./address.ts";
 import { AddressError, refusal } from "./error.ts";
 
+const LONGEST_TEXT = 23;
 const GROUP_BIT = 0x01;
 const LOCAL_BIT = 0x02;
 
@@ -14,11 +15,18 @@ export class Mac {
 
   /** Reads `0a:58:0a:f4:01:02`, `0A-58-0A-F4-01-02`, `0a58.0af4.0102` or `0a580af40102`, of six or eight bytes. */
   static parse(text: string): Mac {
+    const mac = Mac.tryParse(text);
+    if (mac) return mac;
+    throw refusal(text, "a MAC address", "write six or eight bytes, as in 0a:58:0a:f4:01:02");
+  }
+
+  static tryParse(text: string): Mac | undefined {
+    if (text.length > LONGEST_TEXT) return undefined;
     const digits = text.replace(/[:.-]/g, "");
     const wellFormed =
       (digits.length === 12 || digits.length === 16) &&
       /^(?:[\da-f]{2}([:-]?)(?:[\da-f]{2}\1)+[\da-f]{2}|(?:[\da-f]{4}\.)+[\da-f]{4})$/i.test(text);
-    if (!wellFormed) throw refusal(text, "a MAC address", "write six or eight bytes, as in 0a:58:0a:f4:01:02");
+    if (!wellFormed) return undefined;
     const octets: number[] = [];
     for (let at = 0; at < digits.length; at += 2) octets.push(Number.parseInt(digits.slice(at, at + 2), 16));
     return new Mac(octets);

@@ -58,6 +58,13 @@ export class AddressSet {
     return this.ranges().reduce((sum, range) => sum + range.size, 0n);
   }
 
+  /** The length of `prefixes()`, without holding them: one IPv6 range can take 254. */
+  get prefixCount(): number {
+    let count = 0;
+    this.eachPrefix(() => count++);
+    return count;
+  }
+
   equals(other: AddressSet): boolean {
     return this.subtract(other).isEmpty && other.subtract(this).isEmpty;
   }

@@ -23,17 +23,16 @@ export function maskToLength(text: string): string {
 
 /**
  * Reads a list as people write it: entries apart by lines, commas, semicolons or spaces, maybe in quotes, with
- * blank lines and `#` comments. Entries are read as they are asked for, and an error names its line.
+ * blank lines and `#` comments. `parse` reads each entry as it is asked for, and an error names its line.
  */
-export function* parseList(text: string): Generator<Span, undefined> {
+export function* parseList<T>(text: string, parse: (entry: string) => T): Generator<T, undefined> {
   const lineEnd = /\r\n?|\n|$/g;
   for (let start = 0, number = 1; start < text.length; start = lineEnd.lastIndex, number++) {
     const line = text.slice(start, lineEnd.exec(text)?.index);
     try {
-      // Most lines are one clean prefix.
-      const prefix = Prefix.tryParse(line);
-      if (prefix) yield prefix;
-      else if (line !== "") for (const entry of entriesOf(line)) yield parseSpan(entry);
+      // Most lines are one clean entry.
+      if (/^[\w.:/-]+$/.test(line)) yield parse(line);
+      else if (line !== "") for (const entry of entriesOf(line)) yield parse(entry);
     } catch (error) {
       throw error instanceof AddressError
         ? new AddressError(`line ${number}: ${error.message}`, { cause: error })
@@ -46,7 +45,7 @@ function* entriesOf(line: string): Generator<string, undefined> {
   const comment = line.indexOf("#");
   let entry = "";
   for (const [word] of (comment < 0 ? line : line.slice(0, comment)).matchAll(/[^\s,;"']+|[,;]+/g)) {
-    if (entry.length > LONGEST_ENTRY) break;
+    if (entry.length > LONGEST_ENTRY) throw refusal(entry, "an entry", `it is over ${LONGEST_ENTRY} characters long`);
     const isSeparator = word[0] === "," || word[0] === ";";
     if (!isSeparator && (entry.endsWith("-") || word.startsWith("-"))) entry += word;
     // No host has an address that begins like a netmask or a wildcard mask, so this is not a second entry.
