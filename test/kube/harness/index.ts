@@ -1,3 +1,18 @@
+export { type Cluster, startCluster } from "./cluster.ts";
 export { type ControlPlane, startControlPlane } from "./control-plane.ts";
+export { AGNHOST_IMAGE, PAUSE_IMAGE } from "./images.ts";
 export type { Host } from "./network.ts";
+export type { Node } from "./node.ts";
+export { type Pod, podManifest } from "./pods.ts";
+export {
+  applyManifests,
+  installPodwire,
+  loadPodwire,
+  MANIFESTS,
+  nodesReady,
+  podwireLogs,
+  podwirePods,
+  rolledOut,
+} from "./podwire.ts";
 export { tools } from "./tools.ts";
+export { runUpstream } from "./upstream.ts";
