@@ -1,0 +1,59 @@
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: podwire-agent
+  labels:
+    app.kubernetes.io/name: podwire
+rules:
+  - apiGroups: [""]
+    resources: [nodes, namespaces]
+    verbs: [get, list, watch]
+  # This also writes annotations. The admission policy podwire-node-writes narrows it.
+  - apiGroups: [""]
+    resources: [nodes/status]
+    verbs: [patch]
+  - apiGroups: [podwire.io]
+    resources: [addresspools, addressblocks]
+    verbs: [get, list, watch]
+---
+# Events about a Node live in the default namespace.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: podwire-agent
+  namespace: default
+  labels:
+    app.kubernetes.io/name: podwire
+rules:
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: podwire-controller
+  labels:
+    app.kubernetes.io/name: podwire
+rules:
+  - apiGroups: [""]
+    resources: [nodes, pods]
+    verbs: [get, list, watch]
+  - apiGroups: [""]
+    resources: [nodes/status]
+    verbs: [patch]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [get, list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [servicecidrs]
+    verbs: [get, list, watch]
+  - apiGroups: [podwire.io]
+    resources: [addresspools, addressblocks]
+    verbs: [get, list, watch, create, update, patch, delete]
+  - apiGroups: [podwire.io]
+    resources: [addresspools/status]
+    verbs: [patch]

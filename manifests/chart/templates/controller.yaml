@@ -1,0 +1,35 @@
+{{- $controller := list . "controller" -}}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: podwire-controller
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{ include "podwire.labels" $controller }}
+spec:
+  replicas: {{ .Values.controller.replicas }}
+  selector:
+    matchLabels: {{ include "podwire.labels" $controller }}
+  strategy:
+    rollingUpdate: { maxSurge: 0, maxUnavailable: 1 }
+  template:
+    metadata:
+      {{- include "podwire.podMetadata" $controller | nindent 6 }}
+    spec:
+      {{- include "podwire.pod" $controller | nindent 6 }}
+      priorityClassName: system-cluster-critical
+      nodeSelector: {{ toJson .Values.controller.nodeSelector }}
+      tolerations: {{ toJson .Values.controller.tolerations }}
+      containers:
+        - {{- include "podwire.container" $controller | nindent 10 }}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+            seccompProfile: { type: RuntimeDefault }
+          volumeMounts:
+            - { name: config, mountPath: /etc/podwire, readOnly: true }
+      volumes:
+        - { name: config, configMap: { name: podwire } }

@@ -1,0 +1,7 @@
+# Settings of the controller and the agents. docs/configuration.md lists every key.
+
+# The pod range that the cluster was set up with. Dual-stack: 10.244.0.0/16,fd00:10:244::/56
+clusterCidr: 10.244.0.0/16
+
+# Without kube-proxy, the API's Service address leads nowhere, so give the API server's own.
+# apiServer: https://192.0.2.1:6443

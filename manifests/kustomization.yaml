@@ -1,0 +1,26 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - crds/addresspools.yaml
+  - crds/addressblocks.yaml
+  - access/roles.yaml
+  - access/node-policies.yaml
+  - accounts.yaml
+  - agent.yaml
+  - controller.yaml
+# The ConfigMap's name follows its content, so a change rolls out a pod at a time and stops at the first that refuses it.
+configMapGenerator:
+  - name: podwire
+    namespace: kube-system
+    files: [config.yaml]
+    options:
+      labels:
+        app.kubernetes.io/name: podwire
+images:
+  - name: podwire
+    newName: localhost/podwire
+    newTag: 0.1.0
+# Each replica needs a node of its own, so use 1 on a single node.
+replicas:
+  - name: podwire-controller
+    count: 2
