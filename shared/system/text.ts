@@ -1,4 +1,4 @@
-import { readSync } from "node:fs";
+import { readSync, writeSync } from "node:fs";
 import { hasCode } from "./libc.ts";
 
 /** Thrown when an input is larger than its stated limit. */
@@ -11,12 +11,18 @@ export function readText(fd: number, limit: number, what: string): string {
   const chunks: Buffer[] = [];
   for (let total = 0; ; ) {
     const chunk = Buffer.allocUnsafe(CHUNK_BYTES);
-    const length = readSome(fd, chunk);
+    const length = whenReady(() => readSync(fd, chunk, 0, chunk.length, null));
     if (length === 0) return decodeText(Buffer.concat(chunks));
     total += length;
     if (total > limit) throw new TooLarge(`${what} is larger than the limit of ${limit / 2 ** 20} MiB`);
     chunks.push(chunk.subarray(0, length));
   }
+}
+
+/** Writes all of `text`, without the cost of setting up a stream. */
+export function writeText(fd: number, text: string): void {
+  const bytes = Buffer.from(text);
+  for (let at = 0; at < bytes.length; ) at += whenReady(() => writeSync(fd, bytes, at));
 }
 
 /** Text as editors save it: UTF-8 or UTF-16 of either byte order, with or without a byte-order mark. */
@@ -35,10 +41,10 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-function readSome(fd: number, into: Buffer): number {
+function whenReady(transfer: () => number): number {
   for (;;) {
     try {
-      return readSync(fd, into, 0, into.length, null);
+      return transfer();
     } catch (error) {
       // A parent may hand over a non-blocking pipe.
       if (!hasCode(error, "EAGAIN")) throw error;

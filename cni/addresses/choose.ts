@@ -1,0 +1,77 @@
+import type { Stretch } from "@podwire/shared/contracts/block-layout";
+import type { Address } from "@podwire/shared/ip";
+import { CniError, CODE } from "../protocol/errors.ts";
+import { badRequest } from "../protocol/runtime-config.ts";
+import type { Usage } from "../store/entries.ts";
+import { isWithin, type Pick, pickAddress, pickCoolest } from "./pick.ts";
+
+/** A pod gets one address from each group of one source. */
+export interface Source {
+  pool?: string;
+  groups: Group[];
+}
+
+export interface Group {
+  stretches: Stretch[];
+  /** Whether more can come, or come free, if the pod waits. */
+  canGrow: boolean;
+}
+
+/** Everything that one pod could be given, best first. */
+export interface Supply {
+  sources: Source[];
+  /** Addresses that the pod must get. */
+  required: Address[];
+  cooldownMs: number;
+  /** What to say when nothing is free. */
+  shortage: { message: string; details: string };
+}
+
+export type Choice = { picks: Pick[] } | { picks?: undefined; awaited?: Source };
+
+/**
+ * Decides a pod's addresses. While it is `patient`, a pod waits for the best source that can grow, and does not fall
+ * back on a worse one. Addresses that are still cooling down are taken only when no other is free.
+ */
+export function choose(supply: Supply, usage: Usage, now: number, patient: boolean): Choice {
+  const sources = narrow(supply, usage);
+  const coolest = (group: Group): Pick | undefined => pickCoolest(group.stretches, usage);
+  const cool = (group: Group): Pick | undefined => pickAddress(group.stretches, usage, now - supply.cooldownMs);
+  const reach: Source[] = [];
+  let awaited: Source | undefined;
+  for (const source of sources) {
+    const picks = source.groups.map(cool);
+    if (picks.every((pick) => pick !== undefined)) return { picks };
+    reach.push(source);
+    if (patient && source.groups.every((group, i) => picks[i] || group.canGrow)) {
+      awaited = source;
+      break;
+    }
+  }
+  for (const { groups } of reach) {
+    const picks = groups.map((group) => cool(group) ?? coolest(group));
+    if (picks.every((pick) => pick !== undefined)) return { picks };
+  }
+  return { awaited };
+}
+
+/** Where addresses are required: the one source that holds them, with their groups cut down to them. */
+function narrow({ sources, required }: Supply, usage: Usage): Source[] {
+  if (required.length === 0) return sources;
+  const holds = ({ stretches }: Group, address: Address): boolean => stretches.some((s) => isWithin(s, address));
+  const source = sources.find(({ groups }) => required.every((address) => groups.some((g) => holds(g, address))));
+  if (!source) {
+    const stretches = sources.flatMap(({ groups }) => groups.flatMap((group) => group.stretches));
+    const ranges = stretches.map(({ first, last }) => `${first}-${last}`).join(", ") || "none";
+    throw badRequest(`${required.join(",")} is outside the addresses that pods get here`, `Those are: ${ranges}.`);
+  }
+  const taken = required.find((address) => usage.taken.has(address.toString()));
+  if (taken) throw new CniError(CODE.addressTaken, `${taken} is taken`, "Ask for another address, or free this one.");
+  const groups = source.groups.map((group) => {
+    const address = required.find((candidate) => holds(group, candidate));
+    if (!address) return group;
+    const stretches = group.stretches.filter((stretch) => isWithin(stretch, address));
+    return { stretches: stretches.map((stretch) => ({ ...stretch, first: address, last: address })), canGrow: false };
+  });
+  return [{ ...source, groups }];
+}

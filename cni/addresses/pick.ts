@@ -1,0 +1,57 @@
+import type { Stretch } from "@podwire/shared/contracts/block-layout";
+import { Address } from "@podwire/shared/ip";
+import type { Usage } from "../store/entries.ts";
+
+export interface Pick {
+  address: Address;
+  stretch: Stretch;
+}
+
+/** So many addresses that a node never reaches the end. */
+const VAST = 2n ** 32n;
+
+/**
+ * A free address of the first stretch that has one: one that was never used, or else the one freed longest ago.
+ * Earlier stretches fill first, so that later ones can empty and be given back. An address freed after `freedBy`
+ * does not count as free.
+ */
+export function pickAddress(stretches: Stretch[], usage: Usage, freedBy: number): Pick | undefined {
+  for (const stretch of stretches) {
+    const address = pickIn(stretch, usage, freedBy);
+    if (address) return { address, stretch };
+  }
+  return undefined;
+}
+
+/** The free address that has been free for longest, in whichever stretch. */
+export function pickCoolest(stretches: Stretch[], usage: Usage): Pick | undefined {
+  const freedAt = ({ address }: Pick): number => usage.freedAt.get(address.toString()) ?? 0;
+  const picks = stretches.flatMap((stretch) => pickAddress([stretch], usage, Infinity) ?? []);
+  return picks.sort((a, b) => freedAt(a) - freedAt(b))[0];
+}
+
+export function isWithin({ first, last, gateway }: Stretch, address: Address): boolean {
+  return Address.compare(first, address) <= 0 && Address.compare(address, last) <= 0 && !address.equals(gateway);
+}
+
+function pickIn({ first, last, gateway }: Stretch, { taken, freedAt }: Usage, freedBy: number): Address | undefined {
+  let oldest: { address: Address; at: number } | undefined;
+  // Where there is room, skip as many addresses as have been used, which saves formatting each of them.
+  const vast = first.family === 6 && last.toBigInt() - first.toBigInt() > VAST;
+  let address = vast ? first.add(countIPv6(taken) + countIPv6(freedAt.keys())) : first;
+  for (; ; address = address.next() ?? last) {
+    const text = address.toString();
+    if (!taken.has(text) && !address.equals(gateway)) {
+      const at = freedAt.get(text);
+      if (at === undefined) return address;
+      if (at <= freedBy && (!oldest || at < oldest.at)) oldest = { address, at };
+    }
+    if (address.equals(last)) return oldest?.address;
+  }
+}
+
+function countIPv6(addresses: Iterable<string>): number {
+  let count = 0;
+  for (const address of addresses) if (address.includes(":")) count++;
+  return count;
+}

@@ -1,0 +1,98 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { layOut, type Stretch } from "@podwire/shared/contracts/block-layout";
+import type { Leases, PoolLeases } from "@podwire/shared/contracts/leases";
+import type { Family, Prefix } from "@podwire/shared/ip";
+import { badRequest, type Wish } from "../protocol/runtime-config.ts";
+import type { Group, Source, Supply } from "./choose.ts";
+
+const FIXED_COOLDOWN_MS = 60_000;
+const NOT_YET: Source = { groups: [{ stretches: [], canGrow: true }] };
+
+/** Subnets as a list for each family, in the order that the families first appear. */
+export function byFamily(subnets: Prefix[]): Stretch[][] {
+  return [...Map.groupBy(subnets.map(layOut), ({ subnet }) => subnet.family).values()];
+}
+
+/** For a network whose config lists its addresses. */
+export function fixedSupply(groups: Stretch[][], wish: Wish): Supply {
+  return {
+    sources: [{ groups: groups.map((stretches) => ({ stretches, canGrow: false })) }],
+    required: wish.addresses.length > 0 ? wish.addresses : wish.staticAddresses,
+    cooldownMs: FIXED_COOLDOWN_MS,
+    get shortage() {
+      const subnets = new Set(groups.flat().map(({ subnet }) => subnet.toString()));
+      const details = "Remove a container, or add a subnet to the network config.";
+      return { message: `no free address in ${[...subnets].join(", ")}`, details };
+    },
+  };
+}
+
+/** For a network whose blocks the agent leases. Throws where the pod asks for a pool that it cannot have. */
+export function leasedSupply(leases: Leases | undefined, wish: Wish): Supply {
+  const supply = (sources: Source[], message: string, details: string): Supply => ({
+    sources,
+    required: sources.includes(NOT_YET) ? [] : wish.addresses,
+    cooldownMs: leases?.cooldownMs ?? 0,
+    shortage: { message, details },
+  });
+  const agentAdvice = "Check the podwire agent on this node.";
+  if (!leases) return supply([NOT_YET], "the agent has not told the plugin this node's blocks", agentAdvice);
+  const namespace = wish.pod?.namespace;
+  if (namespace && leases.namespaces && !leases.namespaces.includes(namespace)) {
+    return supply([NOT_YET], `the agent has not seen namespace ${namespace}, which decides the pool`, agentAdvice);
+  }
+  if (wish.sticky || wish.staticAddresses.length > 0) {
+    const what =
+      wish.staticAddresses.length > 0 ? `static address ${wish.staticAddresses.join(",")}` : "sticky address";
+    const details = "The pod's events from podwire-controller say why; see also kubectl get addressblocks.";
+    return supply([claimedSource(leases, wish)], `the pod's ${what} is not free for it on this node`, details);
+  }
+  const pools = eligiblePools(leases, wish);
+  const names = pools.map(({ name }) => name).join(", ");
+  return supply(
+    pools.map((pool) => ({ pool: pool.name, groups: pool.families.map((family) => groupOf(pool, family)) })),
+    names ? `no free address on this node in pool ${names}` : "no pool serves this pod's namespace on this node",
+    "Add or extend an AddressPool, or raise its maxBlocksPerNode; see kubectl get addresspools.",
+  );
+}
+
+function eligiblePools({ pools, closed, defaults }: Leases, { pod, pool: ownChoice }: Wish): PoolLeases[] {
+  const admits = ({ namespaces }: PoolLeases): boolean => !namespaces || namespaces.includes(pod?.namespace ?? "");
+  const name = ownChoice ?? defaults?.find(([namespace]) => namespace === pod?.namespace)?.[1];
+  if (name === undefined) return pools.filter(admits);
+  const pool = pools.find((candidate) => candidate.name === name);
+  if (pool && admits(pool)) return [pool];
+  const reason = pool
+    ? `does not select namespace ${pod?.namespace}`
+    : (closed?.find(([candidate]) => candidate === name)?.[1] ?? "does not exist");
+  throw badRequest(
+    `pool ${JSON.stringify(name.slice(0, 80))} ${reason}`,
+    `Correct the ${ownChoice ? "pod" : "namespace"}'s ${ANNOTATION.pool} annotation; see kubectl get addresspools.`,
+  );
+}
+
+/** The pod's own blocks. A static pod gets any family that it did not name from the same pool's ordinary blocks. */
+function claimedSource({ claims = [], pools }: Leases, { pod, staticAddresses }: Wish): Source {
+  const isStatic = staticAddresses.length > 0;
+  const own = claims.filter(
+    (claim) =>
+      claim.pod === `${pod?.namespace}/${pod?.name}` &&
+      (!isStatic || staticAddresses.some((address) => claim.block.contains(address))),
+  );
+  const [first] = own;
+  if (!first || own.length < (isStatic ? staticAddresses.length : first.families.length)) return NOT_YET;
+  const pool = pools.find(({ name }) => name === first.pool);
+  const groups = first.families.map((family): Group => {
+    const claim = own.find(({ block }) => block.family === family);
+    if (claim) return { stretches: [layOut(claim.block)], canGrow: true };
+    return pool ? groupOf(pool, family) : { stretches: [], canGrow: false };
+  });
+  return { pool: own.length < groups.length ? first.pool : undefined, groups };
+}
+
+function groupOf({ blocks, canGrow }: PoolLeases, family: Family): Group {
+  return {
+    stretches: blocks.filter((block) => block.family === family).map(layOut),
+    canGrow: canGrow.includes(family),
+  };
+}

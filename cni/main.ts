@@ -1,0 +1,56 @@
+// The plugin: one call from a container runtime, answered on standard output.
+import { writeText } from "@podwire/shared/system/text";
+import * as z from "zod/mini";
+import { record } from "./log/record.ts";
+import type { Line } from "./log/write.ts";
+import type { Role } from "./protocol/call.ts";
+import { invalid } from "./protocol/environment.ts";
+import { errorObject } from "./protocol/errors.ts";
+import { decodeInput, field, type Input, readInput, validate } from "./protocol/input.ts";
+import { checkVersion, LATEST, VERSIONS } from "./protocol/versions.ts";
+import { ipam } from "./roles/ipam.ts";
+import { loopback } from "./roles/loopback.ts";
+import { veth } from "./roles/veth.ts";
+
+const VERBS = ["ADD", "DEL", "CHECK", "STATUS", "GC"] as const;
+
+async function main(environment: NodeJS.ProcessEnv): Promise<number> {
+  const command = environment.CNI_COMMAND ?? "";
+  const lines: Line[] = [];
+  let input: Input = {};
+  let cniVersion = LATEST;
+  let exitCode = 0;
+  let answer: object | undefined;
+  try {
+    const verb = VERBS.find((name) => name === command);
+    if (!verb && command !== "VERSION") throw invalid("CNI_COMMAND", command, `Use ${VERBS.join(", ")} or VERSION.`);
+    const text = readInput();
+    input = decodeInput(verb ? text : text.trim() || "{}");
+    // To the specification, a config without a version is of the first one.
+    cniVersion = validate(z.string(), field(input, "cniVersion") ?? (verb ? "0.1.0" : LATEST), "cniVersion");
+    if (verb) {
+      checkVersion(cniVersion, verb);
+      const warn = (message: string): void => void lines.push({ level: "warn", message });
+      answer = await roleOf(input)[verb]({ cniVersion, input, environment, warn });
+    } else {
+      answer = { cniVersion, supportedVersions: VERSIONS };
+    }
+  } catch (error) {
+    answer = errorObject(error, VERSIONS.includes(cniVersion) ? cniVersion : LATEST, command);
+    exitCode = 1;
+  }
+  const output = answer ? JSON.stringify(answer) : "";
+  if (output) writeText(1, `${output}\n`);
+  lines.push({ level: exitCode === 0 ? "info" : "error", message: output || "done" });
+  await record(input, roleOf(input) === ipam ? field(input, "ipam") : input, lines);
+  return exitCode;
+}
+
+/** From the config, since the executable may be installed under any name. */
+function roleOf(input: Input): Role {
+  const type = field(input, "type");
+  if (type === "loopback") return loopback;
+  return type !== "podwire" && field(field(input, "ipam"), "type") ? ipam : veth;
+}
+
+main(process.env).then((exitCode) => process.exit(exitCode));

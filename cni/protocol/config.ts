@@ -1,0 +1,61 @@
+import { prefixText } from "@podwire/shared/contracts/schemas";
+import type { Prefix } from "@podwire/shared/ip";
+import * as z from "zod/mini";
+import { IDENTIFIER } from "./environment.ts";
+import { badConfig, field, type Input, validate } from "./input.ts";
+
+/** Where a network keeps its state. It is all that DEL reads, since DEL also follows an ADD that had a bad config. */
+export interface Network {
+  name: string;
+  stateDir: string;
+}
+
+const DEFAULT_STATE_DIR = "/var/lib/podwire";
+const LIMIT_SUBNETS = 256;
+const MTU = { default: 1500, 4: 576, 6: 1280, most: 65535 };
+
+/** `section` holds the plugin's own keys: the config itself, or its `ipam`. */
+export function readNetwork(input: Input, section: unknown): Network {
+  const text = z.string();
+  const name = validate(text, field(input, "name"), "name");
+  if (!IDENTIFIER.test(name)) {
+    const rule = 'Start with a letter or digit; then use those, "_", "." and "-".';
+    throw badConfig(`name: ${JSON.stringify(name.slice(0, 80))} is not a network name`, rule);
+  }
+  const stateDir = validate(text, field(section, "stateDir") ?? DEFAULT_STATE_DIR, "stateDir");
+  if (!stateDir.startsWith("/") || stateDir.includes("\0")) throw badConfig("stateDir: expected an absolute path");
+  return { name, stateDir };
+}
+
+/** Undefined where the config leaves the subnets to the agent. */
+export function readSubnets(section: unknown): Prefix[] | undefined {
+  const value = field(section, "subnets");
+  if (value === undefined) return undefined;
+  if (Array.isArray(value) && (value.length === 0 || value.length > LIMIT_SUBNETS)) {
+    throw badConfig(`subnets: give 1 to ${LIMIT_SUBNETS}`);
+  }
+  const subnets = validate(z.array(prefixText()), value, "subnets");
+  for (const [index, subnet] of subnets.entries()) {
+    checkSubnet(subnet, "subnets");
+    const other = subnets.slice(0, index).find((earlier) => earlier.overlaps(subnet));
+    if (other) throw badConfig(`subnets: ${other} and ${subnet} overlap`, "List each address once.");
+  }
+  return subnets;
+}
+
+export function checkSubnet(subnet: Prefix, path: string): void {
+  if (subnet.size < 4n) {
+    throw badConfig(`${path}: ${subnet} has no room for a gateway and a pod`, "Use at least a /30, or a /126.");
+  }
+  if (subnet.first.isUnspecified || subnet.first.isLoopback || subnet.first.isMulticast || subnet.first.isMapped) {
+    throw badConfig(`${path}: ${subnet} is not a range of unicast addresses`, "Use a private range.");
+  }
+}
+
+export function readMtu(input: Input, subnets: Prefix[] = []): number {
+  // The reference plugins take 0 for "the default".
+  const mtu = validate(z.number(), field(input, "mtu") ?? 0, "mtu") || MTU.default;
+  const least = Math.max(MTU[4], ...subnets.map((subnet) => MTU[subnet.family]));
+  if (Number.isInteger(mtu) && mtu >= least && mtu <= MTU.most) return mtu;
+  throw badConfig(`mtu: ${mtu} is not a whole number from ${least} to ${MTU.most}`);
+}

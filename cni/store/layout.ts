@@ -1,0 +1,23 @@
+import { readFileSync } from "node:fs";
+import { digest } from "@podwire/shared/contracts/digest";
+import type { Network } from "../protocol/config.ts";
+
+const FORMAT = "v1";
+const LONGEST_NAME = 48;
+
+/** The directory that holds every network's store. */
+export const storesDirectory = (stateDir: string): string => `${stateDir}/${FORMAT}`;
+
+/** A network's name may be of any length; a file's name and a link's alias may not. */
+export function shortName(name: string): string {
+  return name.length <= LONGEST_NAME ? name : `${name.slice(0, 32)}+${digest(name).toString(32)}`;
+}
+
+/**
+ * `root` is locked, and `current` holds the state of this boot. No pod survives a reboot, so the state of any other
+ * boot is void, and nothing needs to reach the disk before a call returns.
+ */
+export function directoriesOf({ stateDir, name }: Network): { root: string; current: string } {
+  const root = `${storesDirectory(stateDir)}/${shortName(name)}`;
+  return { root, current: `${root}/${readFileSync("/proc/sys/kernel/random/boot_id", "utf8").trim()}` };
+}

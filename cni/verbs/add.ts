@@ -1,0 +1,68 @@
+import { podLinkName } from "@podwire/shared/contracts/marks";
+import { hasLink, routeLocalnet } from "@podwire/shared/netlink/link";
+import { Netlink } from "@podwire/shared/netlink/socket";
+import { applySysctls, forwardingChanges, NET_SYSCTLS } from "@podwire/shared/system/sysctl";
+import { allocate } from "../addresses/allocate.ts";
+import { byFamily, fixedSupply, leasedSupply } from "../addresses/supply.ts";
+import type { Call } from "../protocol/call.ts";
+import { readMtu, readNetwork, readSubnets } from "../protocol/config.ts";
+import { readArguments, readAttachment, readNamespacePath } from "../protocol/environment.ts";
+import { CniError, CODE } from "../protocol/errors.ts";
+import { field } from "../protocol/input.ts";
+import { formatResult, readDns, readPreviousResult } from "../protocol/result.ts";
+import { readBandwidth, readPortMappings, readWish } from "../protocol/runtime-config.ts";
+import { AddressStore } from "../store/store.ts";
+import { formatAlias } from "../wiring/alias.ts";
+import { attach } from "../wiring/attach.ts";
+import { limitBandwidth } from "../wiring/bandwidth.ts";
+import { openPodNamespace } from "../wiring/pod-namespace.ts";
+import { vethWitness } from "../wiring/witness.ts";
+import { retireEarlier } from "./repeat.ts";
+
+export async function add({ cniVersion, input, environment, warn }: Call): Promise<object> {
+  // All input is read first, so that bad input changes nothing.
+  const { containerId, ifname } = readAttachment(environment);
+  const netns = readNamespacePath(environment);
+  const network = readNetwork(input, input);
+  const subnets = readSubnets(input);
+  const mtu = readMtu(input, subnets);
+  const wish = readWish(input, readArguments(environment));
+  const ports = readPortMappings(input);
+  const bandwidth = readBandwidth(input);
+  const previous = readPreviousResult(input);
+  const dns = readDns(input);
+  if (field(field(input, "ipam"), "type")) {
+    const details = 'podwire allocates its own addresses. Remove "ipam", and list the ranges in "subnets".';
+    throw new CniError(CODE.unsupportedField, 'the key "ipam" is not supported', details);
+  }
+
+  const pod = openPodNamespace(netns);
+  const host = new Netlink();
+  if (hasLink(pod.netlink, ifname)) {
+    throw new CniError(CODE.interfaceExists, `the container already has an interface ${ifname}`, "Send DEL first.");
+  }
+  const store = new AddressStore(network, vethWitness(host, network.name, warn));
+  const key = podLinkName(network.name, containerId, ifname);
+  const details = { containerId, ifname, netns, pod: wish.pod, ports, since: new Date().toISOString() };
+
+  const outcome = await allocate(store, {
+    key,
+    details,
+    supply(transaction) {
+      if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key, netns);
+      return subnets ? fixedSupply(byFamily(subnets), wish) : leasedSupply(transaction.readLeases(), wish);
+    },
+    use(picks) {
+      const addresses = picks.map(({ address }) => address);
+      const alias = formatAlias(network.name, addresses.map(String), details);
+      const { outcome, hostIndex } = attach(host, pod, { hostName: key, podName: ifname, alias, mtu, picks });
+      limitBandwidth(host, { name: key, index: hostIndex, mtu }, bandwidth);
+      // For the node's own calls to a hostPort on localhost. The agent's rules keep the pod from using this.
+      if (ports?.length && !subnets) host.run(routeLocalnet(key));
+      const families = addresses.map(({ family }) => family);
+      if (subnets) applySysctls(NET_SYSCTLS, forwardingChanges(NET_SYSCTLS, families));
+      return outcome;
+    },
+  });
+  return formatResult(cniVersion, outcome, previous, dns);
+}

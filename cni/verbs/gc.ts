@@ -1,0 +1,28 @@
+import { podLinkName } from "@podwire/shared/contracts/marks";
+import * as z from "zod/mini";
+import type { Call } from "../protocol/call.ts";
+import { anyCase, validate } from "../protocol/input.ts";
+import type { OpenStore } from "./open-store.ts";
+
+/** The specification and libcni have differed on the name. */
+const KEYS = ["cni.dev/valid-attachments", "cni.dev/attachments"];
+
+/** Frees what the runtime does not list. Null is an empty list; with no list at all, only the dead are freed. */
+export async function gc(call: Call, open: OpenStore): Promise<undefined> {
+  const { network, store } = open(call);
+  const given = KEYS.filter((key) => key in call.input);
+  const list = z.array(anyCase({ containerID: z.string(), ifname: z.string() }));
+  const valid = given.flatMap((key) => validate(list, call.input[key] ?? [], key));
+  const kept = new Set(valid.map(({ containerID, ifname }) => podLinkName(network.name, containerID, ifname)));
+
+  const stale = await store.transaction((transaction) => {
+    transaction.recover();
+    if (given.length > 0) return [...transaction.entries.allocations.keys()].filter((key) => !kept.has(key));
+    transaction.collect();
+    return [];
+  });
+  // One attachment that will not go must not keep the others.
+  const failures: unknown[] = [];
+  for (const key of stale) await store.release(key).catch((error: unknown) => failures.push(error));
+  if (failures.length > 0) throw failures[0];
+}

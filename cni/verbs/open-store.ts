@@ -1,0 +1,13 @@
+import { Netlink } from "@podwire/shared/netlink/socket";
+import type { Call } from "../protocol/call.ts";
+import { type Network, readNetwork } from "../protocol/config.ts";
+import { AddressStore } from "../store/store.ts";
+import { vethWitness } from "../wiring/witness.ts";
+
+/** How a role finds the store that a call is about. */
+export type OpenStore = (call: Call) => { network: Network; store: AddressStore };
+
+export const openVethStore: OpenStore = ({ input, warn }) => {
+  const network = readNetwork(input, input);
+  return { network, store: new AddressStore(network, vethWitness(new Netlink(), network.name, warn)) };
+};

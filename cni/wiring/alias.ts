@@ -1,0 +1,30 @@
+// A host veth's alias says who owns it, for people who run `ip link` and for rebuilding a store that was lost.
+import { Address } from "@podwire/shared/ip";
+import { shortName } from "../store/layout.ts";
+import type { Details } from "../store/record.ts";
+
+const TAG = "podwire/1";
+const LIMIT_BYTES = 255;
+
+/** The network and the addresses always fit. Each of the other fields is left out if it does not. */
+export function formatAlias(network: string, addresses: string[], { containerId, ifname, pod }: Details): string {
+  let alias = `${TAG} network=${shortName(network)} ip=${addresses.join(",")}`;
+  const fields = { if: ifname, pod: pod && `${pod.namespace}/${pod.name}`, container: containerId };
+  for (const [name, value] of Object.entries(fields)) {
+    const longer = `${alias} ${name}=${value}`;
+    if (value && /^[!-~]+$/.test(value) && longer.length <= LIMIT_BYTES) alias = longer;
+  }
+  return alias;
+}
+
+/** Undefined unless the alias is of this network. */
+export function parseAlias(network: string, alias = ""): { addresses: string[]; details: Details } | undefined {
+  const [tag, ...words] = alias.split(" ");
+  const read = (name: string): string | undefined =>
+    words.find((w) => w.startsWith(`${name}=`))?.slice(name.length + 1);
+  const addresses = (read("ip") ?? "").split(",").flatMap((text) => Address.tryParse(text)?.toString() ?? []);
+  if (tag !== TAG || read("network") !== shortName(network) || addresses.length === 0) return undefined;
+  const [namespace, name] = read("pod")?.split("/") ?? [];
+  const pod = namespace && name ? { namespace, name } : undefined;
+  return { addresses, details: { containerId: read("container"), ifname: read("if"), pod } };
+}

@@ -1,0 +1,112 @@
+import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { type Address, Mac, Prefix } from "@podwire/shared/ip";
+import { addAddress, loneAddress } from "@podwire/shared/netlink/address";
+import { addVeth, getLink, setLink } from "@podwire/shared/netlink/link";
+import { NLM_F_APPEND, NLM_F_CREATE, type Request } from "@podwire/shared/netlink/message";
+import { setNeighbour } from "@podwire/shared/netlink/neighbour";
+import { addRoute, everywhere, type Route } from "@podwire/shared/netlink/route";
+import type { Netlink } from "@podwire/shared/netlink/socket";
+import { hasCode } from "@podwire/shared/system/libc";
+import { inNamespace } from "@podwire/shared/system/namespace";
+import { applySysctls, NET_SYSCTLS, type Sysctls } from "@podwire/shared/system/sysctl";
+import { AddressInUse } from "../addresses/allocate.ts";
+import type { Pick } from "../addresses/pick.ts";
+import type { Outcome } from "../protocol/result.ts";
+import type { PodNamespace } from "./pod-namespace.ts";
+
+export interface Veth {
+  hostName: string;
+  podName: string;
+  alias: string;
+  mtu: number;
+  picks: Pick[];
+}
+
+interface End {
+  index: number;
+  mac: Mac;
+}
+
+/** The host's route to one of its pods. */
+export function hostRoute(link: number, address: Address): Route {
+  return { destination: Prefix.of(address), link, protocol: ROUTE_PROTOCOL };
+}
+
+/** Joins a pod to the host with a routed veth. Deleting the veth undoes all of it. */
+export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome: Outcome; hostIndex: number } {
+  const { hostName, podName, mtu, picks } = veth;
+  const [hostMac, podMac] = [macOf(0x59, picks), macOf(0x58, picks)];
+  const hasIPv6 = picks.some(({ address }) => address.family === 6);
+
+  host.run(
+    addVeth(hostName, { mtu, mac: hostMac, up: true }, { name: podName, mtu, mac: podMac, namespaceFd: pod.fd }),
+    setLink(hostName, { alias: veth.alias }),
+  );
+  applySysctls(NET_SYSCTLS, hostSysctls(hostName, hasIPv6));
+  if (hasIPv6) inNamespace(pod.fd, () => applySysctls(NET_SYSCTLS, { [`ipv6/conf/${podName}/disable_ipv6`]: "0" }));
+  pod.netlink.run(setLink(podName, { up: true }));
+  // Reading a link also makes the kernel act on its carrier now, and not up to a second later.
+  const hostEnd = { index: getLink(host, hostName).index, mac: hostMac };
+  const podEnd = { index: getLink(pod.netlink, podName).index, mac: podMac };
+
+  for (const pick of picks) wireHost(host, hostEnd, podEnd, pick);
+  const routes = picks.map((pick) => wirePod(pod.netlink, hostEnd, podEnd, pick));
+  const interfaces = [
+    { name: hostName, mac: hostMac, mtu },
+    { name: podName, mac: podMac, mtu, sandbox: pod.path },
+  ];
+  const ips = picks.map(({ address, stretch }) => {
+    return { address, length: Prefix.of(address).length, gateway: stretch.gateway, link: 1 };
+  });
+  return { outcome: { interfaces, ips, routes }, hostIndex: hostEnd.index };
+}
+
+function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick): void {
+  const route = addRoute(hostRoute(hostEnd.index, address));
+  const requests = [route, addAddress(loneAddress(hostEnd.index, stretch.gateway))];
+  if (address.family === 6) {
+    // The host could not ask for this neighbour until its own link-local address had passed duplicate detection.
+    requests.push(
+      setNeighbour({ table: "neighbour", link: hostEnd.index, address, mac: podEnd.mac, permanent: false }),
+    );
+  }
+  // The route is made exclusively, so the kernel refuses a duplicate even if the store has forgotten its holder.
+  if (!runUnlessExists(host, requests, route)) throw new AddressInUse(address.toString());
+}
+
+function wirePod(pod: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick): Outcome["routes"][number] {
+  const { gateway, subnet } = stretch;
+  const link = podEnd.index;
+  const beside = NLM_F_CREATE | NLM_F_APPEND;
+  const via = (destination: Prefix): Route => ({ destination, link, gateway, protocol: ROUTE_PROTOCOL });
+  const defaultRoute = addRoute(via(everywhere(address.family)));
+  const requests = [
+    addAddress(loneAddress(link, address)),
+    addRoute(hostRoute(link, gateway), beside),
+    setNeighbour({ table: "neighbour", link, address: gateway, mac: hostEnd.mac, permanent: true }),
+    defaultRoute,
+  ];
+  if (runUnlessExists(pod, requests, defaultRoute)) return { dst: everywhere(address.family), gw: gateway };
+  // Another interface of the pod has the default route, so this one serves its own subnet.
+  pod.run(addRoute(via(subnet), beside));
+  return { dst: subnet, gw: gateway };
+}
+
+/** False if the one failure is that `exclusive` found its place taken. */
+function runUnlessExists(netlink: Netlink, requests: Request[], exclusive: Request): boolean {
+  const failures = netlink.attempt(requests);
+  for (const [request, failure] of failures) if (request !== exclusive || !hasCode(failure, "EEXIST")) throw failure;
+  return failures.size === 0;
+}
+
+/** A pod must not be the host's router, nor reach the host by a family that it was not given. */
+function hostSysctls(link: string, hasIPv6: boolean): Sysctls {
+  const conf = `ipv6/conf/${link}`;
+  return hasIPv6 ? { [`${conf}/accept_ra`]: "0", [`${conf}/disable_ipv6`]: "0" } : { [`${conf}/disable_ipv6`]: "1" };
+}
+
+/** 0a:58 and the IPv4 address, or the last four bytes of the IPv6 one. udev leaves a MAC alone once it is set. */
+function macOf(second: number, picks: Pick[]): Mac {
+  const pick = picks.find(({ address }) => address.family === 4) ?? picks[0];
+  return Mac.fromBytes(Uint8Array.of(0x0a, second, ...(pick?.address.toBytes().slice(-4) ?? [])));
+}

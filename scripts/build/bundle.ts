@@ -1,0 +1,42 @@
+import { resolve } from "node:path";
+import { build, type Plugin } from "esbuild";
+
+/** The executable's parts. Each is compiled only when it is needed, so a plugin call never parses the daemons. */
+const PARTS = {
+  start: "scripts/build/start.ts",
+  plugin: "cni/main.ts",
+  logger: "cni/log/write.ts",
+  cli: "controller/cli/main.ts",
+};
+
+const loggerApart: Plugin = {
+  name: "logger-apart",
+  setup(bundler) {
+    bundler.onResolve({ filter: /\/write\.ts$/ }, ({ kind, resolveDir, path }) =>
+      kind === "dynamic-import" && resolve(resolveDir, path) === resolve(PARTS.logger)
+        ? { path: "podwire:logger", external: true }
+        : undefined,
+    );
+  },
+};
+
+export async function bundle(directory: string): Promise<void> {
+  await build({
+    entryPoints: PARTS,
+    outdir: directory,
+    outExtension: { ".js": ".cjs" },
+    bundle: true,
+    platform: "node",
+    format: "cjs",
+    target: "node26",
+    supported: { "dynamic-import": false },
+    // Names stay, for stack traces. Pure ASCII lets V8 hold the source in half the memory.
+    minifyWhitespace: true,
+    minifySyntax: true,
+    lineLimit: 200,
+    charset: "ascii",
+    legalComments: "external",
+    plugins: [loggerApart],
+    logLevel: "warning",
+  });
+}

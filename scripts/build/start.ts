@@ -1,0 +1,21 @@
+// The executable's first lines: they pick a part, and run it from the executable's assets.
+const { getRawAsset } = process.getBuiltinModule("node:sea");
+const { Script } = process.getBuiltinModule("node:vm");
+
+function load(part: string, cachedData?: Buffer): unknown {
+  const source = Buffer.from(getRawAsset(part)).toString("latin1");
+  const module = { exports: {} };
+  new Script(source, { filename: `podwire:${part}`, cachedData }).runInThisContext()(module, module.exports, need);
+  return module.exports;
+}
+
+function need(name: string): unknown {
+  if (name.startsWith("podwire:")) return load(name.slice("podwire:".length));
+  const builtin = process.getBuiltinModule(name);
+  if (builtin) return builtin;
+  // Libraries try optional native speed-ups, and expect this code.
+  throw Object.assign(new Error(`Cannot find module '${name}'`), { code: "MODULE_NOT_FOUND" });
+}
+
+if (process.env.CNI_COMMAND === undefined) load("cli");
+else load("plugin", Buffer.from(getRawAsset("plugin.cache")));

@@ -1,0 +1,21 @@
+/** Every annotation that podwire reads or writes. */
+export const ANNOTATION = {
+  /** Node, by the controller: the node's blocks. */
+  podCidrs: "podwire.io/pod-cidrs",
+  /** Node, by its agent: what it uses, wants and gives back. */
+  report: "podwire.io/report",
+  /** Node, by an operator: the address at which peers reach the node's tunnel. */
+  endpoint: "podwire.io/endpoint",
+  /** Node, by an operator. */
+  mtu: "podwire.io/mtu",
+  /** Node, by an operator. */
+  mode: "podwire.io/mode",
+  /** Pod or Namespace: the pool to draw on. */
+  pool: "podwire.io/pool",
+  /** Pod: its static addresses. */
+  ip: "podwire.io/ip",
+  /** Pod of a StatefulSet: "true" keeps its addresses for it. */
+  sticky: "podwire.io/sticky",
+  /** The default AddressPool, by the controller: the settings that it was last made from. */
+  configured: "podwire.io/configured",
+} as const;

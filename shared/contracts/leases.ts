@@ -1,0 +1,47 @@
+// What the agent tells the plugin, through a file in the state directory.
+import * as z from "zod/mini";
+import type { Family, Prefix } from "../ip/index.ts";
+import { prefixText } from "./schemas.ts";
+
+export interface Leases {
+  version: 1;
+  cooldownMs: number;
+  /** The pools that this node may draw on, best first. */
+  pools: PoolLeases[];
+  /** Blocks of one address, each for one pod. */
+  claims?: { pod: string; pool: string; families: Family[]; block: Prefix }[];
+  /** Pools that exist and cannot be drawn on here, each with the reason. */
+  closed?: [pool: string, reason: string][];
+  /** Namespaces that name a pool. */
+  defaults?: [namespace: string, pool: string][];
+  /** Where the pool depends on the namespace: all that the agent has seen. */
+  namespaces?: string[];
+}
+
+export interface PoolLeases {
+  name: string;
+  families: Family[];
+  /** The families of which the node could get another block. */
+  canGrow: Family[];
+  /** The blocks that are open to new pods, in the order to fill them. */
+  blocks: Prefix[];
+  /** The namespaces that may use the pool. All, if absent. */
+  namespaces?: string[];
+}
+
+export function leasesSchema(): z.ZodMiniType<Leases> {
+  const name = z.string();
+  const names = z.optional(z.array(name));
+  const pairs = z.optional(z.array(z.tuple([name, name])));
+  const families = z.array(z.literal([4, 6]));
+  const block = prefixText();
+  return z.object({
+    version: z.literal(1),
+    cooldownMs: z.number(),
+    pools: z.array(z.object({ name, families, canGrow: families, blocks: z.array(block), namespaces: names })),
+    claims: z.optional(z.array(z.object({ pod: name, pool: name, families, block }))),
+    closed: pairs,
+    defaults: pairs,
+    namespaces: names,
+  });
+}

@@ -1,0 +1,21 @@
+// How podwire marks what it makes in the kernel. It changes nothing that lacks such a mark.
+import { digest } from "./digest.ts";
+
+/** On routes and routing rules: `ip route show proto 112`. */
+export const ROUTE_PROTOCOL = 112;
+export const LINK_PREFIX = "pw";
+export const TUNNEL_LINK = "pw-vxlan";
+
+const POD_LINK = /^pw[0-9a-v]{12}$/;
+
+/** The host's end of an attachment's veth. The name is also the attachment's key in the address store. */
+export function podLinkName(network: string, containerId: string, ifname: string): string {
+  return LINK_PREFIX + (digest(`${network}/${containerId}/${ifname}`) >> 4n).toString(32).padStart(12, "0");
+}
+
+export const isPodLink = (name: string): boolean => POD_LINK.test(name);
+
+/** The device that shapes what a pod sends. */
+export const shaperLinkName = (podLink: string): string => `${podLink}b`;
+
+export const isShaperLink = (name: string): boolean => name.endsWith("b") && isPodLink(name.slice(0, -1));

@@ -1,0 +1,191 @@
+import { type Address, Mac } from "../ip/index.ts";
+import { unless } from "../system/libc.ts";
+import {
+  AF_INET,
+  attribute,
+  type Bytes,
+  bytesOf,
+  CREATE_NEW,
+  cString,
+  join,
+  nested,
+  optional,
+  parseAttributes,
+  type Request,
+  readAddress,
+  readString,
+  readU32,
+  u16,
+  u32,
+  zeros,
+} from "./message.ts";
+import type { Netlink } from "./socket.ts";
+
+export interface Link {
+  index: number;
+  name: string;
+  up: boolean;
+  mtu: number;
+  group: number;
+  mac?: Mac;
+  kind?: string;
+  alias?: string;
+  vxlan?: Vxlan;
+}
+
+export interface Vxlan {
+  vni: number;
+  port: number;
+  local?: Address;
+}
+
+/** What can be set on a link, when it is made or later. The kernel takes an alias only later. */
+export interface LinkSettings {
+  up?: boolean;
+  mtu?: number;
+  mac?: Mac;
+  group?: number;
+  alias?: string;
+}
+
+export const RTM_NEWLINK = 16;
+export const RTM_DELLINK = 17;
+const RTM_GETLINK = 18;
+const RTM_SETLINK = 19;
+const IFINFOMSG_BYTES = 16;
+const IFF_UP = 1;
+const IFLA = {
+  ADDRESS: 1,
+  IFNAME: 3,
+  MTU: 4,
+  LINKINFO: 18,
+  IFALIAS: 20,
+  AF_SPEC: 26,
+  GROUP: 27,
+  NET_NS_FD: 28,
+  EXT_MASK: 29,
+  NUM_TX_QUEUES: 31,
+  NUM_RX_QUEUES: 32,
+};
+const IFLA_INFO_KIND = 1;
+const IFLA_INFO_DATA = 2;
+const IFLA_INET_CONF = 1;
+const IPV4_DEVCONF_ROUTE_LOCALNET = 26;
+const IFLA_VXLAN = { ID: 1, LOCAL: 4, LEARNING: 7, PORT: 15, LOCAL6: 17 };
+const VETH_INFO_PEER = 1;
+const RTEXT_FILTER_SKIP_STATS = 8;
+
+export function listLinks(netlink: Netlink): Link[] {
+  return netlink.dump(query("list links"), readLink);
+}
+
+export function findLink(netlink: Netlink, name: string): Link | undefined {
+  return unless(["ENODEV"], () => getLink(netlink, name));
+}
+
+export function getLink(netlink: Netlink, name: string): Link {
+  return netlink.get(query(`read link ${name}`, name), readLink);
+}
+
+/** Like `findLink`, without the cost of reading the answer. */
+export function hasLink(netlink: Netlink, name: string): boolean {
+  return unless(["ENODEV"], () => netlink.get(query(`read link ${name}`, name), () => true)) ?? false;
+}
+
+/** Makes both ends at once, with the peer already named and in its namespace. The peer cannot start up. */
+export function addVeth(
+  name: string,
+  settings: LinkSettings,
+  peer: { name: string; namespaceFd: number } & LinkSettings,
+): Request {
+  // By default a veth gets a queue for each processor, which takes time to make and is never used.
+  const oneQueue = join(attribute(IFLA.NUM_TX_QUEUES, u32(1)), attribute(IFLA.NUM_RX_QUEUES, u32(1)));
+  const peerBody = join(describe(peer.name, peer), oneQueue, attribute(IFLA.NET_NS_FD, u32(peer.namespaceFd)));
+  const request = addLink(name, "veth", settings, attribute(VETH_INFO_PEER, peerBody));
+  return { ...request, body: join(request.body, oneQueue) };
+}
+
+export function addVxlan(name: string, settings: LinkSettings, { vni, port, local }: Vxlan): Request {
+  const data = join(
+    attribute(IFLA_VXLAN.ID, u32(vni)),
+    attribute(IFLA_VXLAN.PORT, u16(port).reverse()),
+    attribute(IFLA_VXLAN.LEARNING, [0]),
+    optional(local?.family === 6 ? IFLA_VXLAN.LOCAL6 : IFLA_VXLAN.LOCAL, local, bytesOf),
+  );
+  return addLink(name, "vxlan", settings, data);
+}
+
+export function addLink(name: string, kind: string, settings: LinkSettings, data: Bytes = []): Request {
+  const info = nested(
+    IFLA.LINKINFO,
+    attribute(IFLA_INFO_KIND, cString(kind)),
+    data.length > 0 ? nested(IFLA_INFO_DATA, data) : [],
+  );
+  const body = join(describe(name, settings), info);
+  return { action: `add ${kind} link ${name}`, type: RTM_NEWLINK, flags: CREATE_NEW, body };
+}
+
+export function setLink(name: string, settings: LinkSettings): Request {
+  return { action: `set link ${name}`, type: RTM_SETLINK, flags: 0, body: describe(name, settings) };
+}
+
+/** Lets packets with an address in 127.0.0.0/8 cross this one link. */
+export function routeLocalnet(name: string): Request {
+  const setting = nested(IFLA_INET_CONF, attribute(IPV4_DEVCONF_ROUTE_LOCALNET, u32(1)));
+  const request = setLink(name, {});
+  return { ...request, body: join(request.body, nested(IFLA.AF_SPEC, nested(AF_INET, setting))) };
+}
+
+export function deleteLink(name: string): Request {
+  return { action: `delete link ${name}`, type: RTM_DELLINK, flags: 0, body: describe(name, {}) };
+}
+
+export function readLink(body: Buffer): Link {
+  const attributes = parseAttributes(body, IFINFOMSG_BYTES);
+  const info = parseAttributes(attributes.get(IFLA.LINKINFO));
+  const kind = readString(info.get(IFLA_INFO_KIND));
+  const mac = attributes.get(IFLA.ADDRESS);
+  return {
+    index: body.readUInt32LE(4),
+    name: readString(attributes.get(IFLA.IFNAME)) ?? "",
+    up: (body.readUInt32LE(8) & IFF_UP) !== 0,
+    mtu: readU32(attributes.get(IFLA.MTU)) ?? 0,
+    group: readU32(attributes.get(IFLA.GROUP)) ?? 0,
+    mac: mac?.length === 6 ? Mac.fromBytes(mac) : undefined,
+    kind,
+    alias: readString(attributes.get(IFLA.IFALIAS)),
+    vxlan: kind === "vxlan" ? readVxlan(info.get(IFLA_INFO_DATA)) : undefined,
+  };
+}
+
+function readVxlan(data: Buffer | undefined): Vxlan {
+  const attributes = parseAttributes(data);
+  const [high = 0, low = 0] = attributes.get(IFLA_VXLAN.PORT) ?? [];
+  return {
+    vni: readU32(attributes.get(IFLA_VXLAN.ID)) ?? 0,
+    port: (high << 8) | low,
+    local: readAddress(attributes.get(IFLA_VXLAN.LOCAL) ?? attributes.get(IFLA_VXLAN.LOCAL6)),
+  };
+}
+
+function query(action: string, name?: string): Request {
+  const body = join(
+    zeros(IFINFOMSG_BYTES),
+    optional(IFLA.IFNAME, name, cString),
+    attribute(IFLA.EXT_MASK, u32(RTEXT_FILTER_SKIP_STATS)),
+  );
+  return { action, type: RTM_GETLINK, flags: 0, body };
+}
+
+function describe(name: string, { up, mtu, mac, group, alias }: LinkSettings): Bytes {
+  return join(
+    zeros(8),
+    u32(up ? IFF_UP : 0),
+    u32(up === undefined ? 0 : IFF_UP),
+    attribute(IFLA.IFNAME, cString(name)),
+    optional(IFLA.MTU, mtu, u32),
+    optional(IFLA.ADDRESS, mac, bytesOf),
+    optional(IFLA.GROUP, group, u32),
+    optional(IFLA.IFALIAS, alias, cString),
+  );
+}

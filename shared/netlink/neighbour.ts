@@ -1,0 +1,87 @@
+import { type Address, Mac } from "../ip/index.ts";
+import {
+  attribute,
+  type Bytes,
+  bytesOf,
+  CREATE_OR_REPLACE,
+  familyCode,
+  join,
+  optional,
+  parseAttributes,
+  type Request,
+  readAddress,
+  u16,
+  u32,
+  zeros,
+} from "./message.ts";
+import type { Netlink } from "./socket.ts";
+
+/** In the neighbour tables, an address's MAC. In a tunnel's forwarding table, the endpoint that leads to a MAC. */
+export interface Neighbour {
+  table: "neighbour" | "forwarding";
+  link: number;
+  address: Address;
+  mac?: Mac;
+  /** An entry that is not permanent is used at once, and checked by the kernel later. */
+  permanent: boolean;
+}
+
+export const RTM_NEWNEIGH = 28;
+export const RTM_DELNEIGH = 29;
+const RTM_GETNEIGH = 30;
+const AF_BRIDGE = 7;
+const NDMSG_BYTES = 12;
+const NDA_DST = 1;
+const NDA_LLADDR = 2;
+const NUD_STALE = 0x04;
+const NUD_NOARP = 0x40;
+const NUD_PERMANENT = 0x80;
+const NTF_SELF = 2;
+
+export function listNeighbours(netlink: Netlink, table: Neighbour["table"], link: number): Neighbour[] {
+  const body = join([table === "forwarding" ? AF_BRIDGE : 0], zeros(NDMSG_BYTES - 1));
+  return netlink.dump({ action: `list ${table} entries`, type: RTM_GETNEIGH, flags: 0, body }, (reply) =>
+    linkOfNeighbour(reply) === link ? readNeighbour(reply) : undefined,
+  );
+}
+
+export function setNeighbour(entry: Neighbour): Request {
+  const action = `set ${entry.table} entry ${entry.address}`;
+  return { action, type: RTM_NEWNEIGH, flags: CREATE_OR_REPLACE, body: describe(entry) };
+}
+
+export function deleteNeighbour(entry: Neighbour): Request {
+  const action = `delete ${entry.table} entry ${entry.address}`;
+  return { action, type: RTM_DELNEIGH, flags: 0, body: describe(entry) };
+}
+
+export const linkOfNeighbour = (body: Buffer): number => body.readUInt32LE(4);
+
+/** Leaves out the entries that the kernel derives by itself, for multicast addresses. */
+export function readNeighbour(body: Buffer): Neighbour | undefined {
+  const attributes = parseAttributes(body, NDMSG_BYTES);
+  const table = body[0] === AF_BRIDGE ? "forwarding" : "neighbour";
+  const state = body.readUInt16LE(8);
+  const address = readAddress(attributes.get(NDA_DST));
+  const mac = attributes.get(NDA_LLADDR);
+  if (!address || (table === "neighbour" && state === NUD_NOARP)) return undefined;
+  return {
+    table,
+    link: linkOfNeighbour(body),
+    address,
+    mac: mac?.length === 6 ? Mac.fromBytes(mac) : undefined,
+    permanent: (state & NUD_PERMANENT) !== 0,
+  };
+}
+
+function describe({ table, link, address, mac, permanent }: Neighbour): Bytes {
+  const forwarding = table === "forwarding";
+  return join(
+    [forwarding ? AF_BRIDGE : familyCode(address.family), 0, 0, 0],
+    u32(link),
+    u16(permanent ? NUD_PERMANENT : NUD_STALE),
+    [forwarding ? NTF_SELF : 0, 0],
+    attribute(NDA_DST, bytesOf(address)),
+    optional(NDA_LLADDR, mac, bytesOf),
+  );
+}
