@@ -41,6 +41,7 @@ const RECIPES = {
 };
 
 export type Toolset = keyof typeof RECIPES;
+export const TOOLSETS = Object.keys(RECIPES) as Toolset[];
 
 // The folder appears only once it is whole, and whoever waited for the lock finds it there.
 const BUILD_ONCE = '[ -d "$OUT" ] || { rm -rf "$GOBIN" && mkdir "$GOBIN" && go "$@" && mv "$GOBIN" "$OUT"; }';
