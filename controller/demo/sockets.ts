@@ -3,19 +3,15 @@
 import { createSocket, type Socket as UdpSocket } from "node:dgram";
 import { closeSync, openSync } from "node:fs";
 import { connect, isIP, type LookupFunction, type Socket } from "node:net";
-import { setns } from "@podwire/shared/system/libc";
-
-const CLONE_NEWNET = 0x40000000;
+import { inNamespace } from "@podwire/shared/system/namespace";
 
 /** Runs the synchronous `action` in the network namespace at `path`. */
 export function within<T>(path: string, action: () => T): T {
-  using home = opened("/proc/thread-self/ns/net");
-  using away = opened(path);
-  setns(away.fd, CLONE_NEWNET);
+  const fd = openSync(path, "r");
   try {
-    return action();
+    return inNamespace(fd, action);
   } finally {
-    setns(home.fd, CLONE_NEWNET);
+    closeSync(fd);
   }
 }
 
@@ -40,9 +36,4 @@ export function bindUdp(namespace: string, family: 4 | 6, port = 0): UdpSocket {
   socket.once("error", fail);
   within(namespace, () => socket.bind(port, family === 4 ? "0.0.0.0" : "::"));
   return socket.off("error", fail);
-}
-
-function opened(path: string): Disposable & { fd: number } {
-  const fd = openSync(path, "r");
-  return { fd, [Symbol.dispose]: () => closeSync(fd) };
 }

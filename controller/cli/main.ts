@@ -1,0 +1,20 @@
+import { messageOf } from "@podwire/shared/system/text";
+import { CommanderError } from "commander";
+import { createProgram, errorLine } from "./program.ts";
+import { UsageError } from "./usage-error.ts";
+
+const FAILED = 1;
+const MISUSED = 2;
+
+createProgram()
+  .parseAsync(process.argv.slice(2), { from: "user" })
+  // A daemon that has failed may still hold sockets and timers.
+  .catch((error: unknown) => process.exit(report(error)));
+
+/** Prints one line, and gives the exit code. */
+function report(error: unknown): number {
+  // Commander has had its say already.
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : MISUSED;
+  process.stderr.write(errorLine(messageOf(error)));
+  return error instanceof UsageError ? MISUSED : FAILED;
+}

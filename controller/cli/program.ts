@@ -1,0 +1,36 @@
+import { Command } from "commander";
+import manifest from "../../package.json" with { type: "json" };
+import { demoCommand } from "../demo/command.ts";
+import { ipCommand } from "./ip/command.ts";
+import { printable } from "./output/index.ts";
+import { agentCommand, cleanupCommand, controllerCommand } from "./roles.ts";
+
+/** In the order of the help. A command with heavy code loads it only when it is run. */
+const COMMANDS = [controllerCommand, agentCommand, demoCommand, ipCommand, cleanupCommand];
+
+export function createProgram(): Command {
+  const program = new Command("podwire")
+    .description("A pod network and IPAM for Kubernetes. With CNI_COMMAND set, this executable is the CNI plugin.")
+    .version(manifest.version)
+    .addHelpText("after", "\nExample:\n  podwire demo");
+  for (const command of COMMANDS) program.addCommand(command());
+  throwInsteadOfExiting(program);
+  return program;
+}
+
+export function errorLine(message: string): string {
+  return `podwire: ${printable(
+    message
+      .trim()
+      .split("\n")
+      .map((line) => line.trim())
+      .join(" "),
+  )}\n`;
+}
+
+function throwInsteadOfExiting(command: Command): void {
+  command
+    .exitOverride()
+    .configureOutput({ outputError: (text, write) => write(errorLine(text.replace(/^error: /, ""))) });
+  command.commands.forEach(throwInsteadOfExiting);
+}

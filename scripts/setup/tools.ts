@@ -1,0 +1,35 @@
+import { join } from "node:path";
+import { execa } from "execa";
+import { DEMO_TOOLS, missingOf, requireTools, type Tools } from "../../controller/demo/tools.ts";
+
+const TEST: Tools = { ...DEMO_TOOLS, patchelf: "patchelf", ping: "iputils-ping", flock: "util-linux" };
+const IMAGE: Tools = { ...DEMO_TOOLS, buildah: "buildah", patchelf: "patchelf", "/etc/protocols": "netbase" };
+
+/** What each kind of run needs of the system: a program or a file, and its Debian package. */
+export const TOOLS: Record<string, Tools> = {
+  demo: DEMO_TOOLS,
+  test: TEST,
+  image: IMAGE,
+  kube: {
+    ...TEST,
+    ...IMAGE,
+    busybox: "busybox-static",
+    conntrack: "conntrack",
+    containerd: "containerd",
+    curl: "curl",
+    dash: "dash",
+    git: "git",
+    iptables: "iptables",
+    "nc.openbsd": "netcat-openbsd",
+    runc: "runc",
+  },
+  bench: { ...TEST, iptables: "iptables" },
+};
+
+/** Installs what is missing where it may, and otherwise names it. */
+export async function provide(tools: Tools): Promise<void> {
+  const { packages } = missingOf(tools);
+  if (packages.length > 0)
+    await execa(process.execPath, [join(import.meta.dirname, "apt.js"), ...packages], { stdio: "inherit" });
+  requireTools(tools);
+}
