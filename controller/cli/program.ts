@@ -3,10 +3,11 @@ import manifest from "../../package.json" with { type: "json" };
 import { demoCommand } from "../demo/command.ts";
 import { ipCommand } from "./ip/command.ts";
 import { printable } from "./output/index.ts";
+import { planCommand } from "./plan/command.ts";
 import { agentCommand, cleanupCommand, controllerCommand } from "./roles.ts";
 
 /** In the order of the help. A command with heavy code loads it only when it is run. */
-const COMMANDS = [controllerCommand, agentCommand, demoCommand, ipCommand, cleanupCommand];
+const COMMANDS = [controllerCommand, agentCommand, demoCommand, ipCommand, planCommand, cleanupCommand];
 
 export function createProgram(): Command {
   const program = new Command("podwire")
