@@ -29,6 +29,11 @@ export function readsStdin({ args, files }: Sources): boolean {
   return files.includes(STDIN) || args.includes(STDIN) || args.length + files.length === 0;
 }
 
+/** Nothing is named and nothing is piped in, so reading would wait on the keyboard. */
+export function hasNoList({ args, files }: Sources): boolean {
+  return args.length + files.length === 0 && isatty(0);
+}
+
 export async function readSet(sources: Sources): Promise<AddressSet> {
   return AddressSet.of(await readEntries(sources, parseSpan, MOST_PREFIXES));
 }
@@ -41,7 +46,7 @@ export async function readTargets<T>(sources: Sources, parse: (entry: string) =>
 }
 
 async function readEntries<T>(sources: Sources, parse: (entry: string) => T, most: number): Promise<Iterable<T>> {
-  if (sources.args.length + sources.files.length === 0 && isatty(0)) {
+  if (hasNoList(sources)) {
     throw new UsageError("give a list as arguments, with --file, or through a pipe");
   }
   // Joined first, so that a mask or a range that the shell split at its spaces is one entry again.

@@ -2,7 +2,7 @@ import { Address, type AddressSet, type Family, Prefix, parseSpan, Range } from 
 import { formatFields, formatTable, type OutputOptions, report, Styled } from "../output/index.ts";
 import { UsageError } from "../usage-error.ts";
 import { describe, describeRange, type Facts, parseBounds } from "./describe.ts";
-import { MOST_PREFIXES, readSet, readsStdin, readTargets, type Sources } from "./input.ts";
+import { hasNoList, MOST_PREFIXES, readSet, readsStdin, readTargets, type Sources } from "./input.ts";
 
 /** The exit code for a sound question whose answer is no. */
 const NO = 1;
@@ -16,8 +16,7 @@ export async function info(sources: Sources, options: OutputOptions): Promise<vo
 }
 
 export async function range(sources: Sources, options: OutputOptions): Promise<void> {
-  const isPair =
-    sources.args.length === 2 && sources.args.every((text) => Address.tryParse(text) && !/^(255|0)\./.test(text));
+  const isPair = areEnds(sources.args);
   const convert = (entry: string) => ({ wasRange: entry.includes("-"), facts: describeRange(parseBounds(entry)) });
   const all = await readTargets(
     isPair ? { ...sources, args: [sources.args.join("-")] } : sources,
@@ -78,7 +77,7 @@ export async function nextFree(
   const [family, other] = ([4, 6] satisfies Family[]).filter((each) => !whole.only(each).isEmpty);
   if (family === undefined || other !== undefined)
     throw new UsageError("the pool must hold addresses of exactly one family");
-  const free = whole.subtract(await readSet(used));
+  const free = hasNoList(used) ? whole : whole.subtract(await readSet(used));
   const prefix = free.bestFit(family, options.length);
   await printPrefixes(prefix ? [`${prefix}`] : [], options);
   if (prefix) return;
@@ -88,6 +87,12 @@ export async function nextFree(
     `no /${options.length} is free; ${free.isEmpty ? "the pool is full" : `the largest free prefix is a /${length}`}`,
   );
   process.exitCode = NO;
+}
+
+/** Two addresses are the ends of a range, unless they read as a network and its mask. */
+function areEnds(args: readonly string[]): boolean {
+  const [first, last] = args.map(Address.tryParse);
+  return args.length === 2 && !!first && !!last && (first.isUnspecified || !`${last}`.startsWith("255."));
 }
 
 function readFirst(first: Sources, second: Sources): Promise<AddressSet> {

@@ -6,7 +6,6 @@ import { wholeNumber } from "../ip/arguments.ts";
 import { type OutputOptions, outputOption, report } from "../output/index.ts";
 import { countOrNames } from "./names.ts";
 import { makePlan, type Request } from "./plan.ts";
-import { planAsTables, planAsYaml } from "./render.ts";
 
 const MOST_NODES = 2 ** 24;
 const MOST_PODS = 65_533;
@@ -37,6 +36,8 @@ export function planCommand(): Command {
     .addHelpText("after", EXAMPLES)
     .action(async (options: OutputOptions & Omit<Request, "cidrs"> & { cidr?: Prefix[] }) => {
       const plan = makePlan({ ...options, cidrs: options.cidr ?? [] });
+      // Loaded here, so that no other command pays for the YAML library.
+      const { planAsTables, planAsYaml } = await import("./render.ts");
       await report(options, plan, () => (options.output === "yaml" ? planAsYaml(plan) : planAsTables(plan)));
     });
 }
