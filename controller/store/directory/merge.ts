@@ -7,7 +7,13 @@ export function patched(kind: Kind, object: StoredObject, { annotations, status 
     kind.kind === "Node" && Array.isArray(old) && Array.isArray(status?.conditions)
       ? mergeByType(old, status.conditions)
       : status?.conditions;
-  return merge(object, { metadata: { annotations }, status: status && { ...status, conditions } });
+  const merged = merge(object.metadata.annotations, annotations ?? {});
+  // Kubernetes keeps no empty map of annotations.
+  const metadata = {
+    ...object.metadata,
+    annotations: isRecord(merged) && Object.keys(merged).length > 0 ? merged : undefined,
+  };
+  return { ...object, metadata, status: status ? merge(object.status, { ...status, conditions }) : object.status };
 }
 
 export function isRecord(value: unknown): value is Record<string, unknown> {

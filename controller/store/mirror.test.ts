@@ -1,0 +1,92 @@
+import { renameSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { Prefix } from "@podwire/shared/ip";
+import { expect, test, vi } from "vitest";
+import { NODES } from "../../test/contracts/store.ts";
+import { capturedLog, eventually, testScope } from "../../test/support/index.ts";
+import { Mirror } from "./mirror.ts";
+import { openStore } from "./open.ts";
+
+async function mirrored() {
+  const scope = testScope();
+  const root = scope.tempDir();
+  const store = await openStore(`dir:${root}`, {});
+  const { log, messages } = capturedLog();
+  const onChange = vi.fn();
+  const read = ({ metadata }) =>
+    metadata.annotations?.cidr ? new Set([Prefix.parse(metadata.annotations.cidr)]) : undefined;
+  const mirror = new Mirror(store, NODES, { read, onChange, log });
+  expect(mirror).toMatchObject({ synced: false, problem: "nodes have not been listed yet" });
+  mirror.run(scope.signal());
+  await eventually(() => mirror.synced);
+
+  /** Annotates a node, made if need be, and waits for the mirror to have seen it. */
+  async function annotate(name, annotations) {
+    const version = mirror.versionOf(name);
+    await (version
+      ? store.patch(NODES, { name }, { annotations })
+      : store.create(NODES, { metadata: { name, annotations } }));
+    await mirror.changedFrom(name, version, 600_000);
+  }
+  const held = () => [...mirror.values()].map(([prefix]) => String(prefix));
+  return { root, store, mirror, messages, onChange, annotate, held };
+}
+
+test("a change is announced only if what is kept differs", async () => {
+  const { onChange, annotate, held } = await mirrored();
+  expect(onChange).toHaveBeenCalledTimes(1);
+  await annotate("ignored", {});
+  await annotate("a", { cidr: "10.0.0.0/24" });
+  await annotate("a", { heartbeat: "1" });
+  expect(onChange).toHaveBeenCalledTimes(2);
+  await annotate("a", { cidr: "10.0.1.0/24" });
+  expect(held()).toEqual(["10.0.1.0/24"]);
+  await annotate("a", { cidr: null });
+  expect(held()).toEqual([]);
+  expect(onChange).toHaveBeenCalledTimes(4);
+});
+
+test("an object that cannot be read is dropped and logged once, and the rest stay", async () => {
+  const { messages, annotate, held } = await mirrored();
+  await annotate("a", { cidr: "10.0.0.0/24" });
+  await annotate("b", { cidr: "10.0.1.0/24" });
+  await annotate("a", { cidr: "nonsense" });
+  await annotate("a", { heartbeat: "1" });
+  expect(held()).toEqual(["10.0.1.0/24"]);
+  expect(messages).toEqual([expect.stringMatching(/^ignoring Node a: .*nonsense/)]);
+});
+
+test("it keeps its copy through an outage, and announces only what the new listing changes", async () => {
+  const { root, mirror, onChange, annotate, held } = await mirrored();
+  await annotate("a", { cidr: "10.0.0.0/24" });
+  await annotate("b", { cidr: "10.0.1.0/24" });
+  async function outage(meanwhile) {
+    renameSync(join(root, "store.json"), join(root, "away"));
+    await eventually(() => expect(mirror.problem).toMatch(/cannot follow nodes/));
+    meanwhile();
+    expect(held()).toHaveLength(2);
+    renameSync(join(root, "away"), join(root, "store.json"));
+    await eventually(() => mirror.problem === undefined);
+  }
+  onChange.mockClear();
+  await outage(() => {});
+  expect(onChange).not.toHaveBeenCalled();
+  const gone = mirror.changedFrom("a", mirror.versionOf("a"), 600_000);
+  await outage(() => rmSync(join(root, "nodes/a.json")));
+  await gone;
+  expect(held()).toEqual(["10.0.1.0/24"]);
+  expect(onChange).toHaveBeenCalledTimes(1);
+});
+
+test("a wait ends at once if the version differs already, and at its timeout if it never does", async () => {
+  const { mirror, annotate } = await mirrored();
+  const ended = [];
+  const waits = [mirror.changedFrom("b", undefined, 600_000).then(() => ended.push("b"))];
+  await annotate("a", {});
+  await mirror.changedFrom("a", undefined, 600_000);
+  await mirror.changedFrom("a", mirror.versionOf("a"), 10);
+  expect(ended).toEqual([]);
+  await annotate("b", {});
+  await Promise.all(waits);
+  expect(ended).toEqual(["b"]);
+});
