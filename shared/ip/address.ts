@@ -1,5 +1,5 @@
 import { AddressError, refusal } from "./error.ts";
-import { writeAddress } from "./format.ts";
+import { formatAddress } from "./format.ts";
 import { scanIPv4, scanIPv6 } from "./scan.ts";
 
 export type Family = 4 | 6;
@@ -171,9 +171,7 @@ export class Address {
 
   /** The one canonical text (RFC 5952). */
   toString(): string {
-    const codes: number[] = [];
-    writeAddress(codes, 0, this);
-    const text = String.fromCharCode(...codes);
+    const text = formatAddress(this);
     return this.zone === undefined ? text : `${text}%${this.zone}`;
   }
 

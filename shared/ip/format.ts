@@ -3,15 +3,27 @@
 
 import type { Address } from "./address.ts";
 
-type Codes = number[] | Uint8Array;
-
 const DOT = 0x2e;
 const COLON = 0x3a;
 const ZERO = 0x30;
 const LOWER_A = 0x61;
 
+/** Eight groups of four digits, and seven colons. */
+export const LONGEST_ADDRESS = 39;
+
+let scratch: Uint8Array | undefined;
+
+/** The canonical text, without the zone. */
+export function formatAddress(address: Address): string {
+  // Writing straight to a plain array would slow the writers several times over for their other callers.
+  scratch ??= new Uint8Array(LONGEST_ADDRESS);
+  const codes = new Array<number>(writeAddress(scratch, 0, address));
+  for (let at = 0; at < codes.length; at++) codes[at] = scratch[at] ?? 0;
+  return String.fromCharCode.apply(null, codes);
+}
+
 /** Writes the canonical text, without the zone. */
-export function writeAddress(out: Codes, at: number, address: Address): number {
+export function writeAddress(out: Uint8Array, at: number, address: Address): number {
   const { a, b, c, d } = address;
   if (address.family === 4) return writeIPv4(out, at, a);
   if (!address.isMapped)
@@ -21,14 +33,14 @@ export function writeAddress(out: Codes, at: number, address: Address): number {
 }
 
 /** Writes a number from 0 to 255. */
-export function writeByte(out: Codes, at: number, value: number): number {
+export function writeByte(out: Uint8Array, at: number, value: number): number {
   if (value >= 100) out[at++] = ZERO + ((value / 100) | 0);
   if (value >= 10) out[at++] = ZERO + (((value / 10) | 0) % 10);
   out[at++] = ZERO + (value % 10);
   return at;
 }
 
-function writeIPv4(out: Codes, at: number, word: number): number {
+function writeIPv4(out: Uint8Array, at: number, word: number): number {
   for (let shift = 24; shift > 0; shift -= 8) {
     at = writeByte(out, at, (word >>> shift) & 0xff);
     out[at++] = DOT;
@@ -37,7 +49,7 @@ function writeIPv4(out: Codes, at: number, word: number): number {
 }
 
 /** RFC 5952: lower case, and "::" for the first longest run of two or more zero groups. */
-function writeIPv6(out: Codes, at: number, groups: readonly number[]): number {
+function writeIPv6(out: Uint8Array, at: number, groups: readonly number[]): number {
   let gapEnd = -1;
   let gapLength = 1;
   for (let index = 0, run = 0; index < 8; index++) {

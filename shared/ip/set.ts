@@ -1,5 +1,5 @@
 import { Address, type Family } from "./address.ts";
-import { writeAddress, writeByte } from "./format.ts";
+import { LONGEST_ADDRESS, writeAddress, writeByte } from "./format.ts";
 import { PackedRanges } from "./packed-ranges.ts";
 import { checkLength, Prefix } from "./prefix.ts";
 import { eachPrefix, Range, type Span } from "./range.ts";
@@ -9,8 +9,6 @@ import { parseSpan } from "./span.ts";
 
 const COMMA = 0x2c;
 const SLASH = 0x2f;
-/** A comma, 39 characters of IPv6 and "/128". */
-const LONGEST_TEXT = 44;
 
 /** Any addresses of both families, without zones. It never changes: each operation gives a new set. */
 export class AddressSet {
@@ -141,10 +139,15 @@ export class AddressSet {
 
   /** Its prefixes with a comma between each. */
   toString(): string {
-    let codes = new Uint8Array(LONGEST_TEXT + 20 * this.ipv4.count + 32 * this.ipv6.count);
+    const room = LONGEST_ADDRESS + ",/128".length;
+    let codes = new Uint8Array(room + 20 * this.ipv4.count + 32 * this.ipv6.count);
     let at = 0;
     this.eachPrefix(({ first, length }) => {
-      if (at + LONGEST_TEXT > codes.length) codes = new Uint8Array(codes.buffer.transfer(2 * codes.length));
+      if (at + room > codes.length) {
+        const larger = new Uint8Array(2 * codes.length);
+        larger.set(codes);
+        codes = larger;
+      }
       if (at > 0) codes[at++] = COMMA;
       at = writeAddress(codes, at, first);
       codes[at++] = SLASH;
