@@ -34,7 +34,9 @@ function isStale() {
 function install() {
   console.error("Installing dependencies with npm ci.");
   const flags = ["--include=dev", "--include=optional", "--ignore-scripts", "--no-audit", "--no-fund"];
-  const { status } = spawnSync("npm", ["ci", ...flags], { cwd: root, stdio: ["ignore", 2, 2] });
+  // An npm that runs this script passes its own settings down.
+  const here = ["--global=false", "--dry-run=false", `--prefix=${root}`];
+  const { status } = spawnSync("npm", ["ci", ...flags, ...here], { cwd: root, stdio: ["ignore", 2, 2] });
   if (status === 0 && existsSync(node)) return;
   fail(`npm ci could not install the dependencies and ${PINNED_NODE}; see its messages above`);
 }
