@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { createProgram } from "../../controller/cli/program.ts";
 import manifest from "../../package.json" with { type: "json" };
-import { attempt, eventually, Namespace, PODWIRE, run, testScope } from "../support/index.ts";
+import { eventually, Namespace, PODWIRE, run, testScope } from "../support/index.ts";
 
 test("it knows its version", async () => {
   expect(await run([PODWIRE, "--version"])).toBe(manifest.version);
