@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { readFileSync, writeFileSync } from "node:fs";
+import { copyFileSync, readFileSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { beforeAll, expect, test, vi } from "vitest";
@@ -127,6 +127,41 @@ test("a wrong token is refused with advice, from the first of several files, sav
     failure: "refused",
     message: expect.stringContaining("check the token"),
   });
+});
+
+test("in a pod it uses the service account, and takes up a rotated token", async () => {
+  await plane.kubectl([
+    "create",
+    "clusterrolebinding",
+    "pod",
+    "--clusterrole=cluster-admin",
+    "--serviceaccount=default:default",
+  ]);
+  const account = testScope().tempDir();
+  copyFileSync(
+    JSON.parse(readFileSync(kubeconfig, "utf8")).clusters[0].cluster["certificate-authority"],
+    join(account, "ca.crt"),
+  );
+  writeFileSync(join(account, "namespace"), "default");
+  writeFileSync(join(account, "token"), "expired");
+  writeFileSync(join(account, "next"), await plane.kubectl(["create", "token", "default"]));
+  const script = `
+    const { openStore } = await import(${JSON.stringify(join(import.meta.dirname, "../../controller/store/open.ts"))});
+    const store = await openStore("kubernetes", {});
+    const ask = () => store.get(${JSON.stringify(NODES)}, { name: "absent" }).then(() => "answered", (error) => error.failure);
+    const before = await ask();
+    (await import("node:fs")).renameSync("next", "token");
+    console.log(store.namespace, before, await ask());
+    store.close();`;
+  const mount = 'mount -t tmpfs tmpfs /run && mkdir -p "$0" && mount --bind . "$0" && exec "$@"';
+  const inPod = ["unshare", "--mount", "sh", "-c", mount, "/var/run/secrets/kubernetes.io/serviceaccount"];
+  const { hostname, port } = new URL(plane.server);
+  const env = { KUBECONFIG: undefined, KUBERNETES_SERVICE_HOST: hostname, KUBERNETES_SERVICE_PORT: port };
+  const output = await plane.namespace.run([...inPod, process.execPath, "--input-type=module", "-e", script], {
+    env,
+    cwd: account,
+  });
+  expect(output).toBe("default refused answered");
 });
 
 test("there is no falling back to plain HTTP or to localhost", async () => {
