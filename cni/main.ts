@@ -1,4 +1,5 @@
 // The plugin: one call from a container runtime, answered on standard output.
+import { exitAtOnce } from "@podwire/shared/system/libc";
 import { writeText } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
 import { record } from "./log/record.ts";
@@ -53,4 +54,4 @@ function roleOf(input: Input): Role {
   return type !== "podwire" && field(field(input, "ipam"), "type") ? ipam : veth;
 }
 
-main(process.env).then((exitCode) => process.exit(exitCode));
+main(process.env).then(exitAtOnce);

@@ -1,8 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-
-const NODE_FLAGS = ["--no-warnings"];
+import { NODE_FLAGS } from "./flags.ts";
 
 // V8 caches only what it has compiled, and by default compiles a function when it is first called.
 const WRITE_CODE_CACHE = `
@@ -32,11 +31,12 @@ export function buildExecutable(nodePath: string, bundleDirectory: string, outpu
       useCodeCache: true,
       disableExperimentalSEAWarning: true,
       execArgv: NODE_FLAGS,
-      // A plugin inherits the runtime's environment, and NODE_OPTIONS there is not meant for it.
-      execArgvExtension: "none",
+      // Not "env": a plugin inherits the runtime's environment, and NODE_OPTIONS there is not meant for it.
+      execArgvExtension: "cli",
     };
     writeFileSync(join(work, "sea.json"), JSON.stringify(config));
-    node("--build-sea", join(work, "sea.json"));
+    // V8 takes a code cache only if it was made under the same flags.
+    node(...NODE_FLAGS, "--build-sea", join(work, "sea.json"));
     renameSync(config.output, output);
   } finally {
     rmSync(work, { recursive: true, force: true });

@@ -1,4 +1,6 @@
 // The executable's first lines: they pick a part, and run it from the executable's assets.
+import { DAEMON_FLAGS, DAEMONS } from "./flags.ts";
+
 const { getRawAsset } = process.getBuiltinModule("node:sea");
 const { Script } = process.getBuiltinModule("node:vm");
 
@@ -17,5 +19,16 @@ function need(name: string): unknown {
   throw Object.assign(new Error(`Cannot find module '${name}'`), { code: "MODULE_NOT_FOUND" });
 }
 
-if (process.env.CNI_COMMAND === undefined) load("cli");
-else load("plugin", Buffer.from(getRawAsset("plugin.cache")));
+/** Node's flags are fixed once it runs, so a daemon replaces its process, once, with one that has its own. */
+function adoptDaemonFlags(): void {
+  const args = process.argv.slice(2);
+  if (!DAEMONS.includes(args[0] ?? "") || DAEMON_FLAGS.every((flag) => process.execArgv.includes(flag))) return;
+  process.execve?.(process.execPath, [process.argv0, ...args, `--node-options=${DAEMON_FLAGS.join(" ")}`]);
+}
+
+if (process.env.CNI_COMMAND === undefined) {
+  adoptDaemonFlags();
+  load("cli");
+} else {
+  load("plugin", Buffer.from(getRawAsset("plugin.cache")));
+}

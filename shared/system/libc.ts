@@ -28,14 +28,21 @@ export function unless<T>(codes: string[], action: () => T): T | undefined {
   }
 }
 
+/** The arguments of each function. All of them return an int. */
 const SIGNATURES = {
-  socket: { return: "i32", arguments: ["i32", "i32", "i32"] },
-  bind: { return: "i32", arguments: ["i32", "pointer", "u32"] },
-  setsockopt: { return: "i32", arguments: ["i32", "i32", "i32", "pointer", "u32"] },
-  ioctl: { return: "i32", arguments: ["i32", "u64", "pointer"] },
-  setns: { return: "i32", arguments: ["i32", "i32"] },
-  flock: { return: "i32", arguments: ["i32", "i32"] },
-} as const satisfies Record<string, FunctionSignature>;
+  socket: ["i32", "i32", "i32"],
+  bind: ["i32", "pointer", "u32"],
+  setsockopt: ["i32", "i32", "i32", "pointer", "u32"],
+  ioctl: ["i32", "u64", "pointer"],
+  setns: ["i32", "i32"],
+  flock: ["i32", "i32"],
+  _exit: ["i32"],
+} as const satisfies Record<string, FunctionSignature["arguments"]>;
+
+// For a function of fewer arguments Node generates a fast path, which costs more than a plugin's few calls could
+// save. C ignores the extra ones.
+const SPARE_TYPES = new Array<"i32">(9).fill("i32");
+const SPARE_VALUES = SPARE_TYPES.map(() => 0);
 
 const ffi = process.getBuiltinModule("node:ffi");
 const bound: Partial<Record<keyof typeof SIGNATURES, WrappedFunction>> = {};
@@ -45,10 +52,17 @@ function call(name: keyof typeof SIGNATURES, ...values: (number | bigint | Uint8
   if (!libc) {
     const library = new ffi.DynamicLibrary(null);
     // Found ahead of any call, because looking it up afterwards could overwrite errno.
-    libc = { library, errno: library.getFunction("__errno_location", { return: "pointer", arguments: [] })() };
+    const locate = library.getFunction<FunctionSignature>("__errno_location", {
+      return: "pointer",
+      arguments: SPARE_TYPES,
+    });
+    libc = { library, errno: locate(...SPARE_VALUES) };
   }
-  bound[name] ??= libc.library.getFunction<FunctionSignature>(name, SIGNATURES[name]);
-  const result: number = bound[name](...values);
+  bound[name] ??= libc.library.getFunction<FunctionSignature>(name, {
+    return: "i32",
+    arguments: [...SIGNATURES[name], ...SPARE_TYPES],
+  });
+  const result: number = bound[name](...values, ...SPARE_VALUES);
   if (result < 0) throw new SystemError(name, ffi.getInt32(libc.errno));
   return result;
 }
@@ -67,6 +81,9 @@ export const ioctl = (fd: number, request: number, argument: Uint8Array): number
 export const setns = (fd: number, type: number): number => call("setns", fd, type);
 
 export const flock = (fd: number, operation: number): number => call("flock", fd, operation);
+
+/** Ends the process without winding Node down, for a caller that has written all its output synchronously. */
+export const exitAtOnce = (code: number): number => call("_exit", code);
 
 /** The address of `bytes`, for a C structure that points at another. The caller keeps `bytes` alive. */
 export const pointerTo = (bytes: Uint8Array): bigint => ffi.getRawPointer(bytes);

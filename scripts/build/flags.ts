@@ -1,0 +1,16 @@
+/** Built into the executable, and chosen for a plugin call, which is little more than Node's start-up. */
+export const NODE_FLAGS = [
+  "--no-warnings",
+  // Drawing a new hash seed searches for primes, and then every table of the start-up snapshot is hashed again.
+  "--no-rehash-snapshot",
+  // No code runs often enough to repay compiling it, or the threads that would do so.
+  "--no-sparkplug",
+  "--v8-pool-size=1",
+  "--disable-sigusr1",
+];
+
+/** The commands that run for long, on text that a cluster's users choose. They need a hash seed that nobody knows. */
+export const DAEMONS = ["controller", "agent"];
+
+/** What the daemons add to those flags, or take back. */
+export const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4"];
