@@ -34,7 +34,7 @@ export type Choice = { picks: Pick[] } | { picks?: undefined; awaited?: Source }
  * back on a worse one. Addresses that are still cooling down are taken only when no other is free.
  */
 export function choose(supply: Supply, usage: Usage, now: number, patient: boolean): Choice {
-  const sources = narrow(supply, usage);
+  const sources = narrow(supply, usage).filter(({ groups }) => groups.length > 0);
   const coolest = (group: Group): Pick | undefined => pickCoolest(group.stretches, usage);
   const cool = (group: Group): Pick | undefined => pickAddress(group.stretches, usage, now - supply.cooldownMs);
   const reach: Source[] = [];

@@ -35,6 +35,8 @@ export function isWithin({ first, last, gateway }: Stretch, address: Address): b
 }
 
 function pickIn({ first, last, gateway }: Stretch, { taken, freedAt }: Usage, freedBy: number): Address | undefined {
+  // A /31 has no room for a pod, and the walk below would never reach its end.
+  if (Address.compare(first, last) > 0) return undefined;
   let oldest: { address: Address; at: number } | undefined;
   // Where there is room, skip as many addresses as have been used, which saves formatting each of them.
   const vast = first.family === 6 && last.toBigInt() - first.toBigInt() > VAST;

@@ -8,6 +8,11 @@ import type { Group, Source, Supply } from "./choose.ts";
 const FIXED_COOLDOWN_MS = 60_000;
 const NOT_YET: Source = { groups: [{ stretches: [], canGrow: true }] };
 
+export const NO_LEASES = {
+  message: "the agent has not told the plugin this node's blocks",
+  details: 'Check the podwire agent on this node. Without an agent, list "subnets" in the network config.',
+};
+
 /** Subnets as a list for each family, in the order that the families first appear. */
 export function byFamily(subnets: Prefix[]): Stretch[][] {
   return [...Map.groupBy(subnets.map(layOut), ({ subnet }) => subnet.family).values()];
@@ -35,11 +40,11 @@ export function leasedSupply(leases: Leases | undefined, wish: Wish): Supply {
     cooldownMs: leases?.cooldownMs ?? 0,
     shortage: { message, details },
   });
-  const agentAdvice = "Check the podwire agent on this node.";
-  if (!leases) return supply([NOT_YET], "the agent has not told the plugin this node's blocks", agentAdvice);
+  if (!leases) return supply([NOT_YET], NO_LEASES.message, NO_LEASES.details);
   const namespace = wish.pod?.namespace;
   if (namespace && leases.namespaces && !leases.namespaces.includes(namespace)) {
-    return supply([NOT_YET], `the agent has not seen namespace ${namespace}, which decides the pool`, agentAdvice);
+    const message = `the agent has not seen namespace ${namespace}, which decides the pool`;
+    return supply([NOT_YET], message, "Check the podwire agent on this node.");
   }
   if (wish.sticky || wish.staticAddresses.length > 0) {
     const what =

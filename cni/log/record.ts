@@ -6,7 +6,9 @@ import type { Line } from "./write.ts";
 
 /** Logs a call's problems, or with `"logLevel": "info"` every call. Loading pino is slow, so it waits for a line. */
 export async function record(input: Input, section: unknown, all: Line[]): Promise<void> {
-  const lines = field(section, "logLevel") === "info" ? all : all.filter(({ level }) => level !== "info");
+  const least = field(section, "logLevel");
+  const verbose = typeof least === "string" && least.trim().toLowerCase() === "info";
+  const lines = verbose ? all : all.filter(({ level }) => level !== "info");
   if (lines.length === 0) return;
   const { CNI_COMMAND: verb, CNI_CONTAINERID: container, CNI_IFNAME: ifname, CNI_ARGS: args } = process.env;
   try {

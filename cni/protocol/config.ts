@@ -2,6 +2,7 @@ import { prefixText } from "@podwire/shared/contracts/schemas";
 import type { Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import { IDENTIFIER } from "./environment.ts";
+import { unsupported } from "./errors.ts";
 import { badConfig, field, type Input, validate } from "./input.ts";
 
 /** Where a network keeps its state. It is all that DEL reads, since DEL also follows an ADD that had a bad config. */
@@ -49,6 +50,16 @@ export function checkSubnet(subnet: Prefix, path: string): void {
   }
   if (subnet.first.isUnspecified || subnet.first.isLoopback || subnet.first.isMulticast || subnet.first.isMapped) {
     throw badConfig(`${path}: ${subnet} is not a range of unicast addresses`, "Use a private range.");
+  }
+}
+
+/** Keys of other plugins that would seem to work, if they were ignored as unknown keys are. */
+export function refuseForeignKeys(input: Input): void {
+  if (field(field(input, "ipam"), "type")) {
+    throw unsupported("ipam", 'podwire allocates its own addresses. Remove it, and list the ranges in "subnets".');
+  }
+  if (field(input, "ipMasq")) {
+    throw unsupported("ipMasq", "The agent masquerades. Without one, add a rule of your own: see docs/plugin.md.");
   }
 }
 

@@ -31,6 +31,10 @@ export class CniError extends Error {
   }
 }
 
+export function unsupported(key: string, details: string): CniError {
+  return new CniError(CODE.unsupportedField, `the key "${key}" is not supported`, details);
+}
+
 export interface ErrorObject {
   cniVersion: string;
   code: number;

@@ -38,7 +38,7 @@ export function validate<T>(schema: z.ZodMiniType<T>, value: unknown, path = "")
   throw badConfig(`${path && `${path}: `}${explain(result.error)}`);
 }
 
-export function badConfig(why: string, details = "Correct it; docs/configuration.md lists every key."): CniError {
+export function badConfig(why: string, details = "Correct it; docs/plugin.md lists every key."): CniError {
   return new CniError(CODE.badConfig, `bad network config: ${why}`, details);
 }
 

@@ -5,6 +5,7 @@ import { Address, type Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import { byFamily } from "../addresses/supply.ts";
 import { checkSubnet, readSubnets } from "./config.ts";
+import { unsupported } from "./errors.ts";
 import { anyCase, badConfig, field, type Input, validate } from "./input.ts";
 import type { Outcome } from "./result.ts";
 
@@ -22,6 +23,7 @@ const LIMIT_RANGES = 256;
 /** A container gets one address from each group. */
 export function readRanges(input: Input): Stretch[][] {
   const section = field(input, "ipam");
+  if (field(section, "resolvConf")) throw unsupported("resolvConf", 'Give "dns" to the plugin that calls this one.');
   const address = z.optional(addressText());
   const range = anyCase({ subnet: prefixText(), rangeStart: address, rangeEnd: address, gateway: address });
   const sets = z.array(z.array(range).check(z.minLength(1), z.maxLength(LIMIT_RANGES)));

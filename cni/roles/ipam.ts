@@ -55,7 +55,7 @@ export const ipam: Role = {
       key,
       details: { containerId, ifname, netns, pod: wish.pod, since: new Date().toISOString() },
       supply(transaction) {
-        if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key, path);
+        if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
         return fixedSupply(groups, wish);
       },
       use: (chosen) => chosen,

@@ -5,10 +5,9 @@ import { applySysctls, forwardingChanges, NET_SYSCTLS } from "@podwire/shared/sy
 import { allocate } from "../addresses/allocate.ts";
 import { byFamily, fixedSupply, leasedSupply } from "../addresses/supply.ts";
 import type { Call } from "../protocol/call.ts";
-import { readMtu, readNetwork, readSubnets } from "../protocol/config.ts";
+import { readMtu, readNetwork, readSubnets, refuseForeignKeys } from "../protocol/config.ts";
 import { readArguments, readAttachment, readNamespacePath } from "../protocol/environment.ts";
 import { CniError, CODE } from "../protocol/errors.ts";
-import { field } from "../protocol/input.ts";
 import { formatResult, readDns, readPreviousResult } from "../protocol/result.ts";
 import { readBandwidth, readPortMappings, readWish } from "../protocol/runtime-config.ts";
 import { AddressStore } from "../store/store.ts";
@@ -31,10 +30,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
   const bandwidth = readBandwidth(input);
   const previous = readPreviousResult(input);
   const dns = readDns(input);
-  if (field(field(input, "ipam"), "type")) {
-    const details = 'podwire allocates its own addresses. Remove "ipam", and list the ranges in "subnets".';
-    throw new CniError(CODE.unsupportedField, 'the key "ipam" is not supported', details);
-  }
+  refuseForeignKeys(input);
 
   const pod = openPodNamespace(netns);
   const host = new Netlink();
@@ -49,7 +45,9 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
     key,
     details,
     supply(transaction) {
-      if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key, netns);
+      // A rollback deletes this veth, so it must not be that of a live pod whose record is lost.
+      if (hasLink(host, key)) transaction.recover();
+      if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
       return subnets ? fixedSupply(byFamily(subnets), wish) : leasedSupply(transaction.readLeases(), wish);
     },
     use(picks) {

@@ -1,19 +1,20 @@
-import { existsSync } from "node:fs";
 import { CniError, CODE } from "../protocol/errors.ts";
 import type { AddressStore, Transaction } from "../store/store.ts";
+import { addressesIn } from "../wiring/pod-namespace.ts";
 
 /**
  * Makes room for an ADD of an attachment that is still recorded, as when a runtime restarts a container without a
- * DEL. The earlier allocation goes unless it still serves another namespace.
+ * DEL. The earlier allocation goes unless its addresses may still be in use.
  */
-export function retireEarlier(store: AddressStore, transaction: Transaction, key: string, netns: string): void {
+export function retireEarlier(store: AddressStore, transaction: Transaction, key: string): void {
   const earlier = transaction.detailsOf(key);
-  // The kernel removes a dead namespace's veth only after a delay.
-  const replaced = earlier?.netns !== undefined && (earlier.netns === netns || !existsSync(earlier.netns));
-  if (!replaced && !store.witness.isDead(key, () => earlier)) {
-    const message = "this container id and interface are already attached in another namespace";
+  const addresses = transaction.entries.allocations.get(key) ?? [];
+  // The namespace is asked first, because the kernel removes a dead one's veth only after a delay.
+  const unused = earlier?.netns !== undefined && !addressesIn(earlier.netns).some((held) => addresses.includes(held));
+  if (!unused && !store.witness.isDead(key, () => earlier)) {
+    const message = `this container id and interface already hold ${addresses.join(",")}`;
     throw new CniError(CODE.interfaceExists, message, "Send DEL first.");
   }
-  store.witness.dismantle(key, transaction.entries.allocations.get(key) ?? []);
+  store.witness.dismantle(key, addresses);
   transaction.free(key);
 }

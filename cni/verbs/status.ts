@@ -1,5 +1,6 @@
 import { accessSync, constants } from "node:fs";
 import { messageOf } from "@podwire/shared/system/text";
+import { NO_LEASES } from "../addresses/supply.ts";
 import type { Call } from "../protocol/call.ts";
 import { CniError, CODE } from "../protocol/errors.ts";
 import type { OpenStore } from "./open-store.ts";
@@ -19,8 +20,5 @@ export async function status(call: Call, open: OpenStore, needsAgent: boolean): 
       const message = `the address store cannot be used: ${messageOf(error)}`;
       throw new CniError(CODE.unavailable, message, `Check that ${network.stateDir} is writable.`);
     });
-  if (!served) {
-    const message = "the agent has not told the plugin this node's blocks";
-    throw new CniError(CODE.unavailable, message, "Check the podwire agent on this node.");
-  }
+  if (!served) throw new CniError(CODE.unavailable, NO_LEASES.message, NO_LEASES.details);
 }

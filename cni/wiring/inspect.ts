@@ -20,7 +20,7 @@ export function findDrift(
   const hostRoutes = listRoutes(host, ROUTE_PROTOCOL).filter(({ link }) => link === hostEnd.index);
   // Of any owner and in any table, because a later plugin in the chain may have moved them.
   const podRoutes = listRoutes(pod).filter(({ link, gateway }) => link === podEnd.index && gateway);
-  for (const address of addresses.map(Address.parse)) {
+  for (const address of addresses.flatMap((text) => Address.tryParse(text) ?? [])) {
     if (!held.some((entry) => entry.address.equals(address))) return `${podName} has lost its address ${address}`;
     if (!hostRoutes.some(({ destination }) => destination.equals(Prefix.of(address)))) {
       return `the host has lost its route to ${address}`;

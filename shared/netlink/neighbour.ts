@@ -10,6 +10,7 @@ import {
   parseAttributes,
   type Request,
   readAddress,
+  readU32,
   u16,
   u32,
   zeros,
@@ -55,7 +56,7 @@ export function deleteNeighbour(entry: Neighbour): Request {
   return { action, type: RTM_DELNEIGH, flags: 0, body: describe(entry) };
 }
 
-export const linkOfNeighbour = (body: Buffer): number => body.readUInt32LE(4);
+export const linkOfNeighbour = (body: Buffer): number => readU32(body.subarray(4)) ?? 0;
 
 /** Leaves out the entries that the kernel derives by itself, for multicast addresses. */
 export function readNeighbour(body: Buffer): Neighbour | undefined {

@@ -27,8 +27,10 @@ export function forwardingChanges(directory: string, families: Family[]): Sysctl
   if (families.includes(6) && isOff("ipv6/conf/all/forwarding")) {
     // A router ignores router advertisements, and drops the routes that they gave it, unless accept_ra is 2.
     for (const link of unless(["ENOENT"], () => readdirSync(`${directory}/ipv6/conf`)) ?? []) {
-      const path = `ipv6/conf/${link}/accept_ra`;
-      if (!["all", "default", "lo"].includes(link) && readSysctl(directory, path) === "1") changes[path] = "2";
+      const read = (name: string): string | undefined => readSysctl(directory, `ipv6/conf/${link}/${name}`);
+      const listens =
+        !["all", "default", "lo"].includes(link) && read("accept_ra") === "1" && read("forwarding") === "0";
+      if (listens) changes[`ipv6/conf/${link}/accept_ra`] = "2";
     }
     changes["ipv6/conf/all/forwarding"] = "1";
   }
