@@ -1,0 +1,25 @@
+import { Prefix } from "@podwire/shared/ip";
+import type { Block } from "../../resources/block.ts";
+import type { Node } from "../../resources/node.ts";
+import { isRoutable, nodeAddress, type Peer } from "../../resources/peer.ts";
+import type { Circumstances } from "./cluster.ts";
+
+/**
+ * Gives an unused block to a node. It is leased only once the node's agent has reported; until then no pod can hold
+ * its addresses, so it can be taken back with no quarantine.
+ */
+export function assign(block: Block, node: Node, { now, newLeaseId }: Circumstances): Block {
+  const lease = node.report && { id: newLeaseId(), since: new Date(now).toISOString() };
+  return inPhase({ ...block, node: node.name, lease, peer: peerOf(node) }, lease ? "Active" : "Reserved", now);
+}
+
+export function inPhase(block: Block, phase: Block["phase"], now: number): Block {
+  return block.phase === phase && block.since ? block : { ...block, phase, since: new Date(now).toISOString() };
+}
+
+export function peerOf({ report, internalIps, endpoint }: Node): Peer {
+  if (report?.addresses.length) {
+    return { addresses: report.addresses.filter(({ address }) => isRoutable(address)), endpoint, mode: report.mode };
+  }
+  return { addresses: internalIps.map((address) => nodeAddress({ address, prefix: Prefix.of(address) })), endpoint };
+}

@@ -1,0 +1,32 @@
+import type { Prefix } from "@podwire/shared/ip";
+import type { Block } from "../../resources/block.ts";
+import type { Claimant, StatefulSet } from "../../resources/claimant.ts";
+import type { Namespace } from "../../resources/namespace.ts";
+import type { Node } from "../../resources/node.ts";
+import type { Pool } from "../../resources/pool.ts";
+
+/** By `name` or `namespace/name`. A Map is one, and so is a Mirror. */
+export interface Collection<T> {
+  get(key: string): T | undefined;
+  values(): Iterable<T>;
+}
+
+/** The cluster as one controller sees it. Each part may lag behind the store, and by a different amount. */
+export interface Cluster {
+  pools: Pool[];
+  blocks: Block[];
+  /** The ranges of blocks that exist and cannot be read. They are left alone, and never leased. */
+  unreadable: Prefix[];
+  nodes: Collection<Node>;
+  namespaces: Collection<Namespace>;
+  claimants: Collection<Claimant>;
+  statefulSets: Collection<StatefulSet>;
+  serviceRanges: Prefix[];
+}
+
+/** What a plan needs that is not in the cluster. */
+export interface Circumstances {
+  now: number;
+  quarantineMs: number;
+  newLeaseId(): string;
+}

@@ -1,0 +1,81 @@
+import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
+import type { Node } from "../../resources/node.ts";
+import { blockSizeOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
+import { type AdmittedPool, addressesOf, poolOf } from "./admit.ts";
+import type { Cluster } from "./cluster.ts";
+
+/** A kubelet may write its own podCIDRs, so one that would take more than this many blocks is not honoured. */
+const LARGEST_POD_CIDR_BITS = 4;
+
+/** A node's `spec.podCIDRs` that can be its blocks, each with its pool. */
+export function assignedRanges(node: Node, pools: AdmittedPool[]): { cidr: Prefix; pool: AdmittedPool }[] {
+  return node.podCidrs.flatMap((cidr) => {
+    const pool = poolOf(pools, cidr);
+    if (!pool?.dynamic.contains(cidr) || cidr.size < 4n) return [];
+    const usual = Math.min(blockSizeOf(pool, cidr.family), USUAL_BLOCK_SIZE[cidr.family]);
+    return cidr.length >= usual - LARGEST_POD_CIDR_BITS ? [{ cidr, pool }] : [];
+  });
+}
+
+/** What is left to lease during one pass. A block that this pass deletes is not free until the next. */
+export class FreeSpace {
+  /** Ranges that Kubernetes has given to particular nodes. */
+  readonly promised: AddressSet;
+  readonly #existing: AddressSet;
+  readonly #unavailable: AddressSet;
+  #taken = AddressSet.of([]);
+  readonly #free = new Map<AdmittedPool, AddressSet>();
+
+  constructor({ blocks, unreadable, nodes, serviceRanges }: Cluster, pools: AdmittedPool[]) {
+    const all = [...nodes.values()];
+    this.promised = AddressSet.of(all.flatMap((node) => assignedRanges(node, pools).map(({ cidr }) => cidr)));
+    // A node or a Service range that comes after a pool does not unseat it, but no block is put on top of either.
+    this.#existing = AddressSet.of([
+      ...blocks.map(({ cidr }) => cidr),
+      ...unreadable,
+      ...serviceRanges,
+      ...all.flatMap(addressesOf),
+    ]);
+    this.#unavailable = this.#existing.union(this.promised);
+  }
+
+  /** Takes this very range, if nothing overlaps it. */
+  take(cidr: Prefix): boolean {
+    if (this.#existing.overlaps(cidr) || this.#taken.overlaps(cidr)) return false;
+    this.#taken = this.#taken.union(cidr);
+    for (const [pool, free] of this.#free) this.#free.set(pool, free.subtract(cidr));
+    return true;
+  }
+
+  /** The block to take next: best fit, which keeps large ranges whole. */
+  nextBlock(pool: AdmittedPool, family: Family): Prefix | undefined {
+    return this.#freeIn(pool).bestFit(family, blockSizeOf(pool, family));
+  }
+
+  /** The sticky address to take next. Best fit packs them all into the space of one block. */
+  nextAddress(pool: AdmittedPool, family: Family): Prefix | undefined {
+    for (let free = this.#freeIn(pool); ; ) {
+      const single = free.bestFit(family, family === 4 ? 32 : 128);
+      if (!single || !looksSpecial(single.first)) return single;
+      free = free.subtract(Prefix.of(single.first));
+    }
+  }
+
+  countBlocks(pool: AdmittedPool, family: Family): bigint {
+    const size = blockSizeOf(pool, family);
+    const pieces = this.#freeIn(pool).only(family).prefixes();
+    return pieces.reduce((sum, piece) => (piece.length <= size ? sum + piece.subnetCount(size) : sum), 0n);
+  }
+
+  #freeIn(pool: AdmittedPool): AddressSet {
+    const free = this.#free.get(pool) ?? pool.dynamic.subtract(this.#unavailable).subtract(this.#taken);
+    this.#free.set(pool, free);
+    return free;
+  }
+}
+
+/** Some software refuses an address that ends like a network's or a broadcast's. */
+function looksSpecial(address: Address): boolean {
+  const last = address.toBytes().at(-1);
+  return last === 0 || last === 255;
+}

@@ -1,0 +1,89 @@
+// The controller: while it leads, it follows the cluster, plans, and writes.
+import { randomBytes } from "node:crypto";
+import { hostname } from "node:os";
+import { Registry } from "prom-client";
+import { lead } from "../daemon/election.ts";
+import { createRecorder } from "../daemon/events.ts";
+import { createLog } from "../daemon/log.ts";
+import { Loop } from "../daemon/loop.ts";
+import { serve } from "../daemon/server.ts";
+import type { ControllerSettings } from "../settings/settings.ts";
+import { openStore } from "../store/open.ts";
+import { pause } from "../store/waiting.ts";
+import { DEFAULT_POOL, defaultPoolWrite } from "./default-pool.ts";
+import { controllerMetrics } from "./metrics.ts";
+import { type Plan, plan } from "./plan/plan.ts";
+import { ClusterView } from "./view.ts";
+import { sendAll, type Write, writesOf } from "./writes.ts";
+
+/** Quarantines end, and counts are written, on this beat. */
+const BEAT_MS = 5000;
+
+export async function runController(settings: ControllerSettings, signal: AbortSignal): Promise<void> {
+  const log = createLog(settings.logLevel);
+  const store = await openStore(settings.store, settings);
+  const recorder = createRecorder(store, "podwire-controller", log);
+  const registry = new Registry();
+  const loop = new Loop("controller_reconcile", registry, log);
+  const showMetrics = controllerMetrics(registry);
+  let leading: ClusterView | undefined;
+  let countsDueAt = 0;
+
+  async function pass(view: ClusterView, term: AbortSignal): Promise<number> {
+    if (!view.synced) return BEAT_MS;
+    const { cluster } = view;
+    const send = defaultPoolWrite(cluster.pools, settings);
+    const first: Write[] = send
+      ? [{ action: "write the default pool", mirror: view.pools, name: DEFAULT_POOL, send }]
+      : [];
+    // With no pool yet, a plan would only mark every node as unserved.
+    if (cluster.pools.length === 0) return write(first, term);
+
+    const started = performance.now();
+    const newLeaseId = (): string => randomBytes(8).toString("hex");
+    const next = plan(cluster, { now: Date.now(), quarantineMs: settings.quarantine, newLeaseId });
+    const planningMs = performance.now() - started;
+    showMetrics(next);
+    for (const { about, reason, message } of next.warnings) recorder.warn(about, reason, message);
+    const restMs = await write([...first, ...writesOf(withoutEarlyCounts(next), view)], term);
+    // A plan covers the whole cluster, so in a large one, changes are left to gather.
+    await pause(planningMs, term);
+    return restMs;
+  }
+
+  function withoutEarlyCounts(next: Plan): Plan {
+    if (performance.now() < countsDueAt) return { ...next, pools: next.pools.filter(({ urgent }) => urgent) };
+    if (next.pools.length > 0) countsDueAt = performance.now() + BEAT_MS;
+    return next;
+  }
+
+  async function write(writes: Write[], term: AbortSignal): Promise<number> {
+    const problems: string[] = [];
+    let outrun = false;
+    for (const [{ action }, error] of await sendAll(store, writes, term)) {
+      if (!error) log[action.startsWith("update") ? "debug" : "info"](action);
+      // Another writer came first, which the next plan will see.
+      else if (error.failure === "conflict" || error.failure === "missing") outrun = true;
+      else problems.push(`cannot ${action}: ${error.message}`);
+    }
+    if (problems.length > 0)
+      throw new Error(problems[0] + (problems.length > 1 ? ` (and ${problems.length - 1} more)` : ""));
+    return outrun ? 0 : Math.min(BEAT_MS, Math.max(settings.quarantine, 1000));
+  }
+
+  const server =
+    settings.listen &&
+    (await serve(settings.listen, { healthy: () => loop.stuck, ready: () => leading?.problem, registry }));
+  try {
+    await lead(store, `${hostname()}/${process.pid}`, log, signal, async (term) => {
+      const view = new ClusterView(store, log, loop.wake);
+      leading = view;
+      await Promise.all([view.run(term), loop.run(() => pass(view, term), term)]);
+      leading = undefined;
+      showMetrics(undefined);
+    });
+  } finally {
+    server?.close();
+    store.close();
+  }
+}

@@ -1,0 +1,70 @@
+import type { Prefix } from "@podwire/shared/ip";
+import { messageOf } from "@podwire/shared/system/text";
+import type { Logger } from "../daemon/log.ts";
+import { type Block, rangeNamed, readBlock } from "../resources/block.ts";
+import { readClaimant, readStatefulSet } from "../resources/claimant.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS, STATEFUL_SETS } from "../resources/kinds.ts";
+import { readNamespace } from "../resources/namespace.ts";
+import { readNode } from "../resources/node.ts";
+import { readPool } from "../resources/pool.ts";
+import { readServiceRanges } from "../resources/service-range.ts";
+import type { Mirror } from "../store/mirror.ts";
+import { Mirrors } from "../store/mirrors.ts";
+import type { Store, StoredObject } from "../store/port.ts";
+import type { Cluster } from "./plan/cluster.ts";
+
+interface StoredBlock {
+  block?: Block;
+  /** The range of a block that cannot be read. */
+  unreadable?: Prefix;
+  /** What a rewrite must keep. */
+  metadata: StoredObject["metadata"];
+}
+
+/** Everything that the controller follows. */
+export class ClusterView extends Mirrors {
+  readonly pools;
+  readonly blocks: Mirror<StoredBlock>;
+  readonly nodes;
+  readonly #namespaces;
+  readonly #claimants;
+  readonly #statefulSets;
+  readonly #serviceRanges;
+
+  constructor(store: Store, log: Logger, onChange: () => void) {
+    super(store, log, onChange);
+    this.pools = this.add(POOLS, readPool);
+    this.blocks = this.add(BLOCKS, (object) => keepBlock(object, log));
+    this.nodes = this.add(NODES, readNode);
+    this.#namespaces = this.add(NAMESPACES, readNamespace);
+    this.#claimants = this.add(PODS, readClaimant);
+    this.#statefulSets = this.add(STATEFUL_SETS, readStatefulSet);
+    // Kubernetes has served these since 1.33.
+    this.#serviceRanges = this.add(SERVICE_CIDRS, readServiceRanges, { optional: true });
+  }
+
+  get cluster(): Cluster {
+    const blocks = [...this.blocks.values()];
+    return {
+      pools: [...this.pools.values()],
+      blocks: blocks.flatMap(({ block }) => block ?? []),
+      unreadable: blocks.flatMap(({ unreadable }) => unreadable ?? []),
+      nodes: this.nodes,
+      namespaces: this.#namespaces,
+      claimants: this.#claimants,
+      statefulSets: this.#statefulSets,
+      serviceRanges: [...this.#serviceRanges.values()].flat(),
+    };
+  }
+}
+
+function keepBlock(object: StoredObject, log: Logger): StoredBlock {
+  const { name, labels, annotations } = object.metadata;
+  const metadata = { name, labels, annotations };
+  try {
+    return { block: readBlock(object), metadata };
+  } catch (error) {
+    log.warn(`AddressBlock ${name} cannot be read, and its range stays out of use: ${messageOf(error)}`);
+    return { unreadable: rangeNamed(name), metadata };
+  }
+}

@@ -1,0 +1,91 @@
+// Carries out a plan.
+import { blockName } from "../resources/block.ts";
+import { BLOCKS, NODES, POOLS } from "../resources/kinds.ts";
+import type { Mirror } from "../store/mirror.ts";
+import { type Store, StoreError } from "../store/port.ts";
+import type { Plan } from "./plan/plan.ts";
+import type { ClusterView } from "./view.ts";
+
+/** One request, and the mirror in which its effect will show. */
+export interface Write {
+  action: string;
+  mirror: Pick<Mirror<unknown>, "versionOf" | "changedFrom">;
+  name: string;
+  /** `version` is the one that the plan saw. */
+  send(store: Store, version: string): Promise<unknown>;
+}
+
+const AT_ONCE = 32;
+/** How long to wait for a write to show, after a clear answer and after none. */
+const ECHO_MS = { answered: 5000, unanswered: 1000 };
+
+export function writesOf({ created, changed, nodes, pools }: Plan, view: ClusterView): Write[] {
+  return [
+    ...pools.map(({ name, status }): Write => {
+      const patch = { status: { ...status, ipv4: status.ipv4 ?? null, ipv6: status.ipv6 ?? null } };
+      const send = (store: Store): Promise<unknown> => store.patch(POOLS, { name }, asJson(patch));
+      return { action: `update the status of pool ${name}`, mirror: view.pools, name, send };
+    }),
+    ...changed.map(({ before, after, goneNode }): Write => {
+      const name = blockName(before.cidr);
+      const metadata = { name, ...view.blocks.get(name)?.metadata };
+      async function send(store: Store, resourceVersion: string): Promise<unknown> {
+        if (goneNode && (await store.get(NODES, { name: goneNode })))
+          throw new StoreError("conflict", "its node exists");
+        if (!after) return store.delete(BLOCKS, { name }, resourceVersion);
+        return store.replace(BLOCKS, asJson({ metadata: { ...metadata, resourceVersion }, spec: after }));
+      }
+      const action = after ? `make ${after.cidr} ${after.phase} on ${after.node ?? "no node"}` : `free ${before.cidr}`;
+      return { action, mirror: view.blocks, name, send };
+    }),
+    ...created.map((block): Write => {
+      const name = blockName(block.cidr);
+      const send = (store: Store): Promise<unknown> =>
+        store.create(BLOCKS, asJson({ metadata: { name }, spec: block }));
+      return { action: `lease ${block.cidr} to ${block.node}`, mirror: view.blocks, name, send };
+    }),
+    ...nodes.map(({ name, patch }): Write => {
+      const send = (store: Store): Promise<unknown> => store.patch(NODES, { name }, patch);
+      return { action: `update node ${name}`, mirror: view.nodes, name, send };
+    }),
+  ];
+}
+
+/**
+ * Sends every write, whatever becomes of the others, and waits until each shows in its mirror, so that the next plan
+ * does not make it again. Gives the outcome of each. Call it in the tick of the plan: it reads the versions then.
+ */
+export async function sendAll(
+  store: Store,
+  writes: Write[],
+  signal: AbortSignal,
+): Promise<Map<Write, StoreError | undefined>> {
+  const queue = writes.map((write) => ({ write, version: write.mirror.versionOf(write.name) })).values();
+  const outcomes = new Map<Write, StoreError | undefined>();
+  const echoes: Promise<void>[] = [];
+  let unanswered = 0;
+  async function work(): Promise<void> {
+    for (const { write, version } of queue) {
+      // With the store away, each of thousands of writes would wait out its own deadline.
+      if (signal.aborted || unanswered >= AT_ONCE) return;
+      const failure = await write.send(store, version ?? "").then(() => undefined, asStoreError);
+      outcomes.set(write, failure);
+      unanswered = failure?.failure === "unavailable" ? unanswered + 1 : 0;
+      if (failure?.failure === "refused") continue;
+      echoes.push(write.mirror.changedFrom(write.name, version, failure ? ECHO_MS.unanswered : ECHO_MS.answered));
+    }
+  }
+  await Promise.all(Array.from({ length: AT_ONCE }, work));
+  if (!signal.aborted) await Promise.all(echoes);
+  return outcomes;
+}
+
+function asStoreError(error: unknown): StoreError {
+  if (error instanceof StoreError) return error;
+  throw error;
+}
+
+/** Addresses as text, and no undefined fields. */
+function asJson<T>(value: T): T {
+  return JSON.parse(JSON.stringify(value));
+}

@@ -1,0 +1,36 @@
+import { addressText, parsedText } from "@podwire/shared/contracts/schemas";
+import { type Address, type Prefix, parseInterfaceAddress } from "@podwire/shared/ip";
+import * as z from "zod/mini";
+
+export const MODES = ["auto", "direct", "vxlan"] as const;
+export type Mode = (typeof MODES)[number];
+
+/** A node's address with its subnet, stored as `192.0.2.11/24`. */
+export interface NodeAddress {
+  address: Address;
+  prefix: Prefix;
+  toJSON(): string;
+}
+
+export function nodeAddress({ address, prefix }: { address: Address; prefix: Prefix }): NodeAddress {
+  return { address, prefix, toJSON: () => `${address}/${prefix.length}` };
+}
+
+export const nodeAddressesSchema = z
+  .array(parsedText((text) => nodeAddress(parseInterfaceAddress(text))))
+  .check(z.maxLength(2));
+
+export const peerSchema = z.object({
+  addresses: nodeAddressesSchema,
+  /** Where the tunnel is reached, if not at one of the addresses. */
+  endpoint: z.optional(addressText()),
+  /** Absent until the node's agent has reported; the subnets are unknown until then too. */
+  mode: z.optional(z.literal(MODES)),
+});
+
+/** How other nodes reach a node. */
+export type Peer = z.output<typeof peerSchema>;
+
+export function isRoutable(address: Address): boolean {
+  return !(address.isUnspecified || address.isLoopback || address.isMulticast || address.isMapped || address.zone);
+}

@@ -1,0 +1,112 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { explain, prefixText } from "@podwire/shared/contracts/schemas";
+import { bitsOf, type Family, type Prefix } from "@podwire/shared/ip";
+import * as z from "zod/mini";
+import type { StoredObject } from "../store/port.ts";
+import { type Labels, matches, selectorSchema, selectsAll } from "./selector.ts";
+
+export const FAMILIES: Family[] = [4, 6];
+export const USUAL_BLOCK_SIZE: Record<Family, number> = { 4: 24, 6: 64 };
+
+const LIMIT_RANGES = 256;
+const prefixes = z.array(prefixText()).check(z.maxLength(LIMIT_RANGES));
+
+function familySchema(family: Family): z.ZodMiniType<{ cidrs: Prefix[]; blockSize: number }> {
+  const isOwn = (cidrs: Prefix[]): boolean => cidrs.every((cidr) => cidr.family === family);
+  return z.object({
+    cidrs: prefixes.check(z.refine(isOwn, `expected IPv${family} ranges`)),
+    blockSize: z._default(z.int().check(z.gte(8), z.lte(bitsOf(family) - 2)), USUAL_BLOCK_SIZE[family]),
+  });
+}
+
+const specSchema = z.object({
+  ipv4: z.optional(familySchema(4)),
+  ipv6: z.optional(familySchema(6)),
+  exclude: z._default(prefixes, []),
+  static: z._default(prefixes, []),
+  nodeSelector: z.optional(selectorSchema),
+  namespaceSelector: z.optional(selectorSchema),
+  priority: z._default(z.int(), 0),
+  masquerade: z._default(z.boolean(), true),
+  maxBlocksPerNode: z._default(z.int().check(z.gte(1), z.lte(256)), 16),
+  state: z._default(z.literal(["Active", "Disabled", "Draining"]), "Active"),
+});
+
+/** Decimal text, because an IPv6 count outgrows every JSON number. */
+const counts = z.object({ total: z.string(), used: z.string(), free: z.string() });
+const usage = z.optional(z.object({ addresses: counts, blocks: counts }));
+const statusSchema = z.object({
+  /** The ranges that the controller has accepted. Only these are in force. */
+  cidrs: z._default(z.array(prefixText()), []),
+  ipv4: usage,
+  ipv6: usage,
+  conditions: z._default(
+    z.array(
+      z.object({
+        type: z.string(),
+        status: z.string(),
+        reason: z.string(),
+        message: z.string(),
+        lastTransitionTime: z.string(),
+      }),
+    ),
+    [],
+  ),
+});
+
+export type PoolSpec = z.output<typeof specSchema>;
+export type PoolStatus = z.output<typeof statusSchema>;
+
+export interface Pool {
+  name: string;
+  uid?: string;
+  created: string;
+  spec: PoolSpec;
+  status: PoolStatus;
+  /** Why the spec cannot be read. Such a pool keeps its blocks, and leases no more. */
+  problem?: string;
+  /** On the default pool: the settings that it was last made from. */
+  configured?: string;
+}
+
+export function readPool({ metadata, spec, status }: StoredObject): Pool {
+  const read = specSchema.safeParse(spec);
+  return {
+    name: metadata.name,
+    uid: metadata.uid,
+    created: metadata.creationTimestamp ?? "",
+    spec: read.data ?? specSchema.parse({ state: "Disabled" }),
+    status: statusSchema.safeParse(status).data ?? { cidrs: [], conditions: [] },
+    problem: read.error && `spec.${explain(read.error)}`,
+    configured: metadata.annotations?.[ANNOTATION.configured],
+  };
+}
+
+export const familyKey = (family: Family): "ipv4" | "ipv6" => (family === 4 ? "ipv4" : "ipv6");
+
+export const blockSizeOf = ({ spec }: Pool, family: Family): number =>
+  spec[familyKey(family)]?.blockSize ?? USUAL_BLOCK_SIZE[family];
+
+export const familiesOf = ({ status }: Pool): Family[] =>
+  FAMILIES.filter((family) => status.cidrs.some((cidr) => cidr.family === family));
+
+export function byPriority(a: Pool, b: Pool): number {
+  return b.spec.priority - a.spec.priority || byAge(a, b);
+}
+
+export function byAge(a: Pool, b: Pool): number {
+  return `${a.created} ${a.name}` < `${b.created} ${b.name}` ? -1 : 1;
+}
+
+/** Why a node cannot draw on a pool, in words that follow the pool's name. */
+export function whyClosed(pool: Pool, nodeLabels: Labels): string | undefined {
+  if (pool.status.cidrs.length === 0) return "has no accepted range";
+  if (pool.spec.state === "Draining") return "is draining";
+  return matches(pool.spec.nodeSelector, nodeLabels) ? undefined : "does not select this node";
+}
+
+/** Of the pools that are open to a node, those in which it keeps addresses ready before any pod asks. */
+export function homePools<P extends Pool>(open: P[]): P[] {
+  const general = open.filter((pool) => selectsAll(pool.spec.namespaceSelector));
+  return general.length > 0 ? general : open;
+}

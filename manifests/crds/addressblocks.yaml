@@ -1,0 +1,94 @@
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: addressblocks.podwire.io
+spec:
+  group: podwire.io
+  scope: Cluster
+  names:
+    kind: AddressBlock
+    listKind: AddressBlockList
+    plural: addressblocks
+    singular: addressblock
+    shortNames: [pwblock]
+    categories: [podwire]
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      selectableFields:
+        - jsonPath: .spec.node
+        - jsonPath: .spec.pool
+      additionalPrinterColumns:
+        - { name: CIDR, type: string, jsonPath: .spec.cidr }
+        - { name: Pool, type: string, jsonPath: .spec.pool }
+        - { name: Node, type: string, jsonPath: .spec.node }
+        - { name: Phase, type: string, jsonPath: .spec.phase }
+        - { name: Pod, type: string, jsonPath: .spec.claim.pod }
+        - { name: Pinned, type: boolean, priority: 1, jsonPath: .spec.pinned }
+        - { name: Node-Addresses, type: string, priority: 1, jsonPath: .spec.peer.addresses }
+        - { name: Since, type: date, jsonPath: .spec.since }
+      schema:
+        openAPIV3Schema:
+          description: A piece of a pool, held by one node. The controller writes these; an operator writes one only to pin it.
+          type: object
+          required: [spec]
+          x-kubernetes-validations:
+            - rule: self.metadata.name == self.spec.cidr.replace('.', '-').replace(':', '-').replace('/', '-')
+              message: the name must be spec.cidr with "-" for each ".", ":" and "/", such as 10-244-1-0-24
+          properties:
+            metadata:
+              type: object
+              properties:
+                name: { type: string, maxLength: 49 }
+            spec:
+              type: object
+              required: [cidr]
+              x-kubernetes-validations:
+                - rule: >-
+                    !has(oldSelf.lease) || !has(self.lease) || self.lease.id != oldSelf.lease.id ||
+                    (has(self.node) && has(oldSelf.node) && self.node == oldSelf.node)
+                  message: a leased block cannot change its node, because pods there may hold its addresses
+              properties:
+                cidr:
+                  type: string
+                  maxLength: 49
+                  x-kubernetes-validations:
+                    - rule: isCIDR(self) && string(cidr(self).masked()) == self
+                      message: must be a range in its shortest form with no host bits, such as 10.244.1.0/24
+                node: { type: string, maxLength: 253 }
+                pinned:
+                  description: Keeps the block for its node, even while it is empty or the node is gone.
+                  type: boolean
+                pool: { type: string }
+                phase:
+                  type: string
+                  enum: [Reserved, Active, Recalled, Quarantined, Parked]
+                since:
+                  description: When the phase began.
+                  type: string
+                  format: date-time
+                lease:
+                  description: Present while pods may hold the block's addresses.
+                  type: object
+                  required: [id, since]
+                  properties:
+                    id: { type: string, maxLength: 64 }
+                    since: { type: string, format: date-time }
+                claim:
+                  description: The pod whose static or sticky address this is.
+                  type: object
+                  required: [namespace, pod]
+                  properties:
+                    namespace: { type: string }
+                    pod: { type: string }
+                    statefulSet: { type: string }
+                masquerade: { type: boolean }
+                peer:
+                  description: How other nodes reach the block's node.
+                  type: object
+                  required: [addresses]
+                  properties:
+                    addresses: { type: array, maxItems: 2, items: { type: string } }
+                    endpoint: { type: string }
+                    mode: { type: string, enum: [auto, direct, vxlan] }
