@@ -37,7 +37,7 @@ metadata:
     app.kubernetes.io/name: podwire
 rules:
   - apiGroups: [""]
-    resources: [nodes, pods]
+    resources: [nodes, pods, namespaces]
     verbs: [get, list, watch]
   - apiGroups: [""]
     resources: [nodes/status]

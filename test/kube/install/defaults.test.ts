@@ -1,0 +1,98 @@
+import { beforeAll, expect, test } from "vitest";
+import { eventually, start, suiteScope, testScope } from "../../support/index.ts";
+import {
+  type Cluster,
+  loadPodwire,
+  MANIFESTS,
+  nodesReady,
+  type Pod,
+  podwireLogs,
+  podwirePods,
+  rolledOut,
+  runUpstream,
+  startCluster,
+  tools,
+} from "../harness/index.ts";
+import { expectPodTraffic, expectServiceTraffic, startEchoPods } from "./reachability.ts";
+
+await tools("e2e");
+
+// The unedited manifests, on IPv4 and the system's containerd. Each test builds on those before it.
+const scope = suiteScope();
+let cluster: Cluster;
+let pods: Pod[];
+
+beforeAll(async () => {
+  cluster = await startCluster(scope);
+  await loadPodwire(cluster);
+});
+
+test("one kubectl apply takes both nodes from NotReady to Ready within 30 s", async () => {
+  expect((await cluster.kubectl(["get", "nodes"])).match(/NotReady/g)).toHaveLength(2);
+  const began = performance.now();
+  await cluster.kubectl(["apply", "-k", MANIFESTS]);
+  await nodesReady(cluster);
+  const seconds = (performance.now() - began) / 1000;
+  console.log(`Both nodes were Ready ${seconds.toFixed(1)} s after kubectl apply began.`);
+  expect(seconds).toBeLessThan(30);
+});
+
+test("pods reach pods and the outside, and hostPorts reach pods", async () => {
+  pods = await startEchoPods(cluster);
+  await expectPodTraffic(cluster, pods);
+});
+
+test("Services and NodePorts reach pods", () => expectServiceTraffic(cluster, pods));
+
+test("Kubernetes' conformance tests of pod traffic and hostPorts pass", async () => {
+  const focus = "Granular Checks: Pods should function.*Conformance|HostPort validates";
+  const { passed, failed } = await runUpstream(cluster, { focus });
+  expect(failed).toEqual([]);
+  expect(passed).toHaveLength(5);
+});
+
+test("swapped lease annotations are put back, and move no route", async () => {
+  const leases = async () =>
+    (await cluster.get("nodes")).items.map((node) => node.metadata.annotations["podwire.io/pod-cidrs"]);
+  const before = await leases();
+  const monitors = cluster.nodes.map(({ namespace }) => ({
+    namespace,
+    monitor: start(testScope(), namespace.enter(["ip", "-4", "monitor", "route"])),
+  }));
+  // A route of the test's own shows that a monitor is listening, and later that it has caught up.
+  const mark = async (table: number) => {
+    for (const { namespace, monitor } of monitors) {
+      await eventually(async () => {
+        await namespace.ip(
+          ...["add", "delete"].map((verb) => `route ${verb} blackhole 198.51.100.0/24 table ${table}`),
+        );
+        return monitor.log().includes(`table ${table}`);
+      });
+    }
+  };
+
+  await mark(101);
+  for (const [index, { name }] of cluster.nodes.entries()) {
+    await cluster.kubectl(["annotate", "--overwrite", "node", name, `podwire.io/pod-cidrs=${before[1 - index]}`]);
+  }
+  await eventually(async () => expect(await leases()).toEqual(before));
+  await expectPodTraffic(cluster, pods);
+  await mark(102);
+  // Routes to single pods come and go as the earlier tests' pods end.
+  for (const { monitor } of monitors) expect(monitor.log()).not.toMatch(/10\.244\.\d+\.\d+\/\d+/);
+});
+
+test("a node whose podCIDR disagrees with the pool gets a warning", async () => {
+  await cluster.kubectl(["patch", "node", "node-1", "--patch", JSON.stringify({ spec: { podCIDR: "172.31.0.0/24" } })]);
+  await eventually(async () => {
+    expect(await cluster.kubectl(["events", "--types=Warning"])).toMatch(/PodCIDRMismatch.*172\.31\.0\.0\/24/);
+  });
+});
+
+test("no pod of podwire's restarted, or was refused anything", async () => {
+  await rolledOut(cluster);
+  expect((await podwirePods(cluster)).map((pod) => pod.status.containerStatuses[0].restartCount)).toEqual([0, 0, 0, 0]);
+  const logs = await podwireLogs(cluster);
+  expect(logs).toMatch(/^podwire-agent-/m);
+  expect(logs).not.toMatch(/forbidden|denied|EPERM|EACCES|EROFS/i);
+});
