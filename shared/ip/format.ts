@@ -34,10 +34,15 @@ export function writeAddress(out: Uint8Array, at: number, address: Address): num
 
 /** Writes a number from 0 to 255. */
 export function writeByte(out: Uint8Array, at: number, value: number): number {
-  if (value >= 100) out[at++] = ZERO + ((value / 100) | 0);
-  if (value >= 10) out[at++] = ZERO + (((value / 10) | 0) % 10);
-  out[at++] = ZERO + (value % 10);
-  return at;
+  const hundreds = (value / 100) | 0;
+  const tens = (value / 10) | 0;
+  // A leading zero is written and then overwritten, which is quicker than a branch that cannot be predicted.
+  out[at] = ZERO + hundreds;
+  at += (99 - value) >>> 31;
+  out[at] = ZERO + tens - 10 * hundreds;
+  at += (9 - value) >>> 31;
+  out[at] = ZERO + value - 10 * tens;
+  return at + 1;
 }
 
 function writeIPv4(out: Uint8Array, at: number, word: number): number {

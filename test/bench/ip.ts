@@ -22,7 +22,9 @@ const PEERS = ["ipaddr.js", "ip-address", "cidr-tools", "net.BlockList"];
 
 async function measure(library: string, task: Task, family: Family, count: number): Promise<Measurement> {
   const script = fileURLToPath(new URL("ip/measure.ts", import.meta.url));
-  return JSON.parse((await execa(process.execPath, [script, library, task, `${family}`, `${count}`])).stdout);
+  return JSON.parse(
+    (await execa(process.execPath, [script, library, task, `${family}`, `${count}`], { timeout: 120_000 })).stdout,
+  );
 }
 
 function verdict(isMet: boolean): string {

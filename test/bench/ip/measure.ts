@@ -16,6 +16,7 @@ export interface Measurement {
 
 const ROUNDS = 15;
 const BUDGET_MS = 1500;
+const PROBING_MS = 400;
 const CHECKED_PROBES = 20;
 
 const [library = "", task, familyText, countText] = process.argv.slice(2);
@@ -52,10 +53,14 @@ function measureParsing(parse: NonNullable<typeof parseAddress>, inputs: string[
 
 function measureLookups(holds: (address: string) => boolean): Measurement {
   const all = probeTexts(family, texts, 100_000);
-  const start = performance.now();
   const answers = all.slice(0, CHECKED_PROBES).map(holds);
-  // A library that scans its list would need an hour for them all.
-  const probes = performance.now() - start > 50 ? all.slice(0, CHECKED_PROBES) : all;
+  // A library that scans its list would need an hour for them all, so each gets as many as it answers in a while.
+  const deadline = performance.now() + PROBING_MS;
+  const probes: string[] = [];
+  for (const probe of all) {
+    holds(probe);
+    if (probes.push(probe) >= CHECKED_PROBES && performance.now() > deadline) break;
+  }
   return measure(
     probes.length,
     () => probes.filter(holds),
