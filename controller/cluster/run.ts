@@ -30,8 +30,8 @@ export async function runController(settings: ControllerSettings, signal: AbortS
   let countsDueAt = 0;
 
   async function pass(view: ClusterView, term: AbortSignal): Promise<number> {
-    if (!view.synced) return BEAT_MS;
     const { cluster } = view;
+    if (!cluster) return BEAT_MS;
     const send = defaultPoolWrite(cluster.pools, settings);
     const first: Write[] = send
       ? [{ action: "write the default pool", mirror: view.pools, name: DEFAULT_POOL, send }]
@@ -44,7 +44,7 @@ export async function runController(settings: ControllerSettings, signal: AbortS
     const next = plan(cluster, { now: Date.now(), quarantineMs: settings.quarantine, newLeaseId });
     const planningMs = performance.now() - started;
     showMetrics(next);
-    for (const { about, reason, message } of next.warnings) recorder.warn(about, reason, message);
+    for (const { about, reason, message } of next.warnings) recorder.warn(view.identify(about), reason, message);
     const restMs = await write([...first, ...writesOf(withoutEarlyCounts(next), view)], term);
     // A plan covers the whole cluster, so in a large one, changes are left to gather.
     await pause(planningMs, term);
@@ -60,8 +60,8 @@ export async function runController(settings: ControllerSettings, signal: AbortS
   async function write(writes: Write[], term: AbortSignal): Promise<number> {
     const problems: string[] = [];
     let outrun = false;
-    for (const [{ action }, error] of await sendAll(store, writes, term)) {
-      if (!error) log[action.startsWith("update") ? "debug" : "info"](action);
+    for (const [{ action, routine }, error] of await sendAll(store, writes, term)) {
+      if (!error) log[routine ? "debug" : "info"](action);
       // Another writer came first, which the next plan will see.
       else if (error.failure === "conflict" || error.failure === "missing") outrun = true;
       else problems.push(`cannot ${action}: ${error.message}`);

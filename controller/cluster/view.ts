@@ -1,5 +1,6 @@
 import type { Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
+import type { Subject } from "../daemon/events.ts";
 import type { Logger } from "../daemon/log.ts";
 import { type Block, rangeNamed, readBlock } from "../resources/block.ts";
 import { readClaimant, readStatefulSet } from "../resources/claimant.ts";
@@ -43,7 +44,10 @@ export class ClusterView extends Mirrors {
     this.#serviceRanges = this.add(SERVICE_CIDRS, readServiceRanges, { optional: true });
   }
 
-  get cluster(): Cluster {
+  /** Undefined until all that a plan needs has been listed. Before that, an object's absence means nothing. */
+  get cluster(): Cluster | undefined {
+    const needed = [this.pools, this.blocks, this.nodes, this.#namespaces, this.#statefulSets, this.#serviceRanges];
+    if (!needed.every(({ synced }) => synced)) return undefined;
     const blocks = [...this.blocks.values()];
     return {
       pools: [...this.pools.values()],
@@ -51,16 +55,21 @@ export class ClusterView extends Mirrors {
       unreadable: blocks.flatMap(({ unreadable }) => unreadable ?? []),
       nodes: this.nodes,
       namespaces: this.#namespaces,
-      claimants: this.#claimants,
+      claimants: this.#claimants.synced ? this.#claimants : undefined,
       statefulSets: this.#statefulSets,
       serviceRanges: [...this.#serviceRanges.values()].flat(),
     };
   }
+
+  /** A plan knows no block's uid, and `kubectl describe` finds Events by it. */
+  identify(about: Subject): Subject {
+    return about.kind === BLOCKS.kind ? { ...about, uid: this.blocks.get(about.name)?.metadata.uid } : about;
+  }
 }
 
 function keepBlock(object: StoredObject, log: Logger): StoredBlock {
-  const { name, labels, annotations } = object.metadata;
-  const metadata = { name, labels, annotations };
+  const { name, uid, labels, annotations } = object.metadata;
+  const metadata = { name, uid, labels, annotations };
   try {
     return { block: readBlock(object), metadata };
   } catch (error) {

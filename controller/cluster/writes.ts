@@ -9,6 +9,8 @@ import type { ClusterView } from "./view.ts";
 /** One request, and the mirror in which its effect will show. */
 export interface Write {
   action: string;
+  /** Whether it only restates what other writes have done, and so is not worth a line in the log. */
+  routine?: true;
   mirror: Pick<Mirror<unknown>, "versionOf" | "changedFrom">;
   name: string;
   /** `version` is the one that the plan saw. */
@@ -24,7 +26,7 @@ export function writesOf({ created, changed, nodes, pools }: Plan, view: Cluster
     ...pools.map(({ name, status }): Write => {
       const patch = { status: { ...status, ipv4: status.ipv4 ?? null, ipv6: status.ipv6 ?? null } };
       const send = (store: Store): Promise<unknown> => store.patch(POOLS, { name }, asJson(patch));
-      return { action: `update the status of pool ${name}`, mirror: view.pools, name, send };
+      return { action: `update the status of pool ${name}`, routine: true, mirror: view.pools, name, send };
     }),
     ...changed.map(({ before, after, goneNode }): Write => {
       const name = blockName(before.cidr);
@@ -46,7 +48,7 @@ export function writesOf({ created, changed, nodes, pools }: Plan, view: Cluster
     }),
     ...nodes.map(({ name, patch }): Write => {
       const send = (store: Store): Promise<unknown> => store.patch(NODES, { name }, patch);
-      return { action: `update node ${name}`, mirror: view.nodes, name, send };
+      return { action: `update node ${name}`, routine: true, mirror: view.nodes, name, send };
     }),
   ];
 }

@@ -1,9 +1,12 @@
+import { addAbortListener } from "node:events";
 import { messageOf } from "@podwire/shared/system/text";
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import { backoff, pause } from "../store/waiting.ts";
 import type { Logger } from "./log.ts";
 
 const LONGEST_RETRY_MS = 5000;
+/** How long a change waits, at most, while some other work keeps failing. */
+const LONGEST_DEAF_MS = 500;
 /** Far longer than any pass, whose every request has a deadline. */
 const STUCK_MS = 10 * 60_000;
 
@@ -41,6 +44,7 @@ export class Loop {
 
   /** `pass` gives the milliseconds until it should run again unasked. */
   async run(pass: () => Promise<number>, signal: AbortSignal): Promise<void> {
+    using _stopping = addAbortListener(signal, this.wake);
     for (let failures = 0; !signal.aborted; ) {
       this.#woken = new AbortController();
       const stopTimer = this.#seconds.startTimer();
@@ -58,11 +62,11 @@ export class Loop {
         this.#failures.inc();
         restMs = backoff(failures++, LONGEST_RETRY_MS);
         // A pass that fails by its own changes would otherwise wake itself without end.
-        await pause(Math.min(restMs, 20 * failures), signal);
+        await pause(Math.min(restMs, 20 * failures, LONGEST_DEAF_MS), signal);
       }
       this.#passStarted = undefined;
       stopTimer();
-      await pause(restMs, AbortSignal.any([signal, this.#woken.signal]));
+      await pause(restMs, this.#woken.signal);
       // Lets the changes that came together be seen together.
       await new Promise(setImmediate);
     }

@@ -10,13 +10,16 @@ export function parse<T>(schema: z.ZodMiniType<T>, value: unknown): T {
 
 /** Whether two values would be stored alike. Keys may come in any order. */
 export function isSame(a: unknown, b: unknown): boolean {
-  return a === b || canonical(a) === canonical(b);
+  if (a === b) return true;
+  const [x, y] = [asStored(a), asStored(b)];
+  if (!isObject(x) || !isObject(y)) return x === y;
+  if (Array.isArray(x) !== Array.isArray(y)) return false;
+  for (const key in x) if (!isSame(x[key], y[key])) return false;
+  for (const key in y) if (x[key] === undefined && y[key] !== undefined) return false;
+  return true;
 }
 
-function canonical(value: unknown): string | undefined {
-  return JSON.stringify(value, (_key, part: unknown) =>
-    typeof part === "object" && part !== null && !Array.isArray(part)
-      ? Object.fromEntries(Object.entries(part).sort(([a], [b]) => (a < b ? -1 : 1)))
-      : part,
-  );
-}
+const isObject = (value: unknown): value is Record<string, unknown> => typeof value === "object" && value !== null;
+
+const asStored = (value: unknown): unknown =>
+  isObject(value) && typeof value.toJSON === "function" ? value.toJSON() : value;

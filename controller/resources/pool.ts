@@ -3,7 +3,7 @@ import { explain, prefixText } from "@podwire/shared/contracts/schemas";
 import { bitsOf, type Family, type Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import type { StoredObject } from "../store/port.ts";
-import { type Labels, matches, selectorSchema, selectsAll } from "./selector.ts";
+import { type Labels, matches, NOTHING, selectorSchema, selectsAll } from "./selector.ts";
 
 export const FAMILIES: Family[] = [4, 6];
 export const USUAL_BLOCK_SIZE: Record<Family, number> = { 4: 24, 6: 64 };
@@ -63,7 +63,7 @@ export interface Pool {
   created: string;
   spec: PoolSpec;
   status: PoolStatus;
-  /** Why the spec cannot be read. Such a pool keeps its blocks, and leases no more. */
+  /** Why the spec cannot be read. Such a pool keeps its blocks as they are, and leases no more. */
   problem?: string;
   /** On the default pool: the settings that it was last made from. */
   configured?: string;
@@ -75,10 +75,22 @@ export function readPool({ metadata, spec, status }: StoredObject): Pool {
     name: metadata.name,
     uid: metadata.uid,
     created: metadata.creationTimestamp ?? "",
-    spec: read.data ?? specSchema.parse({ state: "Disabled" }),
+    spec: read.success ? read.data : salvage(spec, read.error),
     status: statusSchema.safeParse(status).data ?? { cidrs: [], conditions: [] },
-    problem: read.error && `spec.${explain(read.error)}`,
+    problem: read.error && `spec${read.error.issues[0]?.path.length ? "." : ": "}${explain(read.error)}`,
     configured: metadata.annotations?.[ANNOTATION.configured],
+  };
+}
+
+/** The fields that can be read. The pool is disabled, and if its namespaceSelector is at fault, it selects none. */
+function salvage(spec: unknown, { issues }: z.core.$ZodError): PoolSpec {
+  const faulty = new Set(issues.map(({ path }) => path[0]));
+  const fields = Object.entries(z.looseObject({}).safeParse(spec).data ?? {}).filter(([key]) => !faulty.has(key));
+  const rest = specSchema.parse(Object.fromEntries(fields));
+  return {
+    ...rest,
+    state: rest.state === "Active" ? "Disabled" : rest.state,
+    namespaceSelector: faulty.has("namespaceSelector") || faulty.has(undefined) ? NOTHING : rest.namespaceSelector,
   };
 }
 

@@ -18,6 +18,9 @@ export const selectorSchema = z.object({
 /** A Kubernetes label selector. */
 export type Selector = z.output<typeof selectorSchema>;
 
+/** No label has an empty key. */
+export const NOTHING: Selector = { matchExpressions: [{ key: "", operator: "Exists" }] };
+
 /** An absent or empty selector matches everything. */
 export function matches(selector: Selector | undefined, labels: Labels): boolean {
   const labelOf = (key: string): string | undefined => (Object.hasOwn(labels, key) ? labels[key] : undefined);

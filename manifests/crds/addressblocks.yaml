@@ -49,6 +49,8 @@ spec:
                     !has(oldSelf.lease) || !has(self.lease) || self.lease.id != oldSelf.lease.id ||
                     (has(self.node) && has(oldSelf.node) && self.node == oldSelf.node)
                   message: a leased block cannot change its node, because pods there may hold its addresses
+                - rule: has(self.node) || has(self.claim)
+                  message: name the block's node; to keep a range out of use, list it in its pool's spec.exclude
               properties:
                 cidr:
                   type: string

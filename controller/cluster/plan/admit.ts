@@ -19,11 +19,18 @@ export interface AdmittedPool extends Pool {
  */
 export function admitPools({ pools, nodes, serviceRanges }: Cluster): AdmittedPool[] {
   const oldestFirst = pools.toSorted(byAge);
-  const inForce = new Map(oldestFirst.map((pool) => [pool.name, pool.status.cidrs]));
+  const inForce = new Map<string, Prefix[]>();
+  // Two leaders can accept one range for two pools. It stays with the older.
+  let spokenFor = AddressSet.of([]);
+  for (const { name, status } of oldestFirst) {
+    const own = status.cidrs.filter((cidr) => !spokenFor.overlaps(cidr));
+    inForce.set(name, own);
+    spokenFor = spokenFor.union(AddressSet.of(own));
+  }
   const admitted = oldestFirst.map((pool): AdmittedPool => {
     const asked = [...(pool.spec.ipv4?.cidrs ?? []), ...(pool.spec.ipv6?.cidrs ?? [])];
-    const accepted = AddressSet.of(pool.status.cidrs);
-    const added = AddressSet.of(asked).subtract(accepted).prefixes();
+    const accepted = inForce.get(pool.name) ?? [];
+    const added = AddressSet.of(asked).subtract(AddressSet.of(accepted)).prefixes();
     const invalid = pool.problem ?? findFlaw(pool, asked);
     const overlap = added
       .values()
@@ -34,7 +41,7 @@ export function admitPools({ pools, nodes, serviceRanges }: Cluster): AdmittedPo
       : overlap
         ? { reason: "Overlap", message: overlap }
         : undefined;
-    const cidrs = refusal ? pool.status.cidrs : asked;
+    const cidrs = refusal ? accepted : asked;
     inForce.set(pool.name, cidrs);
     const space = AddressSet.of(cidrs).subtract(AddressSet.of(pool.spec.exclude));
     const fixed = space.intersect(AddressSet.of(pool.spec.static));

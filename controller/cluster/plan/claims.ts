@@ -23,7 +23,7 @@ export function claimPurposes(cluster: Cluster, pools: AdmittedPool[]): Map<Bloc
   const seen = new Set<string>();
   for (const block of cluster.blocks.filter(({ claim }) => claim).sort(bySeniority)) {
     const pool = poolOf(pools, block.cidr);
-    const pod = cluster.claimants.get(ownerOf(block));
+    const pod = cluster.claimants?.get(ownerOf(block));
     const slot = `${ownerOf(block)} ${block.cidr.family}`;
     if (!pool || pool.spec.state === "Draining" || seen.has(slot) || !isWanted(block, pod, pool, cluster)) continue;
     seen.add(slot);
@@ -111,7 +111,7 @@ export function grantClaims(
   }
 
   // Of two pods that ask for one address, the older gets it.
-  for (const pod of [...cluster.claimants.values()].sort((a, b) => a.created.localeCompare(b.created))) {
+  for (const pod of [...(cluster.claimants?.values() ?? [])].sort((a, b) => a.created.localeCompare(b.created))) {
     const node = cluster.nodes.get(pod.node ?? "");
     const refusal = pod.problem ?? (node && cluster.namespaces.get(pod.namespace) && serve(pod, node));
     if (refusal) warnings.push(warning(PODS, pod, "AddressRefused", refusal));

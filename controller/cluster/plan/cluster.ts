@@ -19,7 +19,8 @@ export interface Cluster {
   unreadable: Prefix[];
   nodes: Collection<Node>;
   namespaces: Collection<Namespace>;
-  claimants: Collection<Claimant>;
+  /** Undefined until every pod has been listed, which in a large cluster is too long for nodes to wait. */
+  claimants: Collection<Claimant> | undefined;
   statefulSets: Collection<StatefulSet>;
   serviceRanges: Prefix[];
 }

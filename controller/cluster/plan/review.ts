@@ -44,6 +44,11 @@ export function reviewBlocks(
       warn(block, "Overlap", `${block.cidr} overlaps ${senior.cidr} of node ${senior.node}, so it is not used`);
       return { kept };
     }
+    // With too little to judge it by, a block goes on as it is.
+    if (pool?.problem || (block.claim && !cluster.claimants)) {
+      const inService = block.phase !== "Recalled" && (block.lease ?? block.peer);
+      return { node: inService ? holder : undefined, kept: kept || block.claim?.statefulSet !== undefined };
+    }
     if (block.claim) return claims.get(block) ?? { kept: false };
     const fits = holder && pool?.dynamic.contains(block.cidr) && block.cidr.size >= 4n && isOpenTo(pool, holder);
     if (kept && holder && !fits) {
