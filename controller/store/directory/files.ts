@@ -4,16 +4,15 @@ import { basename, dirname, join } from "node:path";
 import { writeAtomically } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
 import { messageOf, readText } from "@podwire/shared/system/text";
-import { isNameable, keyOf, storedObject } from "../object.ts";
+import { isNameable, keyOf } from "../object.ts";
 import { type Kind, type Ref, type StoredObject, StoreError } from "../port.ts";
+import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, LARGEST_OBJECT, timestamp } from "../semantics.ts";
 
-const LARGEST_OBJECT = 2 ** 20;
-const DEEPEST_OBJECT = 64;
 /** The kernel allows 255 bytes, and a write adds ".tmp". */
 const LONGEST_FILE_NAME = 251;
 
-export function folderOf(root: string, { apiVersion, plural }: Kind): string {
-  return join(root, apiVersion.includes("/") ? `${plural}.${dirname(apiVersion)}` : plural);
+export function folderOf(root: string, kind: Kind): string {
+  return join(root, collectionOf(kind));
 }
 
 /** The caller has checked the names, which then hold no "/" and no "_". */
@@ -48,9 +47,7 @@ export function readObject(folder: string, ref: Ref): StoredObject | undefined {
   };
   try {
     if (!stats.isFile()) throw new Error("it is not a regular file");
-    const { data: object, error } = storedObject.safeParse(readJson(path));
-    if (!object) throw new Error(`${error.issues[0]?.path.join(".") || "the object"} is missing or of the wrong type`);
-    if (keyOf(object.metadata) !== keyOf(ref)) throw new Error(`its metadata does not name ${keyOf(ref)}`);
+    const object = asObject(readJson(path), ref);
     return { ...object, metadata: { ...implied, ...object.metadata } };
   } catch (error) {
     return {
@@ -92,11 +89,6 @@ export function makeFolder(path: string): void {
   if (mkdirSync(path, { recursive: true })) flush(dirname(path));
 }
 
-/** In whole seconds, as Kubernetes writes it. */
-export function timestamp(date: Date): string {
-  return date.toISOString().replace(/\.\d+Z$/, "Z");
-}
-
 function flush(folder: string): void {
   const fd = openSync(folder, "r");
   try {
@@ -104,9 +96,4 @@ function flush(folder: string): void {
   } finally {
     closeSync(fd);
   }
-}
-
-function isDeeperThan(levels: number, value: unknown): boolean {
-  if (typeof value !== "object" || value === null) return false;
-  return levels === 0 || Object.values(value).some((part) => isDeeperThan(levels - 1, part));
 }

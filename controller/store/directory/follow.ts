@@ -2,9 +2,9 @@ import { watch } from "node:fs";
 import { unless } from "@podwire/shared/system/libc";
 import { keyOf } from "../object.ts";
 import type { Fields, Follower, Kind, StoredObject } from "../port.ts";
+import { hasFields } from "../semantics.ts";
 import { pause } from "../waiting.ts";
 import { fileOf, folderOf, makeFolder, readObject, refsIn, statOf } from "./files.ts";
-import { isRecord } from "./merge.ts";
 import { locked } from "./root.ts";
 
 /** Notifications can be lost, or not be had at all. */
@@ -74,18 +74,11 @@ function latest(old: StoredObject | undefined, read: StoredObject | undefined): 
 }
 
 function matching(snapshot: Snapshot | undefined, fields: Fields): Map<string, StoredObject> {
-  const wanted = Object.entries(fields);
   const objects = new Map<string, StoredObject>();
   for (const [key, { object }] of snapshot ?? []) {
-    if (wanted.every(([path, value]) => fieldOf(object, path) === value)) objects.set(key, object);
+    if (hasFields(object, fields)) objects.set(key, object);
   }
   return objects;
-}
-
-function fieldOf(object: StoredObject, path: string): string {
-  return String(
-    path.split(".").reduce<unknown>((value, key) => (isRecord(value) ? value[key] : undefined), object) ?? "",
-  );
 }
 
 function tell(follower: Follower, before: Map<string, StoredObject>, after: Map<string, StoredObject>): void {

@@ -1,14 +1,12 @@
-import { randomUUID } from "node:crypto";
 import { rmSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import { isNameable, keyOf, missing, refuseBadName, requireVersion, storedObject } from "../object.ts";
+import { isNameable, refuseBadName, requireVersion } from "../object.ts";
 import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../port.ts";
-import { fileOf, folderOf, readObject, refsIn, removeFile, statOf, timestamp, writeJson } from "./files.ts";
+import { EVENT_LIFETIME_MS, expected, patched, revised, taken } from "../semantics.ts";
+import { fileOf, folderOf, readObject, refsIn, removeFile, statOf, writeJson } from "./files.ts";
 import { follow } from "./follow.ts";
-import { patched } from "./merge.ts";
 import { locked, prepare } from "./root.ts";
 
-const EVENT_LIFETIME_MS = 3_600_000;
 const MOST_EVENTS = 500;
 
 /** A store in a directory, shared by the processes of one machine. */
@@ -22,24 +20,15 @@ export async function openDirectory(root: string): Promise<Store> {
   }
 
   function current(kind: Kind, ref: Ref, resourceVersion?: string): StoredObject {
-    const object = find(kind, ref);
-    if (!object) throw missing(kind, ref);
-    if (resourceVersion && resourceVersion !== object.metadata.resourceVersion) {
-      throw new StoreError("conflict", `${kind.kind} ${keyOf(ref)} has changed since it was read`);
-    }
-    return object;
+    return expected(kind, ref, find(kind, ref), resourceVersion);
   }
 
   /** As on Kubernetes, a write that changes nothing leaves the version as it is. */
   function save(kind: Kind, draft: unknown, old?: StoredObject): StoredObject {
-    const { data, error } = storedObject.safeParse(JSON.parse(JSON.stringify(draft)));
-    if (!data)
-      throw new StoreError("refused", `${error.issues[0]?.path.join(".")} of a ${kind.kind} has the wrong type`);
-    const { uid = randomUUID(), creationTimestamp = timestamp(new Date()), resourceVersion } = old?.metadata ?? {};
-    const metadata = { ...data.metadata, uid, creationTimestamp, resourceVersion };
-    const object = { apiVersion: kind.apiVersion, kind: kind.kind, ...data, metadata };
+    const object = revised(kind, draft, old);
+    const { metadata } = object;
     if (isDeepStrictEqual(object, old)) return object;
-    metadata.resourceVersion = versionAfter(resourceVersion);
+    metadata.resourceVersion = versionAfter(metadata.resourceVersion);
     writeJson(fileOf(folderOf(root, kind), metadata), object);
     return object;
   }
@@ -53,9 +42,7 @@ export async function openDirectory(root: string): Promise<Store> {
       locked(root, () => {
         const folder = folderOf(root, kind);
         refuseBadName(kind, object.metadata);
-        if (statOf(fileOf(folder, object.metadata))) {
-          throw new StoreError("conflict", `${kind.kind} ${keyOf(object.metadata)} already exists`);
-        }
+        if (statOf(fileOf(folder, object.metadata))) throw taken(kind, object.metadata);
         if (kind.kind === "Event") expireEvents(folder);
         return save(kind, object);
       }),

@@ -1,0 +1,92 @@
+import { isDeepStrictEqual } from "node:util";
+import * as z from "zod/mini";
+import { isNameable, refuseBadName, requireVersion } from "../object.ts";
+import type { StoreOptions } from "../open.ts";
+import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../port.ts";
+import { EVENT_LIFETIME_MS, expected, outrun, patched, revised, taken } from "../semantics.ts";
+import { follow, page } from "./follow.ts";
+import { Gateway } from "./gateway.ts";
+import { decode, encode, header, keyFor } from "./keys.ts";
+
+/** A quiet watch and one on a member that hangs look alike. A read that fails moves the watches on. */
+const HEARTBEAT_MS = 10_000;
+const MOST_PATCH_ATTEMPTS = 16;
+/** The revision of a key that does not exist. */
+const ABSENT = "0";
+
+const outcome = z.object({ header, succeeded: z.optional(z.boolean()) });
+const lease = z.object({ header, ID: z.string() });
+
+/** A store in etcd 3, for clusters without Kubernetes. */
+export function openEtcd(members: string[], options: StoreOptions): Store {
+  const gateway = new Gateway(members, options);
+  const heartbeat = setInterval(() => {
+    // The watches report the failure, if no other member serves them.
+    gateway.read({ path: "kv/range", body: { key: btoa("/podwire/") }, answer: page }).catch(() => {});
+  }, HEARTBEAT_MS).unref();
+
+  async function get(kind: Kind, ref: Ref): Promise<StoredObject | undefined> {
+    if (!isNameable(ref)) return undefined;
+    const [found] = (await gateway.read({ path: "kv/range", body: { key: keyFor(kind, ref) }, answer: page })).kvs;
+    const object = found && decode(found);
+    if (typeof object?.damaged === "string") throw new StoreError("unavailable", object.damaged);
+    return object;
+  }
+
+  /** Does `operation` if the key is still at `version`, and then gives the new revision. */
+  async function ifAt(key: string, version: string, operation: object): Promise<string | undefined> {
+    const body = { compare: [{ key, target: "MOD", result: "EQUAL", mod_revision: version }], success: [operation] };
+    const { succeeded, header } = await gateway.write({ path: "kv/txn", body, answer: outcome });
+    return succeeded ? header.revision : undefined;
+  }
+
+  /** Undefined if another writer came first. */
+  async function save(kind: Kind, draft: unknown, old?: StoredObject): Promise<StoredObject | undefined> {
+    const object = revised(kind, draft, old);
+    if (isDeepStrictEqual(object, old)) return object;
+    const key = keyFor(kind, object.metadata);
+    const put = { key, value: encode(object), lease: kind.kind === "Event" ? await expiry() : undefined };
+    const resourceVersion = await ifAt(key, old?.metadata.resourceVersion ?? ABSENT, { request_put: put });
+    return resourceVersion ? { ...object, metadata: { ...object.metadata, resourceVersion } } : undefined;
+  }
+
+  /** Kubernetes expires Events, so their writers never remove them. */
+  async function expiry(): Promise<string> {
+    return (await gateway.read({ path: "lease/grant", body: { TTL: EVENT_LIFETIME_MS / 1000 }, answer: lease })).ID;
+  }
+
+  return {
+    registersNodes: false,
+    namespace: "podwire",
+    get,
+    follow: (kind, fields, follower, signal) => follow(gateway, kind, fields, follower, signal),
+    async create(kind, object) {
+      refuseBadName(kind, object.metadata);
+      return (await save(kind, object)) ?? Promise.reject(taken(kind, object.metadata));
+    },
+    async replace(kind, object) {
+      const { metadata } = object;
+      requireVersion(kind, metadata, metadata.resourceVersion);
+      const old = expected(kind, metadata, await get(kind, metadata), metadata.resourceVersion);
+      return (await save(kind, { ...object, status: old.status }, old)) ?? Promise.reject(outrun(kind, metadata));
+    },
+    async patch(kind, ref, patch) {
+      for (let attempt = 0; attempt < MOST_PATCH_ATTEMPTS; attempt++) {
+        const old = expected(kind, ref, await get(kind, ref));
+        const saved = await save(kind, patched(kind, old, patch), old);
+        if (saved) return saved;
+      }
+      throw outrun(kind, ref);
+    },
+    async delete(kind, ref, resourceVersion) {
+      requireVersion(kind, ref, resourceVersion);
+      expected(kind, ref, await get(kind, ref), resourceVersion);
+      const key = keyFor(kind, ref);
+      if (!(await ifAt(key, resourceVersion, { request_delete_range: { key } }))) throw outrun(kind, ref);
+    },
+    close() {
+      clearInterval(heartbeat);
+      gateway.close();
+    },
+  };
+}

@@ -1,0 +1,16 @@
+import { keyOf } from "./object.ts";
+import type { Fields, Kind, Store, StoredObject } from "./port.ts";
+
+/** One listing, in the order of the names. */
+export async function listAll(store: Store, kind: Kind, fields: Fields = {}): Promise<StoredObject[]> {
+  const objects: StoredObject[] = [];
+  const listed = new AbortController();
+  const follower = {
+    begin() {},
+    put: (object: StoredObject) => listed.signal.aborted || objects.push(object),
+    remove() {},
+    synced: () => listed.abort(),
+  };
+  await store.follow(kind, fields, follower, listed.signal);
+  return objects.sort((a, b) => (keyOf(a.metadata) < keyOf(b.metadata) ? -1 : 1));
+}
