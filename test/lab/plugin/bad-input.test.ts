@@ -107,7 +107,7 @@ test("a config with random values gives a result or a known error, and DEL undoe
   const keys = fc.constantFrom("cniVersion", "type", "mtu", "dns", "prevResult", "runtimeConfig", "args", "logLevel");
   const stateDir = scope.tempDir();
   for (const changes of fc.sample(fc.dictionary(keys, fc.jsonValue(), { maxKeys: 2 }), { seed: 1, numRuns: 25 })) {
-    const own = { stateDir, subnets: ["10.9.0.0/24"] };
+    const own = { name: "fuzzed", stateDir, subnets: ["10.9.0.0/24"] };
     const outcome = await node.call("ADD", pod, { config: { ...own, ...changes } });
     if (outcome.exitCode === 0) await node.must("DEL", pod, { config: own });
     else expect([1, 7]).toContain(errorOf(outcome).code);
