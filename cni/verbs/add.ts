@@ -1,4 +1,4 @@
-import { podLinkName } from "@podwire/shared/contracts/marks";
+import { POD_GROUP, podLinkName } from "@podwire/shared/contracts/marks";
 import { hasLink, routeLocalnet } from "@podwire/shared/netlink/link";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { applySysctls, forwardingChanges, NET_SYSCTLS } from "@podwire/shared/system/sysctl";
@@ -53,7 +53,8 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
     use(picks) {
       const addresses = picks.map(({ address }) => address);
       const alias = formatAlias(network.name, addresses.map(String), details);
-      const { outcome, hostIndex } = attach(host, pod, { hostName: key, podName: ifname, alias, mtu, picks });
+      const group = subnets ? undefined : POD_GROUP;
+      const { outcome, hostIndex } = attach(host, pod, { hostName: key, podName: ifname, alias, mtu, group, picks });
       limitBandwidth(host, { name: key, index: hostIndex, mtu }, bandwidth);
       // For the node's own calls to a hostPort on localhost. The agent's rules keep the pod from using this.
       if (ports?.length && !subnets) host.run(routeLocalnet(key));

@@ -19,6 +19,8 @@ export interface Veth {
   podName: string;
   alias: string;
   mtu: number;
+  /** The host end's link group. */
+  group?: number;
   picks: Pick[];
 }
 
@@ -34,12 +36,12 @@ export function hostRoute(link: number, address: Address): Route {
 
 /** Joins a pod to the host with a routed veth. Deleting the veth undoes all of it. */
 export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome: Outcome; hostIndex: number } {
-  const { hostName, podName, mtu, picks } = veth;
+  const { hostName, podName, mtu, group, picks } = veth;
   const [hostMac, podMac] = [macOf(0x59, picks), macOf(0x58, picks)];
   const hasIPv6 = picks.some(({ address }) => address.family === 6);
 
   host.run(
-    addVeth(hostName, { mtu, mac: hostMac, up: true }, { name: podName, mtu, mac: podMac, namespaceFd: pod.fd }),
+    addVeth(hostName, { mtu, group, mac: hostMac, up: true }, { name: podName, mtu, mac: podMac, namespaceFd: pod.fd }),
     setLink(hostName, { alias: veth.alias }),
   );
   applySysctls(NET_SYSCTLS, hostSysctls(hostName, hasIPv6));

@@ -5,6 +5,10 @@ import { digest } from "./digest.ts";
 export const ROUTE_PROTOCOL = 112;
 export const LINK_PREFIX = "pw";
 export const TUNNEL_LINK = "pw-vxlan";
+/** The link group of a pod's host veth. The agent's rules know a pod by it from its first packet. */
+export const POD_GROUP = 112;
+/** In place of POD_GROUP, for a pod that a NetworkPolicy may select. */
+export const GUARDED_POD_GROUP = 113;
 
 const POD_LINK = /^pw[0-9a-v]{12}$/;
 
