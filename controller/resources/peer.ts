@@ -31,6 +31,17 @@ export const peerSchema = z.object({
 /** How other nodes reach a node. */
 export type Peer = z.output<typeof peerSchema>;
 
+export function isSamePeer(a: Peer, b: Peer): boolean {
+  const isShared = ({ address, prefix }: NodeAddress, index: number): boolean =>
+    b.addresses[index]?.address.equals(address) === true && b.addresses[index].prefix.equals(prefix);
+  return (
+    a.mode === b.mode &&
+    String(a.endpoint) === String(b.endpoint) &&
+    a.addresses.length === b.addresses.length &&
+    a.addresses.every(isShared)
+  );
+}
+
 export function isRoutable(address: Address): boolean {
   return !(address.isUnspecified || address.isLoopback || address.isMulticast || address.isMapped || address.zone);
 }

@@ -1,7 +1,8 @@
 import { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import type { Node } from "../../resources/node.ts";
-import { isRoutable, nodeAddress, type Peer } from "../../resources/peer.ts";
+import { isRoutable, isSamePeer, nodeAddress, type Peer } from "../../resources/peer.ts";
+import type { Pool } from "../../resources/pool.ts";
 import type { Circumstances } from "./cluster.ts";
 
 /**
@@ -13,11 +14,22 @@ export function assign(block: Block, node: Node, { now, newLeaseId }: Circumstan
   return inPhase({ ...block, node: node.name, lease, peer: peerOf(node) }, lease ? "Active" : "Reserved", now);
 }
 
+// The next three give the same object if it needs no change, which spares a plan from comparing thousands of them.
+
+export function inPool(block: Block, { name, spec: { masquerade } }: Pool): Block {
+  return block.pool === name && block.masquerade === masquerade ? block : { ...block, pool: name, masquerade };
+}
+
+export function reaching(block: Block, node: Node): Block {
+  const peer = peerOf(node);
+  return block.peer && isSamePeer(block.peer, peer) ? block : { ...block, peer };
+}
+
 export function inPhase(block: Block, phase: Block["phase"], now: number): Block {
   return block.phase === phase && block.since ? block : { ...block, phase, since: new Date(now).toISOString() };
 }
 
-export function peerOf({ report, internalIps, endpoint }: Node): Peer {
+function peerOf({ report, internalIps, endpoint }: Node): Peer {
   if (report?.addresses.length) {
     return { addresses: report.addresses.filter(({ address }) => isRoutable(address)), endpoint, mode: report.mode };
   }

@@ -1,4 +1,4 @@
-import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Family, Prefix, PrefixTable } from "@podwire/shared/ip";
 import type { Node } from "../../resources/node.ts";
 import { blockSizeOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
 import { type AdmittedPool, addressesOf, poolOf } from "./admit.ts";
@@ -23,8 +23,8 @@ export class FreeSpace {
   readonly promised: AddressSet;
   readonly #existing: AddressSet;
   readonly #unavailable: AddressSet;
-  #taken = AddressSet.of([]);
-  readonly #free = new Map<AdmittedPool, AddressSet>();
+  readonly #taken = new PrefixTable<true>();
+  readonly #free = { 4: new Map<AdmittedPool, AddressSet>(), 6: new Map<AdmittedPool, AddressSet>() };
 
   constructor({ blocks, unreadable, nodes, serviceRanges }: Cluster, pools: AdmittedPool[]) {
     const all = [...nodes.values()];
@@ -41,20 +41,22 @@ export class FreeSpace {
 
   /** Takes this very range, if nothing overlaps it. */
   take(cidr: Prefix): boolean {
-    if (this.#existing.overlaps(cidr) || this.#taken.overlaps(cidr)) return false;
-    this.#taken = this.#taken.union(cidr);
-    for (const [pool, free] of this.#free) this.#free.set(pool, free.subtract(cidr));
+    if (this.#existing.overlaps(cidr) || this.#taken.longestMatch(cidr) || this.#taken.covered(cidr).length > 0)
+      return false;
+    this.#taken.set(cidr, true);
+    const known = this.#free[cidr.family];
+    for (const [pool, free] of known) if (free.overlaps(cidr)) known.set(pool, free.subtract(cidr));
     return true;
   }
 
   /** The block to take next: best fit, which keeps large ranges whole. */
   nextBlock(pool: AdmittedPool, family: Family): Prefix | undefined {
-    return this.#freeIn(pool).bestFit(family, blockSizeOf(pool, family));
+    return this.#freeIn(pool, family).bestFit(family, blockSizeOf(pool, family));
   }
 
   /** The sticky address to take next. Best fit packs them all into the space of one block. */
   nextAddress(pool: AdmittedPool, family: Family): Prefix | undefined {
-    for (let free = this.#freeIn(pool); ; ) {
+    for (let free = this.#freeIn(pool, family); ; ) {
       const single = free.bestFit(family, family === 4 ? 32 : 128);
       if (!single || !looksSpecial(single.first)) return single;
       free = free.subtract(Prefix.of(single.first));
@@ -63,13 +65,16 @@ export class FreeSpace {
 
   countBlocks(pool: AdmittedPool, family: Family): bigint {
     const size = blockSizeOf(pool, family);
-    const pieces = this.#freeIn(pool).only(family).prefixes();
+    const pieces = this.#freeIn(pool, family).prefixes();
     return pieces.reduce((sum, piece) => (piece.length <= size ? sum + piece.subnetCount(size) : sum), 0n);
   }
 
-  #freeIn(pool: AdmittedPool): AddressSet {
-    const free = this.#free.get(pool) ?? pool.dynamic.subtract(this.#unavailable).subtract(this.#taken);
-    this.#free.set(pool, free);
+  #freeIn(pool: AdmittedPool, family: Family): AddressSet {
+    const known = this.#free[family].get(pool);
+    if (known) return known;
+    const taken = AddressSet.of(Array.from(this.#taken, ([cidr]) => cidr));
+    const free = pool.dynamic.only(family).subtract(this.#unavailable).subtract(taken);
+    this.#free[family].set(pool, free);
     return free;
   }
 }

@@ -3,7 +3,7 @@ import { type Block, blockName, findOverlaps, seniorTo } from "../../resources/b
 import { BLOCKS, type Warning, warning } from "../../resources/kinds.ts";
 import type { Node } from "../../resources/node.ts";
 import { type AdmittedPool, isOpenTo, poolOf } from "./admit.ts";
-import { assign, inPhase, peerOf } from "./assign.ts";
+import { assign, inPhase, inPool, reaching } from "./assign.ts";
 import { claimPurposes } from "./claims.ts";
 import type { Circumstances, Cluster } from "./cluster.ts";
 import type { FreeSpace } from "./free-space.ts";
@@ -75,7 +75,7 @@ export function reviewBlocks(
     const holder = cluster.nodes.get(before.node ?? "");
     const pool = poolOf(pools, before.cidr);
     // Where its pool is gone or unreadable, a block goes on as that pool last said.
-    const block = pool && !pool.problem ? { ...before, pool: pool.name, masquerade: pool.spec.masquerade } : before;
+    const block = pool && !pool.problem ? inPool(before, pool) : before;
     const after = review(block, holder, purposeOf(before, holder, pool), circumstances);
     return { before, after, goneNode: before.lease && !holder ? before.node : undefined };
   });
@@ -96,7 +96,7 @@ function review(
   // While pods may hold its addresses, a block stays with its node whatever else is true.
   if (lease && !released && !expired) {
     if (!holder) return inPhase({ ...block, peer: undefined }, "Quarantined", now);
-    return inPhase({ ...block, peer: peerOf(holder) }, purpose.node === holder ? "Active" : "Recalled", now);
+    return inPhase(reaching(block, holder), purpose.node === holder ? "Active" : "Recalled", now);
   }
 
   const givenBack = lease !== undefined && !block.claim && !block.pinned;
