@@ -18,6 +18,8 @@ import { sendAll, type Write, writesOf } from "./writes.ts";
 
 /** Quarantines end, and counts are written, on this beat. */
 const BEAT_MS = 5000;
+/** A mirror that is back with nothing new wakes nobody. */
+const UNSYNCED_MS = 500;
 
 export async function runController(settings: ControllerSettings, signal: AbortSignal): Promise<void> {
   const log = createLog(settings.logLevel);
@@ -31,7 +33,7 @@ export async function runController(settings: ControllerSettings, signal: AbortS
 
   async function pass(view: ClusterView, term: AbortSignal): Promise<number> {
     const { cluster } = view;
-    if (!cluster) return BEAT_MS;
+    if (!cluster) return UNSYNCED_MS;
     const send = defaultPoolWrite(cluster.pools, settings);
     const first: Write[] = send
       ? [{ action: "write the default pool", mirror: view.pools, name: DEFAULT_POOL, send }]

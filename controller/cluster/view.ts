@@ -47,7 +47,8 @@ export class ClusterView extends Mirrors {
   /** Undefined until all that a plan needs has been listed. Before that, an object's absence means nothing. */
   get cluster(): Cluster | undefined {
     const needed = [this.pools, this.blocks, this.nodes, this.#namespaces, this.#statefulSets, this.#serviceRanges];
-    if (!needed.every(({ synced }) => synced)) return undefined;
+    // A quarantine and a node's release both count on news of the Nodes being recent.
+    if (!needed.every(({ synced }) => synced) || this.nodes.problem) return undefined;
     const blocks = [...this.blocks.values()];
     return {
       pools: [...this.pools.values()],

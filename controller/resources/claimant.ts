@@ -1,6 +1,6 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { addressPerFamily } from "@podwire/shared/contracts/schemas";
-import { type Address, AddressError } from "@podwire/shared/ip";
+import { Address, AddressError } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import type { StoredObject } from "../store/port.ts";
 import { poolNamedBy } from "./namespace.ts";
@@ -16,6 +16,8 @@ export interface Claimant {
   pool?: string;
   /** Static addresses. Without any, the pod is sticky. */
   addresses: Address[];
+  /** The addresses that it has now. */
+  running: Address[];
   statefulSet?: string;
   problem?: string;
 }
@@ -29,7 +31,9 @@ export interface StatefulSet {
 const podSchema = z.object({
   metadata: z.object({ ownerReferences: z.optional(z.array(z.object({ kind: z.string(), name: z.string() }))) }),
   spec: z.object({ nodeName: z.optional(z.string()), hostNetwork: z.optional(z.boolean()) }),
-  status: z.optional(z.object({ phase: z.optional(z.string()) })),
+  status: z.optional(
+    z.object({ phase: z.optional(z.string()), podIPs: z.optional(z.array(z.object({ ip: z.string() }))) }),
+  ),
 });
 
 const setSchema = z.object({
@@ -43,7 +47,9 @@ export function readClaimant(object: StoredObject): Claimant | undefined {
   if (!ip && annotations?.[ANNOTATION.sticky]?.trim().toLowerCase() !== "true") return undefined;
   const { metadata, spec, status } = parse(podSchema, object);
   if (spec.hostNetwork || status?.phase === "Succeeded" || status?.phase === "Failed") return undefined;
-  const pod = { namespace, name, uid, created, node: spec.nodeName, pool: poolNamedBy(object.metadata), addresses: [] };
+  const running = status?.podIPs?.flatMap((entry) => Address.tryParse(entry.ip) ?? []) ?? [];
+  const pool = poolNamedBy(object.metadata);
+  const pod = { namespace, name, uid, created, node: spec.nodeName, pool, addresses: [], running };
   if (!ip) {
     const statefulSet = metadata.ownerReferences?.find(({ kind }) => kind === "StatefulSet")?.name;
     return statefulSet

@@ -133,5 +133,5 @@ function describeHolder(address: Address, blocks: Block[]): string {
   if (holder?.claim) return `${address} is taken by pod ${ownerOf(holder)}`;
   if (holder)
     return `${address} is taken: it is in block ${holder.cidr}, which node ${holder.node} has yet to give back`;
-  return `${address} is taken by a node, a Service range or a block that cannot be read`;
+  return `${address} is taken by a node, a Service range, or a block that was deleted in use or cannot be read`;
 }

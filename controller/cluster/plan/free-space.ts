@@ -4,16 +4,20 @@ import { blockSizeOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
 import { type AdmittedPool, addressesOf, poolOf } from "./admit.ts";
 import type { Cluster } from "./cluster.ts";
 
-/** A kubelet may write its own podCIDRs, so one that would take more than this many blocks is not honoured. */
-const LARGEST_POD_CIDR_BITS = 4;
+/** A node can name ranges itself, so one that would take more than 16 blocks is not honoured. */
+const LARGEST_RANGE_BITS = 4;
+
+/** Whether a range that a node names, as its podCIDR or in its report, is of a size to be a block of the pool. */
+export function couldBeBlock(cidr: Prefix, pool: AdmittedPool): boolean {
+  const usual = Math.min(blockSizeOf(pool, cidr.family), USUAL_BLOCK_SIZE[cidr.family]);
+  return cidr.size >= 4n && cidr.length >= usual - LARGEST_RANGE_BITS;
+}
 
 /** A node's `spec.podCIDRs` that can be its blocks, each with its pool. */
 export function assignedRanges(node: Node, pools: AdmittedPool[]): { cidr: Prefix; pool: AdmittedPool }[] {
   return node.podCidrs.flatMap((cidr) => {
     const pool = poolOf(pools, cidr);
-    if (!pool?.dynamic.contains(cidr) || cidr.size < 4n) return [];
-    const usual = Math.min(blockSizeOf(pool, cidr.family), USUAL_BLOCK_SIZE[cidr.family]);
-    return cidr.length >= usual - LARGEST_POD_CIDR_BITS ? [{ cidr, pool }] : [];
+    return pool?.dynamic.contains(cidr) && couldBeBlock(cidr, pool) ? [{ cidr, pool }] : [];
   });
 }
 
@@ -39,10 +43,13 @@ export class FreeSpace {
     this.#unavailable = this.#existing.union(this.promised);
   }
 
+  isFree(cidr: Prefix): boolean {
+    return !this.#existing.overlaps(cidr) && !this.#taken.longestMatch(cidr) && this.#taken.covered(cidr).length === 0;
+  }
+
   /** Takes this very range, if nothing overlaps it. */
   take(cidr: Prefix): boolean {
-    if (this.#existing.overlaps(cidr) || this.#taken.longestMatch(cidr) || this.#taken.covered(cidr).length > 0)
-      return false;
+    if (!this.isFree(cidr)) return false;
     this.#taken.set(cidr, true);
     const known = this.#free[cidr.family];
     for (const [pool, free] of known) if (free.overlaps(cidr)) known.set(pool, free.subtract(cidr));

@@ -2,8 +2,8 @@
 import type { Family, Prefix } from "@podwire/shared/ip";
 import { type Block, isServing } from "../../resources/block.ts";
 import type { Node } from "../../resources/node.ts";
-import { blockSizeOf, familiesOf, homePools } from "../../resources/pool.ts";
-import { type AdmittedPool, isOpenTo, poolOf } from "./admit.ts";
+import { familiesOf, homePools } from "../../resources/pool.ts";
+import { type AdmittedPool, isOpenTo } from "./admit.ts";
 import { assign } from "./assign.ts";
 import type { Circumstances } from "./cluster.ts";
 import { assignedRanges, type FreeSpace } from "./free-space.ts";
@@ -29,14 +29,6 @@ export function grantBlocks(
     granted.push(block);
     serving.set(node.name, [...(serving.get(node.name) ?? []), block]);
     return true;
-  }
-
-  /** A block that was deleted under its node, by hand or by a restore of etcd, goes back before another can get it. */
-  function restore(node: Node): void {
-    for (const { cidr } of node.report?.blocks ?? []) {
-      const pool = poolOf(pools, cidr);
-      if (pool?.dynamic.contains(cidr) && cidr.length === blockSizeOf(pool, cidr.family)) grant(node, pool, cidr);
-    }
   }
 
   function honourPodCidrs(node: Node): void {
@@ -65,6 +57,6 @@ export function grantBlocks(
     }
   }
 
-  for (const step of [restore, honourPodCidrs, start, grow]) for (const node of nodes) step(node);
+  for (const step of [honourPodCidrs, start, grow]) for (const node of nodes) step(node);
   return granted;
 }

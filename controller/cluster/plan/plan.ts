@@ -10,6 +10,7 @@ import { FreeSpace } from "./free-space.ts";
 import { grantBlocks } from "./grant.ts";
 import { isUrgent, statusOf } from "./pool-status.ts";
 import { publish } from "./publish.ts";
+import { restoreBlocks } from "./restore.ts";
 import { type Review, reviewBlocks } from "./review.ts";
 
 /** The writes that bring the cluster closer to what it should be. Each is safe alone, in any order, or not at all. */
@@ -32,7 +33,8 @@ export function plan(cluster: Cluster, circumstances: Circumstances): Plan {
 
   const { reviews, warnings } = reviewBlocks(cluster, pools, space, circumstances);
   const remaining = reviews.flatMap(({ after }) => after ?? []);
-  const leased = grantBlocks(nodes, pools, remaining, space, circumstances);
+  const restored = restoreBlocks(cluster, pools, space, circumstances);
+  const leased = [...restored, ...grantBlocks(nodes, pools, [...remaining, ...restored], space, circumstances)];
   const claims = grantClaims(cluster, pools, [...remaining, ...leased], space, circumstances);
   const created = [...leased, ...claims.granted];
   const blocks = [...remaining, ...created];
