@@ -139,9 +139,11 @@ export class Gateway {
   }
 
   #failure(member: number, cause: unknown): StoreError {
-    const reason = cause instanceof AggregateError ? cause.errors.map(messageOf).join(", ") : messageOf(cause);
-    const advice = /certificate|key values/i.test(reason) ? " (check --etcd-ca, --etcd-cert and --etcd-key)" : "";
-    const message = `etcd at ${this.#members[member]}: ${reason.trim()}${advice}`;
+    const said = cause instanceof AggregateError ? cause.errors.map(messageOf).join(", ") : messageOf(cause);
+    // OpenSSL wraps its reason in codes and source lines.
+    const reason = /SSL routines:\w*:([^:]+)/.exec(said)?.[1] ?? said.trim();
+    const advice = /certificate|alert|key values/i.test(reason) ? " (check --etcd-ca, --etcd-cert and --etcd-key)" : "";
+    const message = `etcd at ${this.#members[member]}: ${reason}${advice}`;
     return new StoreError(cause instanceof StoreError ? cause.failure : "unavailable", message, { cause });
   }
 }
