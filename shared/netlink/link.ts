@@ -31,12 +31,18 @@ export interface Link {
   kind?: string;
   alias?: string;
   vxlan?: Vxlan;
+  /** The bridge or bond that it is a port of. */
+  master?: number;
+  /** The link of this namespace that it is stacked on, as a VLAN is. */
+  parent?: number;
 }
 
 export interface Vxlan {
   vni: number;
   port: number;
   local?: Address;
+  /** Whether it notes the endpoint behind each MAC that it hears from. Not read back. */
+  learning?: boolean;
 }
 
 /** What can be set on a link, when it is made or later. The kernel takes an alias only later. */
@@ -46,6 +52,8 @@ export interface LinkSettings {
   mac?: Mac;
   group?: number;
   alias?: string;
+  /** 0 takes it out of its bridge. */
+  master?: number;
 }
 
 export const RTM_NEWLINK = 16;
@@ -58,6 +66,8 @@ const IFLA = {
   ADDRESS: 1,
   IFNAME: 3,
   MTU: 4,
+  LINK: 5,
+  MASTER: 10,
   LINKINFO: 18,
   IFALIAS: 20,
   AF_SPEC: 26,
@@ -66,9 +76,11 @@ const IFLA = {
   EXT_MASK: 29,
   NUM_TX_QUEUES: 31,
   NUM_RX_QUEUES: 32,
+  LINK_NETNSID: 37,
 };
 const IFLA_INFO_KIND = 1;
 const IFLA_INFO_DATA = 2;
+const IFLA_INFO_SLAVE_DATA = 5;
 const IFLA_INET_CONF = 1;
 const IPV4_DEVCONF_ROUTE_LOCALNET = 26;
 const IFLA_VXLAN = { ID: 1, LOCAL: 4, LEARNING: 7, PORT: 15, LOCAL6: 17 };
@@ -105,11 +117,11 @@ export function addVeth(
   return { ...request, body: join(request.body, oneQueue) };
 }
 
-export function addVxlan(name: string, settings: LinkSettings, { vni, port, local }: Vxlan): Request {
+export function addVxlan(name: string, settings: LinkSettings, { vni, port, local, learning }: Vxlan): Request {
   const data = join(
     attribute(IFLA_VXLAN.ID, u32(vni)),
     attribute(IFLA_VXLAN.PORT, u16(port).reverse()),
-    attribute(IFLA_VXLAN.LEARNING, [0]),
+    attribute(IFLA_VXLAN.LEARNING, [learning ? 1 : 0]),
     optional(local?.family === 6 ? IFLA_VXLAN.LOCAL6 : IFLA_VXLAN.LOCAL, local, bytesOf),
   );
   return addLink(name, "vxlan", settings, data);
@@ -127,6 +139,12 @@ export function addLink(name: string, kind: string, settings: LinkSettings, data
 
 export function setLink(name: string, settings: LinkSettings): Request {
   return { action: `set link ${name}`, type: RTM_SETLINK, flags: 0, body: describe(name, settings) };
+}
+
+/** Sets what a link's master keeps about it. */
+export function setPortData(name: string, data: Bytes): Request {
+  const body = join(describe(name, {}), nested(IFLA.LINKINFO, nested(IFLA_INFO_SLAVE_DATA, data)));
+  return { action: `set port ${name}`, type: RTM_NEWLINK, flags: 0, body };
 }
 
 /** Lets packets with an address in 127.0.0.0/8 cross this one link. */
@@ -155,6 +173,8 @@ export function readLink(body: Buffer): Link {
     kind,
     alias: readString(attributes.get(IFLA.IFALIAS)),
     vxlan: kind === "vxlan" ? readVxlan(info.get(IFLA_INFO_DATA)) : undefined,
+    master: readU32(attributes.get(IFLA.MASTER)),
+    parent: attributes.has(IFLA.LINK_NETNSID) ? undefined : readU32(attributes.get(IFLA.LINK)),
   };
 }
 
@@ -177,7 +197,7 @@ function query(action: string, name?: string): Request {
   return { action, type: RTM_GETLINK, flags: 0, body };
 }
 
-function describe(name: string, { up, mtu, mac, group, alias }: LinkSettings): Bytes {
+function describe(name: string, { up, mtu, mac, group, alias, master }: LinkSettings): Bytes {
   return join(
     zeros(8),
     u32(up ? IFF_UP : 0),
@@ -187,5 +207,6 @@ function describe(name: string, { up, mtu, mac, group, alias }: LinkSettings): B
     optional(IFLA.ADDRESS, mac, bytesOf),
     optional(IFLA.GROUP, group, u32),
     optional(IFLA.IFALIAS, alias, cString),
+    optional(IFLA.MASTER, master, u32),
   );
 }

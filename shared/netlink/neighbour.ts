@@ -6,6 +6,8 @@ import {
   CREATE_OR_REPLACE,
   familyCode,
   join,
+  NLM_F_APPEND,
+  NLM_F_CREATE,
   optional,
   parseAttributes,
   type Request,
@@ -27,6 +29,15 @@ export interface Neighbour {
   permanent: boolean;
 }
 
+/** A MAC that a bridge sends out of one port, and never forgets or moves. */
+export interface StaticMac {
+  link: number;
+  mac: Mac;
+}
+
+/** A tunnel sends a copy of what has no entry of its own to each endpoint that is listed under this. */
+export const FLOOD_MAC = Mac.fromBytes(new Uint8Array(6));
+
 export const RTM_NEWNEIGH = 28;
 export const RTM_DELNEIGH = 29;
 const RTM_GETNEIGH = 30;
@@ -37,23 +48,49 @@ const NDA_LLADDR = 2;
 const NUD_STALE = 0x04;
 const NUD_NOARP = 0x40;
 const NUD_PERMANENT = 0x80;
-const NTF_SELF = 2;
+const NTF_SELF = 0x02;
+const NTF_MASTER = 0x04;
+const NTF_STICKY = 0x40;
 
-export function listNeighbours(netlink: Netlink, table: Neighbour["table"], link: number): Neighbour[] {
+export function listNeighbours(netlink: Netlink, table: Neighbour["table"], ...links: number[]): Neighbour[] {
   const body = join([table === "forwarding" ? AF_BRIDGE : 0], zeros(NDMSG_BYTES - 1));
   return netlink.dump({ action: `list ${table} entries`, type: RTM_GETNEIGH, flags: 0, body }, (reply) =>
-    linkOfNeighbour(reply) === link ? readNeighbour(reply) : undefined,
+    links.includes(linkOfNeighbour(reply)) ? readNeighbour(reply) : undefined,
   );
 }
 
 export function setNeighbour(entry: Neighbour): Request {
   const action = `set ${entry.table} entry ${entry.address}`;
-  return { action, type: RTM_NEWNEIGH, flags: CREATE_OR_REPLACE, body: describe(entry) };
+  const flags = entry.mac?.equals(FLOOD_MAC) ? NLM_F_CREATE | NLM_F_APPEND : CREATE_OR_REPLACE;
+  return { action, type: RTM_NEWNEIGH, flags, body: describe(entry) };
 }
 
 export function deleteNeighbour(entry: Neighbour): Request {
   const action = `delete ${entry.table} entry ${entry.address}`;
   return { action, type: RTM_DELNEIGH, flags: 0, body: describe(entry) };
+}
+
+export function listStaticMacs(netlink: Netlink, ...links: number[]): StaticMac[] {
+  const body = join([AF_BRIDGE], zeros(NDMSG_BYTES - 1));
+  return netlink.dump({ action: "list static MACs", type: RTM_GETNEIGH, flags: 0, body }, (reply) => {
+    const link = linkOfNeighbour(reply);
+    const mac =
+      links.includes(link) && reply.readUInt8(10) & NTF_STICKY && parseAttributes(reply, NDMSG_BYTES).get(NDA_LLADDR);
+    return mac ? { link, mac: Mac.fromBytes(mac) } : undefined;
+  });
+}
+
+export function setStaticMac(entry: StaticMac): Request {
+  return {
+    action: `set static MAC ${entry.mac}`,
+    type: RTM_NEWNEIGH,
+    flags: CREATE_OR_REPLACE,
+    body: describeStatic(entry),
+  };
+}
+
+export function deleteStaticMac(entry: StaticMac): Request {
+  return { action: `delete static MAC ${entry.mac}`, type: RTM_DELNEIGH, flags: 0, body: describeStatic(entry) };
 }
 
 export const linkOfNeighbour = (body: Buffer): number => readU32(body.subarray(4)) ?? 0;
@@ -85,4 +122,9 @@ function describe({ table, link, address, mac, permanent }: Neighbour): Bytes {
     attribute(NDA_DST, bytesOf(address)),
     optional(NDA_LLADDR, mac, bytesOf),
   );
+}
+
+function describeStatic({ link, mac }: StaticMac): Bytes {
+  const header = join([AF_BRIDGE, 0, 0, 0], u32(link), u16(NUD_NOARP), [NTF_MASTER | NTF_STICKY, 0]);
+  return join(header, attribute(NDA_LLADDR, bytesOf(mac)));
 }

@@ -3,22 +3,26 @@ import {
   attribute,
   type Bytes,
   CREATE_NEW,
+  cString,
   familyCode,
   join,
+  optional,
   parseAttributes,
   type Request,
   readFamily,
+  readString,
   readU32,
   u32,
   zeros,
 } from "./message.ts";
 import type { Netlink } from "./socket.ts";
 
-/** A policy routing rule: packets that carry the bits of `mark` look in `table` first. */
+/** A policy routing rule: packets that carry the bits of `mark`, or arrive by the link `from`, look in `table` first. */
 export interface Rule {
   family: Family;
   priority: number;
-  mark: number;
+  mark?: number;
+  from?: string;
   table: number;
   protocol: number;
 }
@@ -27,7 +31,7 @@ export const RTM_NEWRULE = 32;
 export const RTM_DELRULE = 33;
 const RTM_GETRULE = 34;
 const FIB_RULE_HDR_BYTES = 12;
-const FRA = { PRIORITY: 6, FWMARK: 10, TABLE: 15, FWMASK: 16, PROTOCOL: 21 };
+const FRA = { IIFNAME: 3, PRIORITY: 6, FWMARK: 10, TABLE: 15, FWMASK: 16, PROTOCOL: 21 };
 const FR_ACT_TO_TBL = 1;
 
 export function listRules(netlink: Netlink, protocol: number): Rule[] {
@@ -50,20 +54,22 @@ export function readRule(body: Buffer): Rule | undefined {
     family && {
       family,
       priority: readU32(attributes.get(FRA.PRIORITY)) ?? 0,
-      mark: readU32(attributes.get(FRA.FWMARK)) ?? 0,
+      mark: readU32(attributes.get(FRA.FWMARK)),
+      from: readString(attributes.get(FRA.IIFNAME)),
       table: readU32(attributes.get(FRA.TABLE)) ?? 0,
       protocol: attributes.get(FRA.PROTOCOL)?.[0] ?? 0,
     }
   );
 }
 
-function describe({ family, priority, mark, table, protocol }: Rule): Bytes {
+function describe({ family, priority, mark, from, table, protocol }: Rule): Bytes {
   return join(
     [familyCode(family), 0, 0, 0, 0, 0, 0, FR_ACT_TO_TBL],
     u32(0),
     attribute(FRA.PRIORITY, u32(priority)),
-    attribute(FRA.FWMARK, u32(mark)),
-    attribute(FRA.FWMASK, u32(mark)),
+    optional(FRA.FWMARK, mark, u32),
+    optional(FRA.FWMASK, mark, u32),
+    optional(FRA.IIFNAME, from, cString),
     attribute(FRA.TABLE, u32(table)),
     attribute(FRA.PROTOCOL, [protocol]),
   );
