@@ -1,4 +1,5 @@
 // The plugin: one call from a container runtime, answered on standard output.
+import { fstatSync } from "node:fs";
 import { exitAtOnce } from "@podwire/shared/system/libc";
 import { writeText } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
@@ -25,7 +26,8 @@ async function main(environment: NodeJS.ProcessEnv): Promise<number> {
   try {
     const verb = VERBS.find((name) => name === command);
     if (!verb && command !== "VERSION") throw invalid("CNI_COMMAND", command, `Use ${VERBS.join(", ")} or VERSION.`);
-    const text = readInput();
+    // Typed at a terminal, VERSION must not wait for a config.
+    const text = verb || !fstatSync(0).isCharacterDevice() ? readInput() : "";
     input = decodeInput(verb ? text : text.trim() || "{}");
     // To the specification, a config without a version is of the first one.
     cniVersion = validate(z.string(), field(input, "cniVersion") ?? (verb ? "0.1.0" : LATEST), "cniVersion");

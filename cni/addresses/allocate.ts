@@ -75,7 +75,7 @@ function attempt<T>(
       return { value: order.use(choice.picks, transaction) };
     } catch (error) {
       // In this order: should the kernel refuse, the addresses stay recorded until DEL succeeds.
-      store.witness.dismantle(key, []);
+      store.witness.dismantle(key);
       transaction.discard(key);
       if (!(error instanceof AddressInUse)) throw error;
       refused.push(error.address);

@@ -12,6 +12,7 @@ export interface Network {
 }
 
 const DEFAULT_STATE_DIR = "/var/lib/podwire";
+const LIMIT_TEXT = 1024;
 const LIMIT_SUBNETS = 256;
 const MTU = { default: 1500, 4: 576, 6: 1280, most: 65535 };
 
@@ -25,7 +26,11 @@ export function readNetwork(input: Input, section: unknown): Network {
   }
   const stateDir = validate(text, field(section, "stateDir") ?? DEFAULT_STATE_DIR, "stateDir");
   if (!stateDir.startsWith("/") || stateDir.includes("\0")) throw badConfig("stateDir: expected an absolute path");
-  return { name, stateDir };
+  const network = { name, stateDir };
+  for (const [key, { length }] of Object.entries(network)) {
+    if (length > LIMIT_TEXT) throw badConfig(`${key}: give at most ${LIMIT_TEXT} characters`);
+  }
+  return network;
 }
 
 /** Undefined where the config leaves the subnets to the agent. */

@@ -7,6 +7,8 @@ export type Input = Record<string, unknown>;
 
 const LIMIT_BYTES = 4 * 2 ** 20;
 const LIMIT_DEPTH = 32;
+/** Checking a value takes far more memory than its text does. */
+const LIMIT_VALUES = 50_000;
 
 export function readInput(): string {
   try {
@@ -27,7 +29,16 @@ export function decodeInput(text: string): Input {
     throw refuse(`is not JSON: ${messageOf(error)}`);
   }
   if (!isObject(value)) throw refuse("is not an object");
-  if (isDeeperThan(value, LIMIT_DEPTH)) throw refuse(`is nested deeper than the limit of ${LIMIT_DEPTH} levels`);
+  let values = 0;
+  const walk = (inner: unknown, depth: number): void => {
+    if (typeof inner !== "object" || inner === null) return;
+    if (depth > LIMIT_DEPTH) throw refuse(`is nested deeper than the limit of ${LIMIT_DEPTH} levels`);
+    const parts = Array.isArray(inner) ? inner : Object.values(inner);
+    values += parts.length;
+    if (values > LIMIT_VALUES) throw refuse(`holds more than the limit of ${LIMIT_VALUES} values`);
+    for (const part of parts) walk(part, depth + 1);
+  };
+  walk(value, 1);
   return value;
 }
 
@@ -60,9 +71,4 @@ export function anyCase<Shape extends z.core.$ZodShape>(shape: Shape): z.ZodMini
 
 function isObject(value: unknown): value is Input {
   return typeof value === "object" && value !== null && !Array.isArray(value);
-}
-
-function isDeeperThan(value: unknown, depth: number): boolean {
-  if (typeof value !== "object" || value === null) return false;
-  return depth === 0 || Object.values(value).some((inner) => isDeeperThan(inner, depth - 1));
 }

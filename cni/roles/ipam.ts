@@ -31,6 +31,7 @@ const namespaceWitness: Witness = {
     return netns !== undefined && !isNamespace(netns);
   },
   dismantle() {},
+  forget() {},
 };
 
 const open: OpenStore = ({ input }) => {

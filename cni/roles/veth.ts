@@ -1,5 +1,5 @@
 import type { Role } from "../protocol/call.ts";
-import { readMtu, readSubnets } from "../protocol/config.ts";
+import { readMtu, readSubnets, refuseForeignKeys } from "../protocol/config.ts";
 import { add } from "../verbs/add.ts";
 import { check } from "../verbs/check.ts";
 import { del } from "../verbs/del.ts";
@@ -16,6 +16,7 @@ export const veth: Role = {
   STATUS(call) {
     const subnets = readSubnets(call.input);
     readMtu(call.input, subnets);
+    refuseForeignKeys(call.input);
     return status(call, openVethStore, subnets === undefined);
   },
 };

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync, writeFileSync } from "node:fs";
 import { type Leases, leasesSchema } from "@podwire/shared/contracts/leases";
 import { readIfPresent, writeIfChanged } from "@podwire/shared/system/atomic-file";
-import { unless } from "@podwire/shared/system/libc";
+import { hasCode, unless } from "@podwire/shared/system/libc";
 import { withLock } from "@podwire/shared/system/lock";
 import type { Network } from "../protocol/config.ts";
 import { allocationFile, type Entries, freedFile, parseEntries, waitingFile } from "./entries.ts";
@@ -21,7 +21,9 @@ export interface Witness {
   /** True only on evidence that nothing can be using the allocation's addresses. */
   isDead(key: string, details: () => Details | undefined): boolean;
   /** Removes what an allocation made in the kernel, if it is there. */
-  dismantle(key: string, addresses: string[]): void;
+  dismantle(key: string): void;
+  /** Removes what the kernel remembers of these addresses' traffic. Each call reads all that it tracks. */
+  forget(addresses: string[]): void;
 }
 
 const LEASES_FILE = "leases.json";
@@ -57,7 +59,8 @@ export class AddressStore {
   /** Takes an attachment apart and frees its addresses. The kernel is slow at it, so that part is not locked. */
   async release(key: string): Promise<void> {
     const files = unless(["ENOENT", "ENOTDIR"], () => readdirSync(this.directory));
-    this.witness.dismantle(key, parseEntries(files ?? []).allocations.get(key) ?? []);
+    this.witness.dismantle(key);
+    this.witness.forget(parseEntries(files ?? []).allocations.get(key) ?? []);
     if (files) await this.transaction((transaction) => transaction.free(key));
   }
 }
@@ -97,7 +100,13 @@ export class Transaction {
     if (!addresses) return;
     const at = Date.now();
     const file = freedFile(at, addresses);
-    renameSync(this.#path(allocationFile(key, addresses)), this.#path(file));
+    try {
+      renameSync(this.#path(allocationFile(key, addresses)), this.#path(file));
+    } catch (error) {
+      // A new name can need space. Removing pods is how a node gets space back, so the cooldown gives way.
+      if (!hasCode(error, "ENOSPC", "EDQUOT")) throw error;
+      this.discard(key);
+    }
     allocations.delete(key);
     freed.push({ file, at, addresses });
     freed.sort((a, b) => a.at - b.at);
@@ -107,10 +116,9 @@ export class Transaction {
   /** Frees every allocation that is evidently dead, and gives their keys. */
   collect(): string[] {
     const dead = [...this.entries.allocations].filter(([key]) => this.#witness.isDead(key, () => this.detailsOf(key)));
-    for (const [key, addresses] of dead) {
-      this.#witness.dismantle(key, addresses);
-      this.free(key);
-    }
+    for (const [key] of dead) this.#witness.dismantle(key);
+    this.#witness.forget(dead.flatMap(([, addresses]) => addresses));
+    for (const [key] of dead) this.free(key);
     return dead.map(([key]) => key);
   }
 

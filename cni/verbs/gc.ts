@@ -2,6 +2,7 @@ import { podLinkName } from "@podwire/shared/contracts/marks";
 import * as z from "zod/mini";
 import type { Call } from "../protocol/call.ts";
 import { anyCase, validate } from "../protocol/input.ts";
+import type { Details } from "../store/record.ts";
 import type { OpenStore } from "./open-store.ts";
 
 /** The specification and libcni have differed on the name. */
@@ -17,12 +18,19 @@ export async function gc(call: Call, open: OpenStore): Promise<undefined> {
 
   const stale = await store.transaction((transaction) => {
     transaction.recover();
-    if (given.length > 0) return [...transaction.entries.allocations.keys()].filter((key) => !kept.has(key));
-    transaction.collect();
-    return [];
+    if (given.length === 0) transaction.collect();
+    const unlisted =
+      given.length === 0 ? [] : [...transaction.entries.allocations.keys()].filter((key) => !kept.has(key));
+    return unlisted.filter((key) => !isNewerThanCall(transaction.detailsOf(key)));
   });
   // One attachment that will not go must not keep the others.
   const failures: unknown[] = [];
   for (const key of stale) await store.release(key).catch((error: unknown) => failures.push(error));
   if (failures.length > 0) throw failures[0];
+}
+
+/** The runtime made its list before it started this process, so the list says nothing of a later ADD. */
+function isNewerThanCall(details: Details | undefined): boolean {
+  const age = Date.now() - Date.parse(details?.since ?? "");
+  return age >= 0 && age < process.uptime() * 1000;
 }

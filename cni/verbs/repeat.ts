@@ -15,6 +15,7 @@ export function retireEarlier(store: AddressStore, transaction: Transaction, key
     const message = `this container id and interface already hold ${addresses.join(",")}`;
     throw new CniError(CODE.interfaceExists, message, "Send DEL first.");
   }
-  store.witness.dismantle(key, addresses);
+  store.witness.dismantle(key);
+  store.witness.forget(addresses);
   transaction.free(key);
 }

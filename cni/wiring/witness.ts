@@ -19,10 +19,13 @@ export function vethWitness(host: Netlink, network: string, warn: (message: stri
 
     isDead: (key) => !hasLink(host, key),
 
-    dismantle(key, addresses) {
+    dismantle(key) {
       for (const failure of host.attempt([deleteLink(key), deleteLink(shaperLinkName(key))]).values()) {
         if (!hasCode(failure, "ENODEV")) throw failure;
       }
+    },
+
+    forget(addresses) {
       try {
         forgetAddresses(addresses.flatMap((text) => Address.tryParse(text) ?? []));
       } catch (error) {

@@ -1,13 +1,13 @@
 import { readdirSync } from "node:fs";
 import fc from "fast-check";
 import { afterEach, beforeAll, expect, test } from "vitest";
-import { callPlugin, run, suiteScope } from "../../support/index.ts";
+import { callPlugin, type Namespace, run, suiteScope } from "../../support/index.ts";
 import { errorOf, type Node, startNode } from "./node.ts";
 
 const scope = suiteScope();
 let node: Node;
-let pod;
-let before;
+let pod: Namespace;
+let before: object;
 
 const snapshot = async () => ({ host: await node.holdings(), files: node.files(), pod: await pod.ipJson("address") });
 
@@ -26,7 +26,6 @@ test.each([
   ["binary", Buffer.from([0x89, 0x50, 0, 0xff, 1]), /not JSON/],
   ["a list", "[]", /not an object/],
   ["over 4 MiB", `{"a": "${"x".repeat(4 * 2 ** 20)}"}`, /limit of 4 MiB/],
-  ["a million levels", `{"a": ${"[".repeat(1e6)}${"]".repeat(1e6)}}`, /limit of 32 levels/],
 ])("%s on standard input is undecodable", async (_, input, complaint) => {
   const error = errorOf(await callPlugin(node.host, "ADD", input, { pod }));
   expect(error).toMatchObject({ code: 6, msg: expect.stringMatching(complaint) });

@@ -63,17 +63,17 @@ export async function startNode(keys: object = {}, scope: Scope = testScope()) {
     writeFileSync(`${store}/leases.json`, JSON.stringify({ version: 1, cooldownMs: 60_000, ...leases }));
   }
 
-  /** An ADD under strace, which watches the plugin's main thread or interferes with it. */
-  async function tracedAdd(pod: Namespace, flags: string[], more: object = {}) {
+  /** A call under strace, which watches the plugin's main thread or interferes with it. */
+  async function traced(verb: string, pod: Namespace, flags: string[], more: object = {}) {
     const path = `${stateDir}/trace`;
     const outcome = await host.attempt(["strace", "-o", path, ...flags, PODWIRE], {
       input: JSON.stringify({ ...config, ...more }),
-      env: { CNI_COMMAND: "ADD", CNI_CONTAINERID: pod.name, CNI_NETNS: pod.path, CNI_IFNAME: "eth0" },
+      env: { CNI_COMMAND: verb, CNI_CONTAINERID: pod.name, CNI_NETNS: pod.path, CNI_IFNAME: "eth0" },
     });
     return { ...outcome, trace: readFileSync(path, "utf8").trim().split("\n") };
   }
 
-  const calls = { call, must, refused, tracedAdd };
+  const calls = { call, must, refused, traced };
   return { scope, host, stateDir, store, config, newPod, addPod, files, allocations, holdings, lease, ...calls };
 }
 

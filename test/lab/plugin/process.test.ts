@@ -13,7 +13,7 @@ const logOf = (path: string) =>
 
 test("ADD starts no other process, and opens no socket but netlink", async () => {
   const node = await startNode({ runtimeConfig: { bandwidth: { egressRate: 1e7 } } });
-  const { exitCode, trace } = await node.tracedAdd(await node.newPod(), ["-f", "-e", "trace=%process,socket"]);
+  const { exitCode, trace } = await node.traced("ADD", await node.newPod(), ["-f", "-e", "trace=%process,socket"]);
   expect(exitCode).toBe(0);
   const calls = (pattern: RegExp) => trace.filter((line) => pattern.test(line));
   expect(calls(/ execve(at)?\(/)).toHaveLength(1);

@@ -41,7 +41,7 @@ test("an ADD that finds IPv4 free and IPv6 full takes neither", async () => {
 async function stepsOfAdd(node: Node, pod): Promise<number[]> {
   // The first ADD on a host has more to do than the rest.
   await node.must("DEL", await node.addPod());
-  const { trace } = await node.tracedAdd(pod, ["-y", "-e", "trace=write"], SHAPED);
+  const { trace } = await node.traced("ADD", pod, ["-y", "-e", "trace=write"], SHAPED);
   await node.must("DEL", pod);
   const steps = trace.flatMap((line, i) => (/^write\((?![12]<)\d+<(\/|socket|NETLINK)/.test(line) ? i + 1 : []));
   expect(steps.length).toBeGreaterThan(10);
@@ -52,7 +52,7 @@ test("an ADD that fails at any step leaves nothing, with no DEL", async () => {
   const node = await startNode();
   const pod = await node.newPod();
   for (const step of await stepsOfAdd(node, pod)) {
-    const outcome = await node.tracedAdd(pod, ["-e", `inject=write:error=ENOSPC:when=${step}`], SHAPED);
+    const outcome = await node.traced("ADD", pod, ["-e", `inject=write:error=ENOSPC:when=${step}`], SHAPED);
     expect(errorOf(outcome).code).toBe(5);
     expect(await node.holdings(), `step ${step}`).toEqual(NOTHING);
   }
@@ -63,7 +63,7 @@ test("an ADD that is killed at any step holds no lock, and leaves nothing after 
   const node = await startNode();
   const pod = await node.newPod();
   for (const step of await stepsOfAdd(node, pod)) {
-    const { exitCode } = await node.tracedAdd(pod, ["-e", `inject=write:signal=KILL:when=${step}`], SHAPED);
+    const { exitCode } = await node.traced("ADD", pod, ["-e", `inject=write:signal=KILL:when=${step}`], SHAPED);
     expect(exitCode).toBeUndefined();
     await node.must("DEL", pod);
     expect(await node.holdings(), `step ${step}`).toEqual(NOTHING);
@@ -81,6 +81,22 @@ test.each(["there", "gone", "unset", "a plain file"])("DEL works twice with the 
   await node.must("DEL", pod, { env });
   expect(await node.holdings()).toEqual(NOTHING);
   expect((await node.addPod()).addresses).toEqual(pod.addresses);
+});
+
+test("DEL frees an address on a full disk", async () => {
+  const node = await startNode();
+  const { exitCode, trace } = await node.traced("DEL", await node.addPod(), ["-e", "inject=/^rename:error=ENOSPC"]);
+  expect(trace.filter((line) => line.includes("INJECTED"))).toHaveLength(1);
+  expect(exitCode).toBe(0);
+  expect(await node.holdings()).toEqual(NOTHING);
+});
+
+test("an ADD that lands while the dead are being collected is kept", async () => {
+  const node = await startNode();
+  const pods = await Promise.all(Array.from({ length: 12 }, node.newPod));
+  await Promise.all(pods.flatMap((pod) => [node.must("ADD", pod), node.must("GC")]));
+  const { links, allocations } = await node.holdings();
+  expect([links.length, allocations.length]).toEqual([12, 12]);
 });
 
 test("DEL succeeds for what was never added, even with the bad config that failed its ADD", async () => {

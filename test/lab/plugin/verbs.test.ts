@@ -1,5 +1,6 @@
+import { execa } from "execa";
 import { describe, expect, test } from "vitest";
-import { callPlugin, echoServer, eventually, probe } from "../../support/index.ts";
+import { callPlugin, echoServer, eventually, PODWIRE, probe } from "../../support/index.ts";
 import { NOTHING, startNode, V4, V6 } from "./node.ts";
 
 const VERSIONS = ["0.3.0", "0.3.1", "0.4.0", "1.0.0", "1.1.0"];
@@ -61,6 +62,9 @@ describe.each(VERSIONS)("CNI %s", (cniVersion) => {
 test("VERSION needs no input", async () => {
   const { output } = await callPlugin((await startNode()).host, "VERSION", "");
   expect(output).toEqual({ cniVersion: "1.1.0", supportedVersions: VERSIONS });
+  // Like a terminal, this is a device that never ends.
+  const typed = await execa("sh", ["-c", '"$0" </dev/zero', PODWIRE], { env: { CNI_COMMAND: "VERSION" } });
+  expect(JSON.parse(typed.stdout)).toEqual(output);
 });
 
 test.each([
@@ -96,6 +100,21 @@ test.each(["cni.dev/valid-attachments", "cni.dev/attachments"])("GC keeps only w
   await node.must("CHECK", neighbour, other);
 });
 
+test("GC keeps a pod that was added after the runtime made its list", async () => {
+  const node = await startNode();
+  await node.addPod();
+  const [program, ...args] = node.host.enter([PODWIRE]);
+  const gc = execa(program, args, { env: { CNI_COMMAND: "GC" } });
+  node.scope.defer(() => gc.kill());
+  // More than a pipe holds, so the write ends only once the plugin is reading.
+  await new Promise((resolve) => gc.stdin.write(" ".repeat(2 ** 20), resolve));
+  const late = await node.addPod();
+  gc.stdin.end(JSON.stringify({ ...node.config, "cni.dev/valid-attachments": [] }));
+  await gc;
+  expect((await node.holdings()).links).toEqual([late.link]);
+  await node.must("CHECK", late);
+});
+
 test("GC with no list frees only the pods whose namespace has gone", async () => {
   const node = await startNode();
   const [live, dead] = [await node.addPod(), await node.addPod()];
@@ -110,6 +129,7 @@ test("STATUS stays ready when the range is full, and fails when the store cannot
   await node.addPod();
   await node.must("STATUS");
   expect((await node.refused("STATUS", undefined, { config: { subnets: undefined } })).code).toBe(50);
+  expect((await node.refused("STATUS", undefined, { config: { ipMasq: true } })).code).toBe(2);
   const { exitCode, output } = await node.call("STATUS", undefined, { config: { stateDir: "/dev/null/state" } });
   expect({ exitCode, code: output.code }).toEqual({ exitCode: 1, code: 50 });
 });
