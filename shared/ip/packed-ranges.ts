@@ -1,5 +1,9 @@
 import { Address, bitsOf, type Family } from "./address.ts";
+import { Buckets } from "./buckets.ts";
 import { sortedOrder } from "./sort.ts";
+
+/** Fewer rows stay in the processor's cache, where a plain binary search is quick. */
+const MANY = 256;
 
 /**
  * Ranges of one family in one flat array: a row is the words of a first address, then those of a last.
@@ -11,6 +15,8 @@ export class PackedRanges {
   count = 0;
   private readonly width: number;
   private words = new Uint32Array(16);
+  /** Made by the first search, after which no row is added. */
+  private buckets: Buckets | undefined;
 
   constructor(family: Family) {
     this.family = family;
@@ -67,7 +73,14 @@ export class PackedRanges {
     const { words, width } = this;
     const top = address.a >>> 0;
     let low = 0;
-    for (let high = this.count; low < high; ) {
+    let high = this.count;
+    if (high >= MANY) {
+      this.buckets ??= new Buckets(words, 2 * width, high);
+      const bucket = this.buckets.of(top);
+      low = this.buckets.startOf(bucket);
+      high = this.buckets.startOf(bucket + 1);
+    }
+    while (low < high) {
       const middle = (low + high) >>> 1;
       const word = words[2 * middle * width] ?? 0;
       if (word === top ? Address.compare(this.first(middle), address) <= 0 : word < top) low = middle + 1;

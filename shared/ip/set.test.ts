@@ -115,6 +115,32 @@ test("thousands of addresses that differ in any word come out in order", () => {
   );
 });
 
+test("a set of many ranges, spread or crowded, holds what a scan of its ranges finds", () => {
+  const shape = fc.record({
+    family: fc.constantFrom(4, 6),
+    spread: fc.integer({ min: 12, max: 128 }),
+    atTop: fc.boolean(),
+    seeds: fc.array(fc.noBias(fc.bigInt(0n, 2n ** 128n - 1n)), { minLength: 400, maxLength: 600 }),
+  });
+  const holds = fc.property(shape, ({ family, spread, atTop, seeds }) => {
+    const end = 2n ** (family === 4 ? 32n : 128n) - 1n;
+    const values = seeds.map((seed) => BigInt.asUintN(spread, seed) & end).map((low) => (atTop ? end - low : low));
+    const [lower, upper] = [values[0], values[0] + ((2n ** BigInt(spread)) & end) / 16n];
+    const address = (value) => Address.fromBigInt(family, value > end ? end : value);
+    const set = AddressSet.of([...values.map(address), Range.of(address(lower), address(upper))]);
+    const members = new Set(values);
+    const probes = [
+      0n,
+      end,
+      upper & end,
+      ...values.flatMap((value) => [value, (value + 1n) & end, (value - 1n) & end]),
+    ];
+    const isHeld = (value) => members.has(value) || (value >= lower && value <= upper);
+    expect(probes.filter((value) => set.contains(address(value)) !== isHeld(value))).toEqual([]);
+  });
+  fc.assert(holds, { seed: 7, numRuns: 60 });
+});
+
 test("the families stay apart, IPv4 first", () => {
   const set = AddressSet.parse(["::/0", "255.255.255.255"]);
   expect(`${set}`).toBe("255.255.255.255/32,::/0");
