@@ -1,81 +1,73 @@
-// The address library beside its peers, as ratios within one run. Exits with 1 if it misses a target.
+// The address library beside its peers, in processor time.
 
 import { fileURLToPath } from "node:url";
 import type { Family } from "@podwire/shared/ip";
-import { execa } from "execa";
+import { execaNode } from "execa";
+import { Scope } from "../support/scope.ts";
 import { CONTESTANTS, type Contestant } from "./ip/contestants.ts";
-import type { Measurement } from "./ip/measure.ts";
+import type { Start } from "./ip/worker.ts";
+import { interleave } from "./run/measure.ts";
+import { printFigure, printHeading, printRatio } from "./run/report.ts";
 
 type Task = keyof Contestant;
 
+const ROUNDS = 5;
 const COUNT = 100_000;
 const MILLION = 1_000_000;
-const MOST_GROWTH = 15;
-const MOST_MEGABYTES = 500;
-const TASKS: { task: Task; title: string; lead: number }[] = [
-  { task: "parseAddress", title: "parse an address", lead: 1 },
-  { task: "parsePrefix", title: "parse a prefix", lead: 1 },
-  { task: "merge", title: "merge, text to text", lead: 3 },
-  { task: "index", title: "look up an address", lead: 3 },
+const TASKS: { task: Task; title: string; atLeast: number }[] = [
+  { task: "parseAddress", title: "addresses parsed", atLeast: 1 },
+  { task: "parsePrefix", title: "prefixes parsed", atLeast: 1 },
+  { task: "merge", title: "prefixes merged, text to text", atLeast: 3 },
+  { task: "index", title: "addresses looked up", atLeast: 3 },
 ];
 const PEERS = ["ipaddr.js", "ip-address", "cidr-tools", "net.BlockList"];
+const WORKER = fileURLToPath(new URL("ip/worker.ts", import.meta.url));
 
-async function measure(library: string, task: Task, family: Family, count: number): Promise<Measurement> {
-  const script = fileURLToPath(new URL("ip/measure.ts", import.meta.url));
-  return JSON.parse(
-    (await execa(process.execPath, [script, library, task, `${family}`, `${count}`], { timeout: 120_000 })).stdout,
-  );
+async function startWorker(scope: Scope, library: string, task: Task, family: Family, count: number) {
+  const child = execaNode(WORKER, [library, task, `${family}`, `${count}`], { stderr: "inherit", reject: false });
+  scope.defer(() => child.kill());
+  const start = (await child.getOneMessage()) as Start;
+  const sample = async () => (await Promise.all([child.getOneMessage(), child.sendMessage("sample")]))[0] as number;
+  return { ...start, sample };
 }
 
-function verdict(isMet: boolean): string {
-  if (!isMet) process.exitCode = 1;
-  return isMet ? "met" : "MISSED";
+async function compare(scope: Scope, { task, title, atLeast }: (typeof TASKS)[number], family: Family): Promise<void> {
+  const peers = PEERS.filter((peer) => CONTESTANTS[peer]?.[task]);
+  const libraries = ["podwire", ...(task === "index" ? ["podwire table"] : []), ...peers];
+  const workers = await Promise.all(libraries.map((library) => startWorker(scope, library, task, family, COUNT)));
+  const odd = libraries.find((_, at) => workers[at].answer !== workers[0].answer);
+  if (odd) throw new Error(`${odd} and podwire differ on the ${title}`);
+  const large =
+    task === "merge" || task === "index" ? await startWorker(scope, "podwire", task, family, MILLION) : undefined;
+  const contestants = Object.fromEntries(libraries.map((library, at) => [library, workers[at].sample]));
+  const rates = await interleave<string>(ROUNDS, { ...contestants, ...(large && { large: large.sample }) });
+
+  const measure = `IPv${family} ${title}`;
+  for (const peer of peers)
+    printRatio(measure, { ours: rates.podwire, theirs: rates[peer], peer, unit: "/s", atLeast });
+  if (task === "index") {
+    const [ours, theirs] = [rates["podwire table"], rates.podwire];
+    printRatio(`IPv${family} longest matches in a table`, { ours, theirs, peer: "a set", unit: "/s" });
+  }
+  if (!large) return;
+  // There are as many lookups at both sizes, while a merge has ten times the items.
+  const ms = (samples: number[], count: number) =>
+    samples.map((rate) => (1000 * (task === "merge" ? count : COUNT)) / rate);
+  const grown = `IPv${family} ${task === "merge" ? "merge of" : "100,000 lookups in"} a million`;
+  printRatio(grown, {
+    ours: ms(rates.large, MILLION),
+    theirs: ms(rates.podwire, COUNT),
+    peer: "100,000",
+    unit: "ms",
+    atMost: 15,
+  });
+  printFigure(`${grown}, peak memory`, { value: large.megabytes, unit: "MB", atMost: 500 });
 }
 
-const figure = (value: number): string => Math.round(value).toLocaleString("en");
-const row = (cells: string[]): string => `| ${cells.join(" | ")} |`;
-const heading = (cells: string[]): string => `${row(cells)}\n${row(cells.map(() => "---"))}`;
-
-console.log(`Nanoseconds for each item, with ${figure(COUNT)} prefixes\n`);
-console.log(heading(["Task", "podwire", ...PEERS, "Lead over the fastest", "Target"]));
-const growth: string[] = [];
+printHeading("The address library with 100,000 prefixes, by processor time");
 for (const family of [4, 6] as const) {
-  for (const { task, title, lead } of TASKS) {
-    const ours = await measure("podwire", task, family, COUNT);
-    const times: (number | undefined)[] = [];
-    for (const peer of PEERS) {
-      const theirs = CONTESTANTS[peer]?.[task] && (await measure(peer, task, family, COUNT));
-      if (theirs && theirs.answer !== ours.answer) throw new Error(`${peer} and podwire differ on "${title}"`);
-      times.push(theirs?.nanoseconds);
-    }
-    const fastest = Math.min(...times.filter((time) => time !== undefined));
-    const ratio = fastest / ours.nanoseconds;
-    const cells = times.map((time) => (time === undefined ? "-" : figure(time)));
-    console.log(
-      row([
-        `IPv${family} ${title}`,
-        figure(ours.nanoseconds),
-        ...cells,
-        `${ratio.toFixed(1)}x`,
-        `${lead}x ${verdict(ratio >= lead)}`,
-      ]),
-    );
-    if (task === "index") {
-      const table = await measure("podwire table", task, family, COUNT);
-      if (table.answer !== ours.answer) throw new Error("the table and the set differ");
-      console.log(
-        row([`IPv${family} longest match in a table`, figure(table.nanoseconds), ...PEERS.map(() => "-"), "-", "-"]),
-      );
-    }
-    if (task === "merge" || task === "index") {
-      const large = await measure("podwire", task, family, MILLION);
-      // The number of lookups is the same at both sizes, while a merge has ten times the items.
-      const longer = (large.nanoseconds / ours.nanoseconds) * (task === "merge" ? MILLION / COUNT : 1);
-      const isMet = longer <= MOST_GROWTH && large.megabytes < MOST_MEGABYTES;
-      growth.push(row([`IPv${family} ${title}`, `${longer.toFixed(1)}x`, figure(large.megabytes), verdict(isMet)]));
-    }
+  for (const task of TASKS) {
+    const scope = new Scope();
+    await compare(scope, task, family).finally(() => scope.close());
   }
 }
-console.log(`\nWith ${figure(MILLION)} prefixes\n`);
-console.log(heading(["Task", "Time", "Peak MB", `Target: ${MOST_GROWTH}x, ${MOST_MEGABYTES} MB`]));
-console.log(growth.join("\n"));
