@@ -2,28 +2,35 @@ import { join } from "node:path";
 import { execa } from "execa";
 import { DEMO_TOOLS, missingOf, requireTools, type Tools } from "../../controller/demo/tools.ts";
 
-const TEST: Tools = { ...DEMO_TOOLS, patchelf: "patchelf", ping: "iputils-ping", flock: "util-linux" };
+const TEST: Tools = {
+  ...DEMO_TOOLS,
+  conntrack: "conntrack",
+  flock: "util-linux",
+  patchelf: "patchelf",
+  ping: "iputils-ping",
+  strace: "strace",
+};
 const IMAGE: Tools = { ...DEMO_TOOLS, buildah: "buildah", patchelf: "patchelf", "/etc/protocols": "netbase" };
+const KUBE: Tools = {
+  ...TEST,
+  ...IMAGE,
+  busybox: "busybox-static",
+  containerd: "containerd",
+  curl: "curl",
+  dash: "dash",
+  git: "git",
+  iptables: "iptables",
+  "nc.openbsd": "netcat-openbsd",
+  runc: "runc",
+};
 
 /** What each kind of run needs of the system: a program or a file, and its Debian package. */
 export const TOOLS: Record<string, Tools> = {
   demo: DEMO_TOOLS,
   test: TEST,
   image: IMAGE,
-  kube: {
-    ...TEST,
-    ...IMAGE,
-    busybox: "busybox-static",
-    conntrack: "conntrack",
-    containerd: "containerd",
-    curl: "curl",
-    dash: "dash",
-    git: "git",
-    iptables: "iptables",
-    "nc.openbsd": "netcat-openbsd",
-    runc: "runc",
-  },
-  bench: { ...TEST, iptables: "iptables" },
+  kube: KUBE,
+  bench: { ...KUBE, "/usr/bin/time": "time" },
 };
 
 /** Installs what is missing where it may, and otherwise names it. */
