@@ -39,7 +39,7 @@ const RTM_GETROUTE = 26;
 const RTMSG_BYTES = 12;
 const RTMSG_PROTOCOL = 5;
 const RTA = { DST: 1, OIF: 4, GATEWAY: 5, PRIORITY: 6, PREFSRC: 7, TABLE: 15 };
-const RT_TABLE_MAIN = 254;
+export const MAIN_TABLE = 254;
 const RT_SCOPE_UNIVERSE = 0;
 const RT_SCOPE_LINK = 253;
 const RTN_UNICAST = 1;
@@ -66,7 +66,7 @@ export function deleteRoute(route: Route): Request {
 }
 
 /** What the kernel tells routes apart by, with its defaults filled in. */
-export function routeKey({ destination, table = RT_TABLE_MAIN, metric }: Route): string {
+export function routeKey({ destination, table = MAIN_TABLE, metric }: Route): string {
   return `${table} ${destination} ${metric ?? (destination.family === 6 ? IP6_RT_PRIO_USER : 0)}`;
 }
 
@@ -104,7 +104,7 @@ function describe(route: Route): Bytes {
   return join(
     [familyCode(destination.family), destination.length, 0, 0, 0, route.protocol, scope, type],
     u32(route.onlink ? RTNH_F_ONLINK : 0),
-    attribute(RTA.TABLE, u32(route.table ?? RT_TABLE_MAIN)),
+    attribute(RTA.TABLE, u32(route.table ?? MAIN_TABLE)),
     attribute(RTA.DST, bytesOf(destination.first)),
     optional(RTA.OIF, route.link, u32),
     optional(RTA.GATEWAY, gateway, bytesOf),

@@ -1,0 +1,150 @@
+// One pass of the agent, from the cluster's state to the node's.
+import { Netlink } from "@podwire/shared/netlink/socket";
+import { messageOf } from "@podwire/shared/system/text";
+import type { Registry } from "prom-client";
+import type { Logger } from "../daemon/log.ts";
+import { isServing } from "../resources/block.ts";
+import type { Node } from "../resources/node.ts";
+import type { AgentSettings } from "../settings/settings.ts";
+import { type Attachment, openAddressStore } from "./attachments/attachment.ts";
+import { type ClusterSide, StoreKeeper } from "./attachments/keeper.ts";
+import { Census } from "./census.ts";
+import { ownRanges } from "./datapath/desired.ts";
+import { DatapathKeeper } from "./datapath/keeper.ts";
+import { installConflist } from "./install/conflist.ts";
+import { installExecutable } from "./install/executable.ts";
+import type { Decision } from "./leases/decide.ts";
+import { addGauges } from "./status/gauges.ts";
+import { ipamReport } from "./status/ipam.ts";
+import { Journal, type Warn } from "./status/journal.ts";
+import { canServePods, READY, reportOf, type Standing } from "./status/standing.ts";
+import type { NodeView } from "./view.ts";
+
+const REST_MS = 30_000;
+const RETRY_REFUSED_MS = 2000;
+
+export interface Services {
+  settings: AgentSettings;
+  view: NodeView;
+  /** Whether the store is Kubernetes. */
+  onKubernetes: boolean;
+  registry: Registry;
+  log: Logger;
+  warn: Warn;
+  wake(): void;
+}
+
+export class Agent {
+  standing: Standing = {};
+  /** Whether pods have been served since the agent started. */
+  serving = false;
+  readonly #services: Services;
+  readonly #census = new Census();
+  readonly #store: StoreKeeper;
+  readonly #datapath: DatapathKeeper;
+  readonly #journal: Journal;
+  /** Kept while the Node is deleted, since its pods still run. */
+  #node: Node | undefined;
+  #attachments: Attachment[] = [];
+  #decision: Decision | undefined;
+
+  constructor(services: Services) {
+    const { settings, registry, log, warn, wake } = services;
+    const netlink = new Netlink();
+    const store = openAddressStore(settings.stateDir, netlink, (message) => log.warn(message));
+    this.#services = services;
+    this.#store = new StoreKeeper(store, wake);
+    this.#datapath = new DatapathKeeper(settings, netlink, store.directory);
+    this.#journal = new Journal(registry, log, warn);
+    addGauges(registry, () => ({ datapath: this.#datapath.current, decision: this.#decision }));
+  }
+
+  get ipam(): object {
+    return ipamReport(this.#services.settings.nodeName, this.#decision?.holdings ?? [], this.#attachments);
+  }
+
+  /** Wakes the agent if the node has changed under it. */
+  poll(): void {
+    this.#store.poll();
+    if (this.#datapath.current && (this.#datapath.isInDoubt || this.#datapath.firewallIsInDoubt)) this.#services.wake();
+  }
+
+  /** Gives the milliseconds until it should run again. A step that fails stops only those that depend on it. */
+  async pass(): Promise<number> {
+    const { settings, view } = this.#services;
+    const failures: string[] = [];
+    const step = (work: () => Promise<void>): Promise<unknown> =>
+      work().catch((error) => failures.push(messageOf(error)));
+
+    // Until the cluster has been listed the kernel is left alone: what is there may be all that carries traffic.
+    const cluster = view.synced ? this.#cluster() : undefined;
+    if (cluster) await step(() => this.#converge(cluster, step));
+    await step(() => installExecutable(settings.cniBinDir));
+    if (cluster && this.#datapath.current && (this.serving || failures.length === 0))
+      await step(() => this.#serve(cluster));
+
+    const [failure] = failures;
+    if (failure === undefined)
+      return Math.min(REST_MS, this.#store.hasSuspects ? 1000 : Math.max(settings.blockGrace / 2, 500));
+    this.#datapath.doubt(0);
+    if (cluster) this.#explain(failure, cluster);
+    throw new Error(failures.join("; "));
+  }
+
+  close(): void {
+    this.#store.close();
+    this.#datapath.close();
+  }
+
+  #cluster(): ClusterSide | undefined {
+    const { settings, view, onKubernetes } = this.#services;
+    this.#node = view.nodes.get(settings.nodeName) ?? this.#node;
+    if (!this.#node && onKubernetes) {
+      throw new Error(`there is no Node ${settings.nodeName}; nodeName must be the name that kubectl get nodes shows`);
+    }
+    this.#census.update(view.blocks.values());
+    const [pools, namespaces] = [[...view.pools.values()], [...view.namespaces.values()]];
+    const census = this.#census;
+    return this.#node && { node: this.#node, pools, census, namespaces, everyNamespaceExists: onKubernetes, settings };
+  }
+
+  async #converge(cluster: ClusterSide, step: (work: () => Promise<void>) => Promise<unknown>): Promise<void> {
+    const { node, pools, census } = cluster;
+    const readBack = this.#datapath.isInDoubt;
+    const survey = await this.#store.survey(cluster, readBack);
+    this.#journal.surveyed(survey);
+    const { attachments } = survey;
+    this.#attachments = attachments;
+    const ranges = ownRanges(census, node.name, survey.lost, pools);
+    await step(async () => {
+      const attempts = await this.#datapath.route({ ...cluster, ranges, attachments }, readBack);
+      this.#journal.routed(attempts, readBack, this.#datapath.current?.peers ?? []);
+      const tunnel = attempts.find(({ kind, state, failure }) => kind === "link" && state === "missing" && failure);
+      if (tunnel) throw new Error(`${tunnel.failure}; the kernel needs VXLAN, and vxlanPort must be free`);
+      if (attempts.some(({ failure }) => failure)) this.#datapath.doubt(RETRY_REFUSED_MS);
+    });
+    this.#journal.filtered(await this.#datapath.filter(attachments));
+  }
+
+  /** Opens blocks to pods, now that the kernel is ready for them. */
+  async #serve(cluster: ClusterSide): Promise<void> {
+    const { settings, log } = this.#services;
+    const site = this.#datapath.current?.site;
+    if (!site) return;
+    const decision = await this.#store.settle(cluster);
+    this.#decision = decision;
+    this.standing = { report: reportOf(site, decision) };
+    if (!canServePods(decision) && !this.serving) return;
+    installConflist(settings.cniConfDir, settings.stateDir, site.podMtu);
+    if (canServePods(decision)) this.standing.condition = READY;
+    if (!this.serving) log.info(`serving pods from ${decision.report.blocks.map(({ cidr }) => cidr).join(", ")}`);
+    this.serving = true;
+  }
+
+  /** A node that was never served says why. While it has no block, the controller has the better reason. */
+  #explain(message: string, { node, census }: ClusterSide): void {
+    this.#services.warn("AgentFailing", message);
+    if (this.serving || node.condition?.unavailable === false || !census.byNode.get(node.name)?.some(isServing)) return;
+    this.standing = { ...this.standing, condition: { unavailable: true, reason: "AgentFailing", message } };
+  }
+}

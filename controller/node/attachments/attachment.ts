@@ -1,0 +1,30 @@
+import { AddressStore, type Details, type Transaction, vethWitness } from "@podwire/cni";
+import { Address } from "@podwire/shared/ip";
+import type { Netlink } from "@podwire/shared/netlink/socket";
+
+/** The name of the network in the config that the agent writes. */
+export const NETWORK = "podwire";
+
+/** One of the node's pods. */
+export interface Attachment {
+  /** The name of its host veth. */
+  key: string;
+  addresses: Address[];
+  details: Details;
+}
+
+export function openAddressStore(stateDir: string, netlink: Netlink, warn: (message: string) => void): AddressStore {
+  return new AddressStore({ name: NETWORK, stateDir }, vethWitness(netlink, NETWORK, warn));
+}
+
+export function listAttachments(transaction: Transaction): Attachment[] {
+  return [...transaction.entries.allocations].map(([key, addresses]) => ({
+    key,
+    addresses: addresses.flatMap((text) => Address.tryParse(text) ?? []),
+    details: transaction.detailsOf(key) ?? {},
+  }));
+}
+
+export function describeAttachment({ key, addresses, details: { pod } }: Attachment): string {
+  return `${addresses.join(",")} (${pod ? `pod ${pod.namespace}/${pod.name}` : key})`;
+}

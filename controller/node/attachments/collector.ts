@@ -1,0 +1,23 @@
+import type { AddressStore, Transaction } from "@podwire/cni";
+
+/** A DEL removes the veth a moment before it frees the address, and that is no leak. */
+export const SUSPICION_MS = 5000;
+
+/** Finds the allocations that no DEL will free. The evidence is that their veth is gone, seen under the store's lock. */
+export class LeakCollector {
+  #suspectedAt = new Map<string, number>();
+
+  get hasSuspects(): boolean {
+    return this.#suspectedAt.size > 0;
+  }
+
+  findLeaks({ witness }: AddressStore, transaction: Transaction, now: number): string[] {
+    const dead = [...transaction.entries.allocations.keys()].filter((key) =>
+      witness.isDead(key, () => transaction.detailsOf(key)),
+    );
+    const since = (key: string): number => this.#suspectedAt.get(key) ?? now;
+    const leaks = dead.filter((key) => now - since(key) >= SUSPICION_MS);
+    this.#suspectedAt = new Map(dead.filter((key) => !leaks.includes(key)).map((key) => [key, since(key)]));
+    return leaks;
+  }
+}

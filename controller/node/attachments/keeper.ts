@@ -1,0 +1,95 @@
+import type { AddressStore, Transaction } from "@podwire/cni";
+import type { Prefix } from "@podwire/shared/ip";
+import type { Block } from "../../resources/block.ts";
+import { type Decision, decideLeases } from "../leases/decide.ts";
+import { findTrespassers, takeStock } from "../leases/holdings.ts";
+import { EMPTY_LEDGER, readLedger, writeLedger } from "../leases/ledger.ts";
+import type { Situation } from "../leases/situation.ts";
+import { type Attachment, listAttachments } from "./attachment.ts";
+import { LeakCollector } from "./collector.ts";
+import { StoreWatch } from "./store-watch.ts";
+
+export type ClusterSide = Omit<Situation, "entries" | "ledger" | "now">;
+
+export interface Survey {
+  /** The same array until an allocation changes. */
+  attachments: Attachment[];
+  /** Ranges with live pods whose blocks have been deleted. */
+  lost: Prefix[];
+  /** What this survey freed: allocations with no pod, and pods with another node's address. */
+  leaked: Attachment[];
+  fenced: { attachment: Attachment; block: Block }[];
+}
+
+/** The agent's side of the node's address store. */
+export class StoreKeeper {
+  readonly #store: AddressStore;
+  readonly #watch: StoreWatch;
+  readonly #collector = new LeakCollector();
+  #attachments: Attachment[] | undefined;
+  /** Stands in for the file, should the state directory be deleted. */
+  #ledger = EMPTY_LEDGER;
+
+  constructor(store: AddressStore, onChange: () => void) {
+    this.#store = store;
+    this.#watch = new StoreWatch(store.directory, () => {
+      this.#attachments = undefined;
+      onChange();
+    });
+  }
+
+  get hasSuspects(): boolean {
+    return this.#collector.hasSuspects;
+  }
+
+  poll(): void {
+    this.#watch.poll();
+  }
+
+  /** Lists the node's pods. A `thorough` survey also holds the store against the kernel. */
+  survey(cluster: ClusterSide, thorough: boolean): Promise<Survey> {
+    return this.#store.transaction((transaction) => {
+      const recovered = thorough && transaction.recover().length > 0;
+      if (!this.#attachments || recovered) {
+        this.#attachments = listAttachments(transaction);
+        this.#watch.renew();
+      }
+      const all = this.#attachments;
+      const situation = this.#situation(cluster, transaction);
+      const stock = takeStock(situation);
+      const trespassers = findTrespassers(situation, stock);
+      const leaks =
+        thorough || this.hasSuspects ? this.#collector.findLeaks(this.#store, transaction, performance.now()) : [];
+      const leaked = all.filter(({ key }) => leaks.includes(key));
+      const fenced = all.flatMap((attachment) => {
+        const block = trespassers.get(attachment.key);
+        return block ? { attachment, block } : [];
+      });
+      for (const key of new Set([...leaks, ...trespassers.keys()])) {
+        this.#store.witness.dismantle(key);
+        transaction.free(key);
+        this.#attachments = this.#attachments.filter((attachment) => attachment.key !== key);
+      }
+      return { attachments: this.#attachments, lost: stock.lost.map(({ cidr }) => cidr), leaked, fenced };
+    });
+  }
+
+  /** Tells the plugin which blocks it may use. Under the lock, so no pod starts in a block as it is given back. */
+  settle(cluster: ClusterSide): Promise<Decision> {
+    return this.#store.transaction((transaction) => {
+      const decision = decideLeases(this.#situation(cluster, transaction));
+      writeLedger(this.#store.directory, decision.ledger);
+      this.#ledger = decision.ledger;
+      transaction.writeLeases(decision.leases);
+      return decision;
+    });
+  }
+
+  close(): void {
+    this.#watch.close();
+  }
+
+  #situation(cluster: ClusterSide, { entries }: Transaction): Situation {
+    return { ...cluster, entries, ledger: readLedger(this.#store.directory) ?? this.#ledger, now: Date.now() };
+  }
+}

@@ -1,0 +1,114 @@
+// From the cluster's state to the kernel's.
+import { layOut } from "@podwire/shared/contracts/block-layout";
+import { ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
+import { type Family, Prefix } from "@podwire/shared/ip";
+import type { Block } from "../../resources/block.ts";
+import { isSame } from "../../resources/parse.ts";
+import { FAMILIES, type Pool } from "../../resources/pool.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import type { Attachment } from "../attachments/attachment.ts";
+import type { Census } from "../census.ts";
+import type { Wiring } from "../kernel/wiring.ts";
+import { type PeerWiring, wirePeer } from "./peer.ts";
+import type { Site } from "./site.ts";
+import { NODE_MARK, NODE_RULE_PRIORITY, NODE_TABLE, tunnelMac, VNI } from "./tunnel.ts";
+
+/** Behind any route to a pod, even for a block of one address. */
+const BLACKHOLE_METRIC = 4096;
+
+/** A range whose pods are on this node. */
+export interface OwnRange {
+  cidr: Prefix;
+  masquerade: boolean;
+}
+
+export interface Datapath {
+  site: Site;
+  ranges: OwnRange[];
+  own: Wiring;
+  /** A peer's wiring stays the same object until it changes. */
+  peers: PeerWiring[];
+}
+
+type Settings = Pick<AgentSettings, "nodeName" | "vxlanPort" | "vxlanChecksumOffload">;
+
+/** A pure function that remembers its answer for each peer, so that one more node costs the same in any cluster. */
+export function datapathPlanner(settings: Settings): (site: Site, ranges: OwnRange[], census: Census) => Datapath {
+  let last: Site | undefined;
+  let known = new WeakMap<Block[], PeerWiring>();
+  return (site, ranges, census) => {
+    if (!isSame(site, last)) known = new WeakMap();
+    last = site;
+    const peers: PeerWiring[] = [];
+    for (const [name, blocks] of census.byNode) {
+      if (name === settings.nodeName) continue;
+      const routed = (): Block[] => blocks.filter((block) => block.peer && !census.yields(block));
+      peers.push(known.getOrInsertComputed(blocks, () => wirePeer(site, name, routed())));
+    }
+    const tunnelled = site.mode === "vxlan" || peers.some(({ senders }) => senders.length > 0);
+    return { site, ranges, peers, own: wireNode(site, ranges, tunnelled, settings) };
+  };
+}
+
+/** `lost` are ranges with live pods whose blocks have been deleted. */
+export function ownRanges(census: Census, nodeName: string, lost: Prefix[], pools: Pool[]): OwnRange[] {
+  const blocks = (census.byNode.get(nodeName) ?? []).filter((block) => !census.yields(block));
+  return [
+    ...blocks.map(({ cidr, masquerade = true }) => ({ cidr, masquerade })),
+    ...lost.map((cidr) => {
+      const pool = pools.find(({ status }) => status.cidrs.some((range) => range.contains(cidr)));
+      return { cidr, masquerade: pool?.spec.masquerade ?? true };
+    }),
+  ];
+}
+
+/** The families of which the node has, or may soon have, pods. */
+export function familiesAt({ site, ranges }: Pick<Datapath, "site" | "ranges">): Family[] {
+  const all = [...site.pooled, ...ranges.map(({ cidr }) => cidr)];
+  return FAMILIES.filter((family) => all.some((range) => range.family === family));
+}
+
+/** What the plugin made on the host for each pod. The agent puts back what is missing, and removes none of it. */
+export function wirePods(attachments: Attachment[], ranges: OwnRange[]): Wiring {
+  const all = attachments.flatMap(({ key, addresses }) => addresses.map((address) => ({ device: key, address })));
+  return {
+    podLinks: attachments.map(({ key }) => key),
+    routes: all.map(({ device, address }) => ({ destination: Prefix.of(address), protocol: ROUTE_PROTOCOL, device })),
+    addresses: all.flatMap(({ device, address }) => {
+      const range = ranges.find(({ cidr }) => cidr.contains(address));
+      return range ? { device, address: layOut(range.cidr).gateway } : [];
+    }),
+  };
+}
+
+function wireNode(site: Site, ranges: OwnRange[], tunnelled: boolean, settings: Settings): Wiring {
+  // Or a packet for a free address would go back out by the default route, and round again.
+  const routes = ranges.map(({ cidr }) => {
+    return { destination: cidr, protocol: ROUTE_PROTOCOL, blackhole: true, metric: BLACKHOLE_METRIC };
+  });
+  if (!tunnelled) return { routes };
+  const families = familiesAt({ site, ranges });
+  return {
+    routes,
+    tunnels: [
+      {
+        name: TUNNEL_LINK,
+        mtu: site.tunnelMtu,
+        mac: tunnelMac(site.endpoint),
+        vxlan: { vni: VNI, port: settings.vxlanPort, local: site.tunnelSource },
+        checksumOffload: settings.vxlanChecksumOffload,
+        sysctls: {
+          // Peers' own addresses arrive here, though the main table routes them by the uplink.
+          [`ipv4/conf/${TUNNEL_LINK}/rp_filter`]: "2",
+          [`ipv6/conf/${TUNNEL_LINK}/accept_ra`]: "0",
+          [`ipv6/conf/${TUNNEL_LINK}/disable_ipv6`]: families.includes(6) ? "0" : "1",
+        },
+      },
+    ],
+    // kube-proxy masquerades to these, and peers route them back through the tunnel.
+    addresses: site.gateways.map((address) => ({ device: TUNNEL_LINK, address })),
+    rules: families.map((family) => {
+      return { family, priority: NODE_RULE_PRIORITY, mark: NODE_MARK, table: NODE_TABLE, protocol: ROUTE_PROTOCOL };
+    }),
+  };
+}

@@ -1,0 +1,112 @@
+import { TUNNEL_LINK } from "@podwire/shared/contracts/marks";
+import type { Address } from "@podwire/shared/ip";
+import type { Netlink } from "@podwire/shared/netlink/socket";
+import type { Node } from "../../resources/node.ts";
+import { isSame } from "../../resources/parse.ts";
+import type { Pool } from "../../resources/pool.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import type { Attachment } from "../attachments/attachment.ts";
+import type { Census } from "../census.ts";
+import { forgetStaleFlows, type HostPort, hostPortsOf } from "../firewall/host-ports.ts";
+import { FIREWALL_TABLE, firewallTable } from "../firewall/table.ts";
+import { mayHaveDrifted, subscribe } from "../kernel/announcements.ts";
+import { enableForwarding } from "../kernel/forwarding.ts";
+import { type Attempt, Reconciler } from "../kernel/reconciler.ts";
+import { type Outcome, TableKeeper } from "../nftables/keeper.ts";
+import { Pace } from "../pace.ts";
+import { type Datapath, datapathPlanner, familiesAt, type OwnRange, wirePods } from "./desired.ts";
+import { siteOf } from "./site.ts";
+import { addressesFor, readUplinks, type Uplink } from "./underlay.ts";
+
+/** For what the kernel does not announce. */
+const READ_BACK_MS = 30_000;
+
+export interface Inputs {
+  node: Node;
+  pools: Pool[];
+  census: Census;
+  ranges: OwnRange[];
+  attachments: Attachment[];
+}
+
+/** Keeps the node's links, routes and firewall as the cluster needs them. */
+export class DatapathKeeper {
+  /** What was last applied. */
+  current: Datapath | undefined;
+  readonly #settings: AgentSettings;
+  readonly #netlink: Netlink;
+  readonly #storeDirectory: string;
+  readonly #plan;
+  readonly #reconciler: Reconciler;
+  readonly #firewall = new TableKeeper(FIREWALL_TABLE);
+  readonly #announcements = subscribe();
+  readonly #pace = new Pace(10);
+  #readBackAt = 0;
+  #underlay: { addresses: Address[]; present: Uplink[] } | undefined;
+  #internalIps: Address[] = [];
+  #ports: HostPort[] = [];
+
+  constructor(settings: AgentSettings, netlink: Netlink, storeDirectory: string) {
+    this.#settings = settings;
+    this.#netlink = netlink;
+    this.#storeDirectory = storeDirectory;
+    this.#plan = datapathPlanner(settings);
+    this.#reconciler = new Reconciler(netlink, settings.sysctlDir);
+  }
+
+  /** Whether the kernel should be read back. Cheap enough to poll. */
+  get isInDoubt(): boolean {
+    if (mayHaveDrifted(this.#announcements, this.#reconciler.indexOf(TUNNEL_LINK))) this.#readBackAt = 0;
+    return performance.now() >= this.#readBackAt && this.#pace.isDue;
+  }
+
+  get firewallIsInDoubt(): boolean {
+    return this.#firewall.needsCheck;
+  }
+
+  /** Gives the changes that it tried. Without `readBack` it compares only the peers that changed, if that is enough. */
+  async route(inputs: Inputs, readBack: boolean): Promise<Attempt[]> {
+    const { node, pools, census, ranges, attachments } = inputs;
+    const settings = this.#settings;
+    if (readBack) this.#readBackAt = performance.now() + READ_BACK_MS;
+    if (readBack || !this.#underlay || !isSame(node.internalIps, this.#internalIps)) {
+      this.#underlay = { addresses: addressesFor(node, settings, this.#netlink), present: readUplinks(this.#netlink) };
+      this.#internalIps = node.internalIps;
+    }
+    const blocks = (census.byNode.get(node.name) ?? []).filter((block) => !census.yields(block));
+    const before = this.current;
+    const after = this.#plan(siteOf({ settings, node, pools, blocks, ...this.#underlay }), ranges, census);
+    this.current = after;
+
+    if (before && !readBack && isSame(before.own, after.own)) {
+      const [had, has] = [new Set(before.peers), new Set(after.peers)];
+      return this.#reconciler.exchange([...had.difference(has)], [...has.difference(had)]);
+    }
+    return this.#pace.run(() => {
+      const attempts = this.#reconciler.converge([after.own, ...after.peers, wirePods(attachments, ranges)]);
+      enableForwarding(settings.sysctlDir, this.#storeDirectory, familiesAt(after));
+      return attempts;
+    });
+  }
+
+  /** Makes the next pass read the kernel back, to try again what it refused. */
+  doubt(afterMs: number): void {
+    this.#readBackAt = Math.min(this.#readBackAt, performance.now() + afterMs);
+  }
+
+  async filter(attachments: Attachment[]): Promise<Outcome> {
+    if (!this.current) return "nothing";
+    const ports = hostPortsOf(attachments);
+    const outcome = await this.#firewall.converge(firewallTable(this.current, ports, this.#settings));
+    if (outcome === "written" || outcome === "repaired" || !isSame(ports, this.#ports)) {
+      const local = this.#underlay?.present ?? [];
+      forgetStaleFlows(this.#ports, ports, (ip) => ip.isLoopback || local.some(({ address }) => address.equals(ip)));
+      this.#ports = ports;
+    }
+    return outcome;
+  }
+
+  close(): void {
+    this.#announcements.close();
+  }
+}

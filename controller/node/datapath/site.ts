@@ -1,0 +1,78 @@
+import { layOut } from "@podwire/shared/contracts/block-layout";
+import { type Address, AddressSet, type Prefix } from "@podwire/shared/ip";
+import type { Block } from "../../resources/block.ts";
+import type { Node } from "../../resources/node.ts";
+import type { Mode } from "../../resources/peer.ts";
+import { FAMILIES, type Pool } from "../../resources/pool.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import type { Uplink } from "./underlay.ts";
+
+/** The outer IP, UDP and VXLAN headers, and the inner Ethernet one. */
+const TUNNEL_OVERHEAD = { 4: 50, 6: 70 };
+
+/** This node's place in the network: all that the path to any peer depends on. */
+export interface Site {
+  mode: Mode;
+  /** The node's addresses, at most one of each family. */
+  uplinks: Uplink[];
+  /** Where the tunnel's packets leave from, and where peers send theirs. */
+  tunnelSource: Address;
+  endpoint: Address;
+  /** Whether peers know the node by none of its addresses, as behind NAT. */
+  hidden: boolean;
+  podMtu: number;
+  tunnelMtu: number;
+  /** Of each family, an address that peers route to this node. */
+  gateways: Address[];
+  /** The ranges of the cluster's pools. */
+  pooled: Prefix[];
+}
+
+export interface Surroundings {
+  settings: Pick<AgentSettings, "mode" | "mtu" | "nodeIp">;
+  node: Node;
+  /** The addresses that the node should have, and those that it has. */
+  addresses: Address[];
+  present: Uplink[];
+  pools: Pool[];
+  /** The node's own, oldest first. */
+  blocks: Block[];
+}
+
+export function siteOf({ settings, node, addresses, present, pools, blocks }: Surroundings): Site {
+  const find = (address?: Address): Uplink | undefined => present.find((uplink) => address?.equals(uplink.address));
+  const uplinks = addresses
+    .flatMap((address) => find(address) ?? [])
+    .sort((a, b) => a.address.family - b.address.family);
+  const outer =
+    find(node.endpoint) ?? uplinks.find(({ address }) => address.family === node.endpoint?.family) ?? uplinks[0];
+  if (!outer || uplinks.length === 0) {
+    if (addresses.length === 0) throw new Error(`node ${node.name} has no InternalIP; give the agent --node-ip`);
+    const source = settings.nodeIp.length > 0 ? "nodeIp" : "the node's InternalIP";
+    throw new Error(`no interface of this host has ${addresses.join(" or ")}; bring it up, or correct ${source}`);
+  }
+  const mode = node.mode ?? settings.mode;
+  const override = node.mtu ?? settings.mtu;
+  const directMtu = Math.min(...uplinks.map(({ mtu }) => mtu));
+  const tunnelMtu = Math.min(directMtu, outer.mtu - TUNNEL_OVERHEAD[outer.address.family]);
+  const endpoint = node.endpoint ?? outer.address;
+  const ordinary = blocks.filter(({ cidr, claim }) => !claim && cidr.size >= 4n);
+  const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
+  return {
+    mode,
+    uplinks,
+    tunnelSource: outer.address,
+    endpoint,
+    hidden: !uplinks.some(({ address }) => address.equals(endpoint)),
+    // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
+    podMtu: override ?? (mode === "direct" ? directMtu : tunnelMtu),
+    tunnelMtu: override ?? tunnelMtu,
+    gateways: FAMILIES.flatMap((family) => {
+      const block = ordinary.find(({ cidr }) => cidr.family === family);
+      return block ? layOut(block.cidr).gateway : [];
+    }),
+    pooled: AddressSet.of(pools.flatMap(({ status }) => status.cidrs))
+      .subtract(excluded)
+      .prefixes(),
+  };
+}

@@ -1,0 +1,40 @@
+// The only host-wide settings that podwire changes. It notes what they were, for `podwire cleanup`.
+import { decodeJson } from "@podwire/cni";
+import type { Family } from "@podwire/shared/ip";
+import { readIfPresent, writeIfChanged } from "@podwire/shared/system/atomic-file";
+import { applySysctls, forwardingChanges, readSysctl, type Sysctls } from "@podwire/shared/system/sysctl";
+import { messageOf } from "@podwire/shared/system/text";
+import * as z from "zod/mini";
+
+const path = z.string().check(z.regex(/^ipv[46](\/(?!\.\.)[^/]+)+$/));
+const recordSchema = z.object({ version: z.literal(1), found: z.record(path, z.string()) });
+
+/** In the store of this boot, since a reboot resets the settings too. */
+const fileIn = (storeDirectory: string): string => `${storeDirectory}/sysctls.json`;
+
+export function enableForwarding(sysctlDir: string, storeDirectory: string, families: Family[]): void {
+  try {
+    const changes = forwardingChanges(sysctlDir, families);
+    if (Object.keys(changes).length === 0) return;
+    // Changing ip_forward resets accept_redirects.
+    const touched = [
+      ...Object.keys(changes),
+      ...("ipv4/ip_forward" in changes ? ["ipv4/conf/all/accept_redirects"] : []),
+    ];
+    const now = Object.fromEntries(touched.map((name) => [name, readSysctl(sysctlDir, name)]));
+    const found = { ...now, ...foundSysctls(storeDirectory) };
+    try {
+      writeIfChanged(fileIn(storeDirectory), `${JSON.stringify({ version: 1, found })}\n`);
+    } finally {
+      // Traffic matters more than the record.
+      applySysctls(sysctlDir, changes);
+    }
+  } catch (cause) {
+    const advice = "the kernel needs each family of the pools, and sysctlDir must be writable";
+    throw new Error(`cannot turn on forwarding: ${messageOf(cause)}; ${advice}`, { cause });
+  }
+}
+
+export function foundSysctls(storeDirectory: string): Sysctls {
+  return decodeJson(recordSchema, readIfPresent(fileIn(storeDirectory)) ?? "")?.found ?? {};
+}

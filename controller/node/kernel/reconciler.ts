@@ -1,0 +1,81 @@
+import type { Netlink } from "@podwire/shared/netlink/socket";
+import { hasCode } from "@podwire/shared/system/libc";
+import { messageOf } from "@podwire/shared/system/text";
+import { addresses } from "./addresses.ts";
+import { type Change, Host, type Kind } from "./kind.ts";
+import { linkSettings, links } from "./links.ts";
+import { neighbours } from "./neighbours.ts";
+import { routes } from "./routes.ts";
+import { rules } from "./rules.ts";
+import type { Wiring } from "./wiring.ts";
+
+/** Each may depend on those before it. */
+const KINDS: Kind[] = [links, linkSettings, addresses, neighbours, routes, rules];
+/** Those that a peer's wiring holds. */
+const PEER_KINDS: Kind[] = [neighbours, routes];
+
+/** A change that was tried. */
+export interface Attempt extends Change {
+  failure?: string;
+}
+
+/** How the kernel differs from `desired`. */
+export function differences(netlink: Netlink, sysctlDir: string, desired: Wiring[]): Change[] {
+  const host = new Host(netlink, sysctlDir);
+  return KINDS.flatMap((kind) => kind(host, desired));
+}
+
+/** Brings the kernel to a desired state. An object that the kernel refuses stops no other. */
+export class Reconciler {
+  readonly #netlink: Netlink;
+  readonly #sysctlDir: string;
+  #host: Host | undefined;
+
+  constructor(netlink: Netlink, sysctlDir: string) {
+    this.#netlink = netlink;
+    this.#sysctlDir = sysctlDir;
+  }
+
+  /** The index that a link had when the kernel was last read back. */
+  indexOf(link: string): number | undefined {
+    return this.#host?.links.get(link)?.index;
+  }
+
+  /** Reads each kind back only after those before it are in place, since their changes can remove its objects. */
+  converge(desired: Wiring[]): Attempt[] {
+    let host = new Host(this.#netlink, this.#sysctlDir);
+    const attempts = KINDS.flatMap((kind) => {
+      const tried = this.#apply(kind(host, desired));
+      if (kind === links && tried.length > 0) host = new Host(this.#netlink, this.#sysctlDir);
+      return tried;
+    });
+    this.#host = host;
+    return attempts;
+  }
+
+  /** Puts some peers' wiring in place of that which they had, taking the kernel to hold the latter. */
+  exchange(before: Wiring[], after: Wiring[]): Attempt[] {
+    const host = this.#host ?? new Host(this.#netlink, this.#sysctlDir);
+    return PEER_KINDS.flatMap((kind) => this.#apply(kind(host, after, before)));
+  }
+
+  #apply(changes: Change[]): Attempt[] {
+    const refused = this.#netlink.attempt(changes.flatMap(({ remedy }) => (Array.isArray(remedy) ? remedy : [])));
+    return changes.map((change) => {
+      const { remedy, state } = change;
+      const error = Array.isArray(remedy)
+        ? remedy.map((request) => refused.get(request)).find(Boolean)
+        : thrownBy(remedy);
+      const wasGone = state === "stale" && hasCode(error, "ESRCH", "ENOENT", "ENODEV", "EADDRNOTAVAIL");
+      return error && !wasGone ? { ...change, failure: messageOf(error) } : change;
+    });
+  }
+}
+
+function thrownBy(action: () => void): unknown {
+  try {
+    return void action();
+  } catch (error) {
+    return error;
+  }
+}

@@ -1,0 +1,94 @@
+// How many blocks a node needs.
+import { capacityOf } from "@podwire/shared/contracts/block-layout";
+import { Address, type Family, Prefix } from "@podwire/shared/ip";
+import { blockSizeOf, familiesOf, familyKey, homePools, type Pool } from "../../resources/pool.ts";
+import type { Report } from "../../resources/report.ts";
+import type { Holding } from "./holdings.ts";
+import type { Situation } from "./situation.ts";
+
+const MOST_HEADROOM = 8;
+/** An ADD waits for seconds, so an older marker is that of one that was killed. */
+const WAITING_MS = 60_000;
+
+/** A node's ordinary, open blocks of one pool and family. */
+export interface Stock {
+  family: Family;
+  holdings: Holding[];
+  perBlock: number;
+  /** Free addresses beyond those that should be kept ready. Negative where it needs more. */
+  spare: number;
+  canGrow: boolean;
+}
+
+export interface PoolStock {
+  pool: Pool;
+  stocks: Stock[];
+  waiting: number;
+}
+
+export function stockOf(pool: Pool, open: Holding[], { entries, now }: Situation): PoolStock {
+  const waiting = entries.waiting.filter((entry) => entry.pool === pool.name && entry.at > now - WAITING_MS).length;
+  const stocks = familiesOf(pool).map((family): Stock => {
+    const holdings = open.filter(
+      ({ block }) => !block.claim && block.pool === pool.name && block.cidr.family === family,
+    );
+    const perBlock = Number(capacityOf(Prefix.of(Address.fromBigInt(family, 0n), blockSizeOf(pool, family))));
+    const free = holdings.reduce((sum, holding) => sum + holding.free, 0);
+    const canGrow =
+      pool.spec.state === "Active" &&
+      holdings.length < pool.spec.maxBlocksPerNode &&
+      (pool.status[familyKey(family)]?.blocks.free ?? "0") !== "0";
+    const spare = free - waiting - Math.min(MOST_HEADROOM, Math.ceil(perBlock / 4));
+    return { family, holdings, perBlock, spare, canGrow };
+  });
+  return { pool, stocks, waiting };
+}
+
+/** The pools in which the node keeps addresses ready: those that the next pods will draw on. `all` is best first. */
+export function inDemand(all: PoolStock[]): PoolStock[] {
+  const home = homePools(all.map(({ pool }) => pool));
+  const first = all.findIndex((stock) => home.includes(stock.pool) && canServe(stock));
+  return all.filter(({ pool, stocks, waiting }, index) => {
+    if (waiting > 0) return true;
+    if (home.includes(pool)) return first < 0 || index <= first;
+    return stocks.some(({ holdings }) => holdings.some(({ used }) => used > 0));
+  });
+}
+
+export function wantsOf(demanded: PoolStock[]): Report["want"] {
+  return demanded.filter(canServe).flatMap(({ pool, stocks }) =>
+    stocks
+      .filter(({ spare }) => spare < 0)
+      .map(({ family, holdings, perBlock, spare }) => {
+        const blocks = Math.min(holdings.length + Math.ceil(-spare / perBlock), pool.spec.maxBlocksPerNode);
+        return { pool: pool.name, family, blocks };
+      }),
+  );
+}
+
+/** Blocks that have been empty for the grace period, and that the node can do without. Later ones go first. */
+export function findSurplus(all: PoolStock[], demanded: PoolStock[], { node, settings, now }: Situation): Holding[] {
+  const surplus: Holding[] = [];
+  const everyStock = all.flatMap(({ stocks }) => stocks);
+  const remaining = (family: Family): number =>
+    everyStock
+      .flatMap((stock) => (stock.family === family ? stock.holdings : []))
+      .filter((holding) => !surplus.includes(holding)).length;
+  for (const poolStock of all.toReversed()) {
+    for (const { family, holdings, spare: spareAtFirst } of poolStock.stocks) {
+      let spare = demanded.includes(poolStock) ? spareAtFirst : Infinity;
+      for (const holding of holdings.toReversed()) {
+        const { block, free, emptySince = Infinity } = holding;
+        const fixed = block.pinned || node.podCidrs.some((cidr) => cidr.equals(block.cidr));
+        const needed = free > spare || (holdings.length === 1 && spare !== Infinity) || remaining(family) === 1;
+        if (fixed || needed || now < emptySince + settings.blockGrace) continue;
+        surplus.push(holding);
+        spare -= free;
+      }
+    }
+  }
+  return surplus;
+}
+
+/** A pod needs an address of every family, so it is no use to grow in one while another cannot. */
+const canServe = ({ stocks }: PoolStock): boolean => stocks.every(({ spare, canGrow }) => spare >= 0 || canGrow);

@@ -1,0 +1,82 @@
+// The agent. It changes nothing when it stops, so traffic and pods do not notice.
+import { messageOf } from "@podwire/shared/system/text";
+import { Registry } from "prom-client";
+import { createRecorder } from "../daemon/events.ts";
+import { createLog } from "../daemon/log.ts";
+import { Loop } from "../daemon/loop.ts";
+import { serve } from "../daemon/server.ts";
+import { NODES } from "../resources/kinds.ts";
+import type { AgentSettings } from "../settings/settings.ts";
+import { openStore } from "../store/open.ts";
+import { unlessAborted } from "../store/waiting.ts";
+import { Agent } from "./agent.ts";
+import { deletedMount } from "./install/mounts.ts";
+import type { Warn } from "./status/journal.ts";
+import { Publisher } from "./status/publisher.ts";
+import { watchRivals } from "./status/rivals.ts";
+import { NodeView } from "./view.ts";
+
+/** Node cannot wait on a netlink socket, so the kernel's announcements are collected on this beat. */
+const POLL_MS = 250;
+
+export async function runAgent(settings: AgentSettings, stop: AbortSignal): Promise<void> {
+  const { nodeName: name, stateDir, cniBinDir, cniConfDir } = settings;
+  const log = createLog(settings.logLevel);
+  const store = await openStore(settings.store, settings);
+  const recorder = createRecorder(store, "podwire-agent", log);
+  const registry = new Registry();
+  const reconciling = new Loop("agent_reconcile", registry, log);
+  const reporting = new Loop("agent_report", registry, log);
+  const view = new NodeView(store, name, log, () => {
+    reconciling.wake();
+    reporting.wake();
+  });
+  const warn: Warn = (reason, message) =>
+    recorder.warn({ ...NODES, name, uid: view.nodes.get(name)?.uid }, reason, message);
+  const onKubernetes = store.registersNodes;
+  const agent = new Agent({ settings, view, onKubernetes, registry, log, warn, wake: reconciling.wake });
+  const publisher = new Publisher(store, view.nodes, name);
+  const doomed = new AbortController();
+  const signal = AbortSignal.any([stop, doomed.signal]);
+
+  async function pass(): Promise<number> {
+    const deleted = deletedMount([stateDir, cniBinDir, cniConfDir]);
+    if (deleted) doomed.abort(new Error(`${deleted} was deleted on the host; a restart mounts it again`));
+    return agent.pass().finally(reporting.wake);
+  }
+
+  function poll(): void {
+    try {
+      agent.poll();
+    } catch (error) {
+      log.debug(`cannot watch the kernel: ${messageOf(error)}`);
+    }
+  }
+
+  const server = await serve(settings.listen, {
+    healthy: () => reconciling.stuck,
+    // Once it serves pods it goes on without the store, so an API outage does not turn every agent unready.
+    ready: () =>
+      reconciling.failure ?? (agent.serving ? undefined : (view.problem ?? reporting.failure ?? "waiting for a block")),
+    registry,
+    json: { "/v1/ipam": () => agent.ipam },
+  });
+  using _polling = setInterval(poll, POLL_MS);
+  try {
+    await Promise.all([
+      view.run(signal),
+      reconciling.run(pass, signal),
+      // A write that is under way may wait long for its answer, and nothing depends on it.
+      unlessAborted(
+        reporting.run(() => publisher.publish(agent.standing), signal),
+        signal,
+      ).catch(() => {}),
+      watchRivals(cniConfDir, warn, log, signal),
+    ]);
+    doomed.signal.throwIfAborted();
+  } finally {
+    server.close();
+    agent.close();
+    store.close();
+  }
+}

@@ -1,0 +1,76 @@
+import { Counter, Gauge, type Registry } from "prom-client";
+import type { Logger } from "../../daemon/log.ts";
+import { describeAttachment } from "../attachments/attachment.ts";
+import type { Survey } from "../attachments/keeper.ts";
+import type { PeerWiring } from "../datapath/peer.ts";
+import type { Attempt } from "../kernel/reconciler.ts";
+import type { Outcome } from "../nftables/keeper.ts";
+
+/** Raises an Event about the node. */
+export type Warn = (reason: string, message: string) => void;
+
+/** One cause can affect every peer. */
+const MOST_NAMED = 5;
+/** A link that is down for a moment is not worth an Event. */
+const PATIENCE_MS = 5000;
+
+/** Tells the operator what the agent did, in logs, metrics and Events. */
+export class Journal {
+  readonly #log: Logger;
+  readonly #warn: Warn;
+  readonly #leaks: Counter;
+  readonly #fenced: Counter;
+  readonly #changes: Counter;
+  readonly #refusals: Gauge;
+  #refusedSince: number | undefined;
+
+  constructor(registry: Registry, log: Logger, warn: Warn) {
+    const metric = (name: string, help: string) => ({ name: `podwire_${name}`, help, registers: [registry] });
+    this.#log = log;
+    this.#warn = warn;
+    this.#leaks = new Counter(metric("leaks_collected_total", "Allocations freed because their pod was gone."));
+    this.#fenced = new Counter(metric("pods_fenced_total", "Pods cut off because another node holds their address."));
+    this.#changes = new Counter({ ...metric("kernel_changes_total", "Changes to the kernel."), labelNames: ["kind"] });
+    this.#refusals = new Gauge(metric("kernel_refusals", "Changes that the kernel refused when last tried."));
+  }
+
+  surveyed({ leaked, fenced }: Survey): void {
+    this.#leaks.inc(leaked.length);
+    this.#fenced.inc(fenced.length);
+    for (const attachment of leaked) this.#log.info(`freed ${describeAttachment(attachment)}, whose veth is gone`);
+    for (const { attachment, block } of fenced) {
+      const cause = `${block.cidr} now belongs to node ${block.node}`;
+      this.#warn("PodFenced", `cut off ${describeAttachment(attachment)}: ${cause}; delete the pod to restart it`);
+    }
+  }
+
+  routed(attempts: Attempt[], readBack: boolean, peers: PeerWiring[]): void {
+    const { made = [], refused = [] } = Object.groupBy(attempts, ({ failure }) => (failure ? "refused" : "made"));
+    for (const [kind, { length }] of Map.groupBy(made, ({ kind }) => kind)) this.#changes.inc({ kind }, length);
+    if (made.length > 0) {
+      const first = made.slice(0, MOST_NAMED).map(({ state, object }) => `${state} ${object}`);
+      this.#log.info({ changes: made.length, first }, "updated the kernel");
+    }
+    if (readBack || refused.length > 0) this.#noteRefusals(refused);
+    const cutOff = peers.values().flatMap(({ name, paths }) => {
+      return paths.flatMap((path) => (path.by === "none" ? `no path to node ${name}: ${path.reason}` : []));
+    });
+    if (readBack) for (const message of cutOff.take(MOST_NAMED)) this.#warn("PeerUnreachable", message);
+  }
+
+  filtered(outcome: Outcome): void {
+    if (outcome !== "nothing") this.#changes.inc({ kind: "nftables" });
+    if (outcome === "repaired") this.#log.warn("something changed or removed podwire's nftables table; wrote it again");
+  }
+
+  #noteRefusals(refused: Attempt[]): void {
+    const now = performance.now();
+    this.#refusals.set(refused.length);
+    this.#refusedSince = refused.length > 0 ? (this.#refusedSince ?? now) : undefined;
+    if (now - (this.#refusedSince ?? now) < PATIENCE_MS) return;
+    for (const { failure = "" } of refused.slice(0, MOST_NAMED)) {
+      const advice = /EEXIST|exists/.test(failure) ? "remove the one that podwire did not make" : "see podwire doctor";
+      this.#warn("KernelRefused", `${failure}; ${advice}`);
+    }
+  }
+}

@@ -1,0 +1,62 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { NODES } from "../../resources/kinds.ts";
+import { conditionPatch, type Node } from "../../resources/node.ts";
+import { isSame } from "../../resources/parse.ts";
+import type { Report } from "../../resources/report.ts";
+import type { Mirror } from "../../store/mirror.ts";
+import { type Store, StoreError } from "../../store/port.ts";
+import type { Standing } from "./standing.ts";
+
+const REST_MS = 60_000;
+/** Every write of a Node reaches all who watch Nodes, so figures that nothing waits for are sent seldom. */
+const USAGE_GAP_MS = 10_000;
+const ECHO_MS = 5000;
+
+/** Writes the agent's standing to its own Node. */
+export class Publisher {
+  readonly #store: Store;
+  readonly #nodes: Mirror<Node>;
+  readonly #name: string;
+  #reportedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(store: Store, nodes: Mirror<Node>, name: string) {
+    this.#store = store;
+    this.#nodes = nodes;
+    this.#name = name;
+  }
+
+  /** Makes one write at most, and gives the milliseconds until it should be asked again. */
+  async publish({ report, condition }: Standing): Promise<number> {
+    const [store, ref] = [this.#store, { name: this.#name }];
+    const node = this.#nodes.get(ref.name);
+    if (!node) {
+      if (store.registersNodes || !this.#nodes.synced) return REST_MS;
+      return this.#write(() => store.create(NODES, { metadata: ref }));
+    }
+    const isStale = report && !isSame(report, node.report);
+    const usageOnly = isStale && node.report && isSame(withoutUsage(report), withoutUsage(node.report));
+    const wait = usageOnly ? this.#reportedAt + USAGE_GAP_MS - performance.now() : 0;
+    if (isStale && wait <= 0) {
+      this.#reportedAt = performance.now();
+      return this.#write(() =>
+        store.patch(NODES, ref, { annotations: { [ANNOTATION.report]: JSON.stringify(report) } }),
+      );
+    }
+    if (condition && !isSame(condition, node.condition)) {
+      return this.#write(() => store.patch(NODES, ref, { status: conditionPatch(condition, Date.now()) }));
+    }
+    return isStale ? wait : REST_MS;
+  }
+
+  /** Waits until the write has come back, so that it is not made twice. */
+  async #write(write: () => Promise<unknown>): Promise<number> {
+    const version = this.#nodes.versionOf(this.#name);
+    await write().catch((error) => {
+      if (!(error instanceof StoreError && ["conflict", "missing"].includes(error.failure))) throw error;
+    });
+    await this.#nodes.changedFrom(this.#name, version, ECHO_MS);
+    return 0;
+  }
+}
+
+const withoutUsage = (report: Report): object => ({ ...report, blocks: report.blocks.map(({ cidr }) => cidr) });

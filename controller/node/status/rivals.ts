@@ -1,0 +1,35 @@
+// Software on the node that would undo podwire's work. It is named, and never touched.
+import { join } from "node:path";
+import { messageOf } from "@podwire/shared/system/text";
+import type { Logger } from "../../daemon/log.ts";
+import { pause } from "../../store/waiting.ts";
+import { type Blocker, findBlockers } from "../firewall/blockers.ts";
+import { winningConfigs } from "../install/conflist.ts";
+import { generation } from "../nftables/nft.ts";
+import { Pace } from "../pace.ts";
+import type { Warn } from "./journal.ts";
+
+const BEAT_MS = 3000;
+
+export async function watchRivals(confDir: string, warn: Warn, log: Logger, signal: AbortSignal): Promise<void> {
+  // kube-proxy changes the ruleset all day.
+  const pace = new Pace(200);
+  let seen: number | undefined;
+  let blockers: Blocker[] = [];
+
+  async function look(): Promise<void> {
+    for (const name of winningConfigs(confDir)) {
+      warn("OtherNetworkConfig", `the runtime will use ${join(confDir, name)} instead of podwire; remove that file`);
+    }
+    if (pace.isDue && generation() !== seen) {
+      seen = generation();
+      blockers = await pace.run(findBlockers);
+    }
+    for (const { chain, remedy } of blockers) warn("FirewallBlocks", `${chain} drops pods' packets; ${remedy}`);
+  }
+
+  while (!signal.aborted) {
+    await pause(BEAT_MS, signal);
+    if (!signal.aborted) await look().catch((error) => log.debug(`cannot look for rivals: ${messageOf(error)}`));
+  }
+}
