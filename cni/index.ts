@@ -1,6 +1,8 @@
 // What the agent needs of the plugin: the node's address store, and the kernel objects that follow from it.
 export type { Entries, Usage } from "./store/entries.ts";
 export { usageOf } from "./store/entries.ts";
+export { historyDirectory } from "./store/history.ts";
+export { type Holding, type Holdings, readHoldings } from "./store/holdings.ts";
 export { storesDirectory } from "./store/layout.ts";
 export { type Details, decodeJson, type PortMapping } from "./store/record.ts";
 export { AddressStore, type Transaction } from "./store/store.ts";

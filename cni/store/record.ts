@@ -46,7 +46,7 @@ export function decodeJson<T>(shape: z.ZodMiniType<T>, text: string): T | undefi
   }
 }
 
-function detailsSchema(): z.ZodMiniType<Details> {
+export function detailsSchema(): z.ZodMiniType<Details> {
   const text = z.optional(z.string());
   const port = z.int().check(z.gte(1), z.lte(65535));
   const protocol = z.literal(["tcp", "udp", "sctp"]);

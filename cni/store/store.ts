@@ -5,6 +5,7 @@ import { hasCode, unless } from "@podwire/shared/system/libc";
 import { withLock } from "@podwire/shared/system/lock";
 import type { Network } from "../protocol/config.ts";
 import { allocationFile, type Entries, freedFile, parseEntries, waitingFile } from "./entries.ts";
+import { History } from "./history.ts";
 import { directoriesOf } from "./layout.ts";
 import { type Details, decodeDetails, decodeJson, encodeDetails } from "./record.ts";
 
@@ -36,10 +37,12 @@ export class AddressStore {
   readonly directory: string;
   readonly witness: Witness;
   readonly #root: string;
+  readonly #history: History;
 
   constructor(network: Network, witness: Witness) {
     ({ root: this.#root, current: this.directory } = directoriesOf(network));
     this.witness = witness;
+    this.#history = new History(network);
   }
 
   /** Runs `action` alone on the node. An ADD is one transaction, so no other ever sees a half-wired pod. */
@@ -47,10 +50,13 @@ export class AddressStore {
     if (!existsSync(this.#root)) mkdirSync(this.#root, { recursive: true, mode: 0o700 });
     return withLock(this.#root, () => {
       const files = unless(["ENOENT"], () => readdirSync(this.directory));
-      if (files) return action(new Transaction(this.directory, this.witness, parseEntries(files)));
-      for (const earlier of readdirSync(this.#root)) rmSync(`${this.#root}/${earlier}`, { recursive: true });
+      if (files) return action(new Transaction(this.directory, this.witness, this.#history, parseEntries(files)));
+      for (const earlier of readdirSync(this.#root)) {
+        this.#history.recordBoot(`${this.#root}/${earlier}`);
+        rmSync(`${this.#root}/${earlier}`, { recursive: true });
+      }
       mkdirSync(this.directory);
-      const transaction = new Transaction(this.directory, this.witness, parseEntries([]));
+      const transaction = new Transaction(this.directory, this.witness, this.#history, parseEntries([]));
       transaction.recover();
       return action(transaction);
     });
@@ -69,10 +75,12 @@ export class Transaction {
   readonly entries: Entries;
   readonly #directory: string;
   readonly #witness: Witness;
+  readonly #history: History;
 
-  constructor(directory: string, witness: Witness, entries: Entries) {
+  constructor(directory: string, witness: Witness, history: History, entries: Entries) {
     this.#directory = directory;
     this.#witness = witness;
+    this.#history = history;
     this.entries = entries;
   }
 
@@ -100,6 +108,7 @@ export class Transaction {
     if (!addresses) return;
     const at = Date.now();
     const file = freedFile(at, addresses);
+    this.#history.record({ key, addresses, details: this.detailsOf(key) ?? {} }, at);
     try {
       renameSync(this.#path(allocationFile(key, addresses)), this.#path(file));
     } catch (error) {
