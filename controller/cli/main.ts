@@ -1,10 +1,12 @@
 import { messageOf } from "@podwire/shared/system/text";
 import { CommanderError } from "commander";
 import { createProgram, errorLine } from "./program.ts";
+import { Unanswered } from "./unanswered.ts";
 import { UsageError } from "./usage-error.ts";
 
 const FAILED = 1;
 const MISUSED = 2;
+const UNANSWERED = 3;
 
 createProgram()
   .parseAsync(process.argv.slice(2), { from: "user" })
@@ -16,5 +18,6 @@ function report(error: unknown): number {
   // Commander has had its say already.
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : MISUSED;
   process.stderr.write(errorLine(messageOf(error)));
+  if (error instanceof Unanswered) return UNANSWERED;
   return error instanceof UsageError ? MISUSED : FAILED;
 }

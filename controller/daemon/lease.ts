@@ -2,7 +2,7 @@ import * as z from "zod/mini";
 import { type Kind, type Store, StoreError } from "../store/port.ts";
 
 export const LEASES: Kind = { apiVersion: "coordination.k8s.io/v1", kind: "Lease", plural: "leases" };
-const NAME = "podwire-controller";
+export const LEASE_NAME = "podwire-controller";
 
 /** A field that makes no sense counts as unset, so that a bad edit cannot keep everyone from leading. */
 const leaseSpec = z.catch(
@@ -22,7 +22,7 @@ export interface Claimant {
 }
 
 export function claimant(store: Store, identity: string, leaseDurationSeconds: number): Claimant {
-  const ref = { name: NAME, namespace: store.namespace };
+  const ref = { name: LEASE_NAME, namespace: store.namespace };
   // Clocks differ between machines, so a Lease expires by how long this process has seen it unchanged.
   let seen = { version: "", at: 0 };
 

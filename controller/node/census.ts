@@ -36,6 +36,11 @@ export class Census {
     return this.overlapping(block.cidr).some((other) => other !== block && bySeniority(other, block) < 0);
   }
 
+  /** A node's blocks that give way to none, oldest first. */
+  routedTo(node: string): Block[] {
+    return (this.#byNode.get(node) ?? []).filter((block) => !this.yields(block));
+  }
+
   #add(block: Block): void {
     this.#renewAround(block);
     this.#known.add(block);

@@ -1,7 +1,7 @@
 // Takes podwire off a node.
 import { existsSync, readdirSync, rmdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { storesDirectory } from "@podwire/cni";
+import { historyDirectory, storesDirectory } from "@podwire/cni";
 import { isPodLink, isShaperLink, LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { deleteLink, listLinks } from "@podwire/shared/netlink/link";
 import type { Request } from "@podwire/shared/netlink/message";
@@ -18,6 +18,7 @@ import { uninstallExecutable } from "./install/executable.ts";
 import { foundSysctls } from "./kernel/forwarding.ts";
 import { list, runScript } from "./nftables/nft.ts";
 import { removalOf } from "./nftables/table.ts";
+import { SETTINGS_RECORD } from "./recorded-settings.ts";
 
 const OWN_TABLE = new RegExp(`^${FIREWALL_TABLE}(-[a-z]+)?$`);
 
@@ -33,9 +34,11 @@ export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
 
   const kernel = withNetlink((netlink) => [...removeWiring(netlink), ...restoreSysctls(netlink, settings)]);
   const tables = await removeTables();
+  const folders = [storesDirectory(stateDir), historyDirectory(stateDir)];
   const state = removeFiles(
     stateDir,
-    (name) => join(stateDir, name) === storesDirectory(stateDir) || name.startsWith("plugin.log"),
+    (name) =>
+      folders.includes(join(stateDir, name)) || name.startsWith("plugin.log") || name.startsWith(SETTINGS_RECORD),
   );
   unless(["ENOENT", "EBUSY", "ENOTEMPTY", "EROFS"], () => rmdirSync(stateDir));
   return removed.concat(kernel, tables, state);

@@ -11,6 +11,7 @@ import { openStore } from "../store/open.ts";
 import { unlessAborted } from "../store/waiting.ts";
 import { Agent } from "./agent.ts";
 import { deletedMount } from "./install/mounts.ts";
+import { recordSettings } from "./recorded-settings.ts";
 import type { Warn } from "./status/journal.ts";
 import { Publisher } from "./status/publisher.ts";
 import { watchRivals } from "./status/rivals.ts";
@@ -61,6 +62,8 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
     registry,
     json: { "/v1/ipam": () => agent.ipam },
   });
+  // Only now: a second agent that was started by mistake has failed to listen.
+  recordSettings(settings, log);
   using _polling = setInterval(poll, POLL_MS);
   try {
     await Promise.all([

@@ -52,9 +52,8 @@ export function datapathPlanner(settings: Settings): (site: Site, ranges: OwnRan
 
 /** `lost` are ranges with live pods whose blocks have been deleted. */
 export function ownRanges(census: Census, nodeName: string, lost: Prefix[], pools: Pool[]): OwnRange[] {
-  const blocks = (census.byNode.get(nodeName) ?? []).filter((block) => !census.yields(block));
   return [
-    ...blocks.map(({ cidr, masquerade = true }) => ({ cidr, masquerade })),
+    ...census.routedTo(nodeName).map(({ cidr, masquerade = true }) => ({ cidr, masquerade })),
     ...lost.map((cidr) => {
       const pool = pools.find(({ status }) => status.cidrs.some((range) => range.contains(cidr)));
       return { cidr, masquerade: pool?.spec.masquerade ?? true };

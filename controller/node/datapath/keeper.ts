@@ -73,7 +73,7 @@ export class DatapathKeeper {
       this.#underlay = { addresses: addressesFor(node, settings, this.#netlink), present: readUplinks(this.#netlink) };
       this.#internalIps = node.internalIps;
     }
-    const blocks = (census.byNode.get(node.name) ?? []).filter((block) => !census.yields(block));
+    const blocks = census.routedTo(node.name);
     const before = this.current;
     const after = this.#plan(siteOf({ settings, node, pools, blocks, ...this.#underlay }), ranges, census);
     this.current = after;

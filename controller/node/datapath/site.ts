@@ -8,7 +8,7 @@ import type { AgentSettings } from "../../settings/settings.ts";
 import type { Uplink } from "./underlay.ts";
 
 /** The outer IP, UDP and VXLAN headers, and the inner Ethernet one. */
-const TUNNEL_OVERHEAD = { 4: 50, 6: 70 };
+export const TUNNEL_OVERHEAD = { 4: 50, 6: 70 };
 
 /** This node's place in the network: all that the path to any peer depends on. */
 export interface Site {
@@ -56,7 +56,6 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
   const directMtu = Math.min(...uplinks.map(({ mtu }) => mtu));
   const tunnelMtu = Math.min(directMtu, outer.mtu - TUNNEL_OVERHEAD[outer.address.family]);
   const endpoint = node.endpoint ?? outer.address;
-  const ordinary = blocks.filter(({ cidr, claim }) => !claim && cidr.size >= 4n);
   const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
   return {
     mode,
@@ -67,12 +66,18 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
     // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
     podMtu: override ?? (mode === "direct" ? directMtu : tunnelMtu),
     tunnelMtu: override ?? tunnelMtu,
-    gateways: FAMILIES.flatMap((family) => {
-      const block = ordinary.find(({ cidr }) => cidr.family === family);
-      return block ? layOut(block.cidr).gateway : [];
-    }),
+    gateways: gatewaysOf(blocks),
     pooled: AddressSet.of(pools.flatMap(({ status }) => status.cidrs))
       .subtract(excluded)
       .prefixes(),
   };
+}
+
+/** The addresses that a node with these blocks, oldest first, gives its tunnel. */
+export function gatewaysOf(blocks: Block[]): Address[] {
+  const ordinary = blocks.filter(({ cidr, claim }) => !claim && cidr.size >= 4n);
+  return FAMILIES.flatMap((family) => {
+    const block = ordinary.find(({ cidr }) => cidr.family === family);
+    return block ? layOut(block.cidr).gateway : [];
+  });
 }

@@ -7,7 +7,7 @@ import { NETWORK } from "../attachments/attachment.ts";
 
 export const CONFLIST = "10-podwire.conflist";
 
-export function installConflist(confDir: string, stateDir: string, mtu: number): void {
+export function conflistText(stateDir: string, mtu: number): string {
   const capabilities = { portMappings: true, bandwidth: true, ips: true, "io.kubernetes.cri.pod-annotations": true };
   const conflist = {
     // containerd 1.x rejects a 1.1.0 result, and ignores the list from which newer runtimes pick.
@@ -16,9 +16,13 @@ export function installConflist(confDir: string, stateDir: string, mtu: number):
     name: NETWORK,
     plugins: [{ type: "podwire", stateDir, mtu, capabilities }],
   };
+  return `${JSON.stringify(conflist, null, 2)}\n`;
+}
+
+export function installConflist(confDir: string, stateDir: string, mtu: number): void {
   try {
     mkdirSync(confDir, { recursive: true });
-    writeIfChanged(join(confDir, CONFLIST), `${JSON.stringify(conflist, null, 2)}\n`, { flush: true });
+    writeIfChanged(join(confDir, CONFLIST), conflistText(stateDir, mtu), { flush: true });
   } catch (cause) {
     throw new Error(`cannot write the network config: ${messageOf(cause)}; cniConfDir must be writable`, { cause });
   }
