@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { execa } from "execa";
 import { DEMO_TOOLS, missingOf, requireTools, type Tools } from "../../controller/demo/tools.ts";
+import { unpack } from "./unpack.ts";
 
 const TEST: Tools = {
   ...DEMO_TOOLS,
@@ -21,6 +22,8 @@ const KUBE: Tools = {
   git: "git",
   iptables: "iptables",
   "nc.openbsd": "netcat-openbsd",
+  prometheus: "prometheus",
+  promtool: "prometheus",
   runc: "runc",
 };
 
@@ -33,9 +36,13 @@ export const TOOLS: Record<string, Tools> = {
   bench: { ...KUBE, "/usr/bin/time": "time" },
 };
 
+/** Packages that start a service when they are installed. */
+const SERVICES = ["prometheus"];
+
 /** Installs what is missing where it may, and otherwise names it. */
 export async function provide(tools: Tools): Promise<void> {
-  const { packages } = missingOf(tools);
+  await unpack(Object.fromEntries(Object.entries(tools).filter(([, source]) => SERVICES.includes(source))));
+  const packages = missingOf(tools).packages.filter((name) => !SERVICES.includes(name));
   if (packages.length > 0)
     await execa(process.execPath, [join(import.meta.dirname, "apt.js"), ...packages], { stdio: "inherit" });
   requireTools(tools);
