@@ -15,6 +15,8 @@ export interface PodOptions {
   annotations?: Record<string, string>;
   /** Such as `portMappings` and `bandwidth`. */
   runtimeConfig?: object;
+  /** In place of the installed plugin. */
+  executable?: string;
 }
 
 export type AgentHost = ReturnType<typeof agentHost>;
@@ -58,7 +60,8 @@ export function agentHost(
     const runtimeConfig = { "io.kubernetes.cri.pod-annotations": options.annotations, ...options.runtimeConfig };
     const CNI_ARGS = `IgnoreUnknown=1;K8S_POD_NAMESPACE=${options.namespace ?? "default"};K8S_POD_NAME=${podName}`;
     const config = { ...plugins[0], ...network, runtimeConfig };
-    return callPlugin(namespace, verb, config, { pod, env: { CNI_ARGS }, executable: join(binDir, "podwire") });
+    const { executable = join(binDir, "podwire") } = options;
+    return callPlugin(namespace, verb, config, { pod, env: { CNI_ARGS }, executable });
   }
 
   return {
