@@ -5,6 +5,9 @@ export const STORE_FORMS = "kubernetes, dir:PATH or etcd:URL[,URL]";
 
 export interface StoreOptions {
   apiServer?: string;
+  /** In place of KUBECONFIG, and of its current context. */
+  kubeconfig?: string;
+  context?: string;
   /** Paths of PEM files. */
   etcdCa?: string;
   etcdCert?: string;
@@ -15,7 +18,7 @@ export interface StoreOptions {
 export async function openStore(spec: string, options: StoreOptions): Promise<Store> {
   if (spec === "kubernetes") {
     const { openKubernetes } = await import("./kubernetes/store.ts");
-    return openKubernetes(options.apiServer);
+    return openKubernetes(options);
   }
   if (/^dir:./.test(spec)) {
     const { openDirectory } = await import("./directory/store.ts");

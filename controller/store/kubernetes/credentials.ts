@@ -3,6 +3,7 @@ import type { RequestOptions } from "node:https";
 import { isIPv6 } from "node:net";
 import { homedir } from "node:os";
 import { join } from "node:path";
+import type { StoreOptions } from "../open.ts";
 
 const SERVICE_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount";
 
@@ -15,20 +16,20 @@ export interface Credentials {
 }
 
 /** Looks in KUBECONFIG, then for a pod's service account, then in ~/.kube/config. `apiServer` replaces the address. */
-export async function findCredentials(apiServer: string | undefined): Promise<Credentials> {
-  const named = process.env.KUBECONFIG?.split(":").filter(Boolean) ?? [];
-  if (named.length === 0 && existsSync(join(SERVICE_ACCOUNT, "token"))) return serviceAccount(apiServer);
+export async function findCredentials({ apiServer, kubeconfig, context }: StoreOptions): Promise<Credentials> {
+  const named = (kubeconfig ?? process.env.KUBECONFIG)?.split(":").filter(Boolean) ?? [];
+  if (named.length === 0 && !context && existsSync(join(SERVICE_ACCOUNT, "token"))) return serviceAccount(apiServer);
   const files = (named.length > 0 ? named : [join(homedir(), ".kube/config")]).filter((file) => existsSync(file));
   if (files.length === 0) {
     throw new Error(
       named.length > 0
-        ? `KUBECONFIG names ${named.join(" and ")}, which does not exist; point it at a kubeconfig file`
+        ? `${kubeconfig ? "--kubeconfig" : "KUBECONFIG"} names ${named.join(" and ")}, which does not exist; point it at a kubeconfig file`
         : "found no Kubernetes credentials; set KUBECONFIG, run in a pod with a service account, or use --store dir:PATH",
     );
   }
   // The client library costs more memory than the rest of the agent, and a pod has no need of it.
   const { fromKubeconfig } = await import("./kubeconfig.ts");
-  return fromKubeconfig(files, apiServer);
+  return fromKubeconfig(files, apiServer, context);
 }
 
 function serviceAccount(apiServer: string | undefined): Credentials {

@@ -8,15 +8,20 @@ import type { Credentials } from "./credentials.ts";
 const LARGEST_FILE = 16 * 2 ** 20;
 
 /** Merges kubeconfig files as kubectl does: the first to set a thing wins. */
-export function fromKubeconfig(files: string[], apiServer: string | undefined): Credentials {
+export function fromKubeconfig(files: string[], apiServer: string | undefined, context?: string): Credentials {
   const parts = files.map(load);
   const config = new KubeConfig();
   config.loadFromOptions({
     clusters: parts.flatMap((part) => part.clusters),
     users: parts.flatMap((part) => part.users),
     contexts: parts.flatMap((part) => part.contexts),
-    currentContext: parts.find((part) => part.currentContext)?.currentContext,
+    currentContext: context ?? parts.find((part) => part.currentContext)?.currentContext,
   });
+  if (context !== undefined && !config.getContextObject(context)) {
+    throw new Error(
+      `${files.join(":")} has no context ${JSON.stringify(context)}; kubectl config get-contexts lists them`,
+    );
+  }
   const cluster = config.getCurrentCluster();
   if (!cluster) {
     throw new Error(`${files.join(":")} selects no cluster; choose one with kubectl config use-context`);

@@ -1,4 +1,5 @@
 import { isNameable, refuseBadName, requireName, requireVersion, storedObject } from "../object.ts";
+import type { StoreOptions } from "../open.ts";
 import type { Kind, Patch, Ref, Store, StoredObject } from "../port.ts";
 import { Api, type Call } from "./api.ts";
 import { findCredentials } from "./credentials.ts";
@@ -9,9 +10,9 @@ import { expecting, Refusal } from "./refusal.ts";
 const MERGE = "application/merge-patch+json";
 const STRATEGIC_MERGE = "application/strategic-merge-patch+json";
 
-export async function openKubernetes(apiServer: string | undefined): Promise<Store> {
-  if (apiServer !== undefined) requireHttps(apiServer);
-  const credentials = await findCredentials(apiServer);
+export async function openKubernetes(options: StoreOptions): Promise<Store> {
+  if (options.apiServer !== undefined) requireHttps(options.apiServer);
+  const credentials = await findCredentials(options);
   requireHttps(credentials.server);
   const api = new Api(credentials);
   const ask = async (call: Call): Promise<StoredObject> => expecting(storedObject, await api.json(call));
