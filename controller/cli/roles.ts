@@ -48,7 +48,12 @@ export function cleanupCommand(): Command {
 }
 
 function roleCommand(role: Role, example: string): Command {
-  const command = new Command(role).option("--config <file>", "a YAML or JSON file of settings");
+  return withSettings(new Command(role), role, example);
+}
+
+/** Gives a command the flags of a role's settings, and an example of its arguments. */
+export function withSettings(command: Command, role: Role, example: string): Command {
+  command.option("--config <file>", "a YAML or JSON file of settings");
   for (const [key, setting] of settingsOf(role)) {
     const fallback = defaultOf(setting, role);
     const note = setting.required ? " (required)" : fallback ? ` (default: ${fallback})` : "";
@@ -64,6 +69,6 @@ function roleCommand(role: Role, example: string): Command {
 A setting such as --state-dir is also the variable PODWIRE_STATE_DIR and the config key stateDir.
 
 Example:
-  podwire ${role} ${example}`,
+  podwire ${command.name()} ${example}`,
   );
 }

@@ -39,6 +39,10 @@ export function cleanupSettings(sources: Sources): CleanupSettings {
   return resolve("cleanup", sources).settings;
 }
 
+export function clientSettings(sources: Sources): Parsed<"client"> {
+  return resolve("client", sources).settings;
+}
+
 function resolve<R extends Role>(role: R, sources: Sources): { settings: Parsed<R>; origins: Map<string, string> } {
   const path = outsideFile("config", sources).findLast(({ text }) => text)?.text;
   const file = path ? readConfigFile(path) : undefined;

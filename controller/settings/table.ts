@@ -1,6 +1,7 @@
 import * as values from "./values.ts";
 
-export type Role = "controller" | "agent" | "cleanup";
+/** A client is a command that only talks to the store. */
+export type Role = "controller" | "agent" | "cleanup" | "client";
 
 export interface Setting {
   /** The commands that take it. */
@@ -17,6 +18,7 @@ export interface Setting {
 }
 
 const DAEMONS = ["controller", "agent"] as const;
+const STORE_USERS = ["controller", "agent", "client"] as const;
 const CONTROLLER = ["controller"] as const;
 const AGENT = ["agent"] as const;
 const ON_NODE = ["agent", "cleanup"] as const;
@@ -24,18 +26,21 @@ const ON_NODE = ["agent", "cleanup"] as const;
 /** Every setting. An entry makes its flag, its variable, its config key and its field in the roles' types. */
 export const SETTINGS = {
   store: {
-    roles: DAEMONS,
+    roles: STORE_USERS,
     value: "store",
-    help: "where cluster state lives: kubernetes or dir:PATH",
+    help: "where cluster state lives: kubernetes, dir:PATH or etcd:URL[,URL]",
     parse: values.store,
     default: "kubernetes",
   },
   apiServer: {
-    roles: DAEMONS,
+    roles: STORE_USERS,
     value: "url",
     help: "the API server's own address, where its Service cannot be reached",
     parse: values.httpsUrl,
   },
+  etcdCa: { roles: STORE_USERS, value: "file", help: "the CA of etcd's certificates", parse: values.directory },
+  etcdCert: { roles: STORE_USERS, value: "file", help: "a client certificate for etcd", parse: values.directory },
+  etcdKey: { roles: STORE_USERS, value: "file", help: "that certificate's key", parse: values.directory },
   logLevel: {
     roles: DAEMONS,
     value: "level",

@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { Address, Prefix } from "@podwire/shared/ip";
 import { closestMatch } from "leven";
 import { isName, NAME_RULE } from "../store/object.ts";
-import { STORE_FORMS } from "../store/open.ts";
+import { etcdMembers, STORE_FORMS } from "../store/open.ts";
 
 const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 /** A timer holds no more than 24.8 days. */
@@ -68,6 +68,7 @@ export function nodeName(text: string): string {
 export function store(text: string): string {
   if (text.toLowerCase() === "kubernetes") return "kubernetes";
   if (/^dir:./i.test(text)) return `dir:${directory(text.slice("dir:".length).trim())}`;
+  if (/^etcd:/i.test(text)) return `etcd:${etcdMembers(text.slice("etcd:".length))}`;
   throw new Error(`${quoted(text)} is not a store; use ${STORE_FORMS}`);
 }
 
