@@ -16,17 +16,6 @@ roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: podwire
 subjects:
   - { kind: ServiceAccount, name: podwire-agent, namespace: kube-system }
 ---
-apiVersion: rbac.authorization.k8s.io/v1
-kind: RoleBinding
-metadata:
-  name: podwire-agent
-  namespace: default
-  labels:
-    app.kubernetes.io/name: podwire
-roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: podwire-agent }
-subjects:
-  - { kind: ServiceAccount, name: podwire-agent, namespace: kube-system }
----
 apiVersion: v1
 kind: ServiceAccount
 metadata:

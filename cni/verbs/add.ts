@@ -1,4 +1,4 @@
-import { POD_GROUP, podLinkName } from "@podwire/shared/contracts/marks";
+import { podGroup, podLinkName } from "@podwire/shared/contracts/marks";
 import { hasLink, routeLocalnet } from "@podwire/shared/netlink/link";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { applySysctls, forwardingChanges, NET_SYSCTLS } from "@podwire/shared/system/sysctl";
@@ -41,6 +41,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
   const key = podLinkName(network.name, containerId, ifname);
   const details = { containerId, ifname, netns, pod: wish.pod, ports, since: new Date().toISOString() };
 
+  let group: number | undefined;
   const outcome = await allocate(store, {
     key,
     details,
@@ -48,12 +49,15 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
       // A rollback deletes this veth, so it must not be that of a live pod whose record is lost.
       if (hasLink(host, key)) transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
-      return subnets ? fixedSupply(byFamily(subnets), wish) : leasedSupply(transaction.readLeases(), wish);
+      if (subnets) return fixedSupply(byFamily(subnets), wish);
+      const leases = transaction.readLeases();
+      const isHeld = (namespaces?: string[]): boolean => namespaces?.includes(wish.pod?.namespace ?? "") ?? false;
+      group = podGroup({ ingress: isHeld(leases?.held?.ingress), egress: isHeld(leases?.held?.egress) });
+      return leasedSupply(leases, wish);
     },
     use(picks) {
       const addresses = picks.map(({ address }) => address);
       const alias = formatAlias(network.name, addresses.map(String), details);
-      const group = subnets ? undefined : POD_GROUP;
       const { outcome, hostIndex } = attach(host, pod, { hostName: key, podName: ifname, alias, mtu, group, picks });
       limitBandwidth(host, { name: key, index: hostIndex, mtu }, bandwidth);
       // For the node's own calls to a hostPort on localhost. The agent's rules keep the pod from using this.

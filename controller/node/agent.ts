@@ -14,6 +14,7 @@ import { DatapathKeeper } from "./datapath/keeper.ts";
 import { installConflist } from "./install/conflist.ts";
 import { installExecutable } from "./install/executable.ts";
 import type { Decision } from "./leases/decide.ts";
+import type { Enforcer } from "./policy/enforcer.ts";
 import { addGauges } from "./status/gauges.ts";
 import { ipamReport } from "./status/ipam.ts";
 import { Journal, type Warn } from "./status/journal.ts";
@@ -26,6 +27,7 @@ const RETRY_REFUSED_MS = 2000;
 export interface Services {
   settings: AgentSettings;
   view: NodeView;
+  policy: Pick<Enforcer, "isInForce" | "held">;
   /** Whether the store is Kubernetes. */
   onKubernetes: boolean;
   registry: Registry;
@@ -128,10 +130,10 @@ export class Agent {
 
   /** Opens blocks to pods, now that the kernel is ready for them. */
   async #serve(cluster: ClusterSide): Promise<void> {
-    const { settings, log } = this.#services;
+    const { settings, log, policy } = this.#services;
     const site = this.#datapath.current?.site;
-    if (!site) return;
-    const decision = await this.#store.settle(cluster);
+    if (!site || !policy.isInForce) return;
+    const decision = await this.#store.settle(cluster, policy);
     this.#decision = decision;
     this.standing = { report: reportOf(site, decision) };
     if (!canServePods(decision) && !this.serving) return;

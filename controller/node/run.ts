@@ -11,6 +11,7 @@ import { openStore } from "../store/open.ts";
 import { unlessAborted } from "../store/waiting.ts";
 import { Agent } from "./agent.ts";
 import { deletedMount } from "./install/mounts.ts";
+import { Enforcer } from "./policy/enforcer.ts";
 import { recordSettings } from "./recorded-settings.ts";
 import type { Warn } from "./status/journal.ts";
 import { Publisher } from "./status/publisher.ts";
@@ -35,7 +36,8 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   const warn: Warn = (reason, message) =>
     recorder.warn({ ...NODES, name, uid: view.nodes.get(name)?.uid }, reason, message);
   const onKubernetes = store.registersNodes;
-  const agent = new Agent({ settings, view, onKubernetes, registry, log, warn, wake: reconciling.wake });
+  const policy = new Enforcer({ settings, store, registry, log, recorder, onChange: reconciling.wake });
+  const agent = new Agent({ settings, view, policy, onKubernetes, registry, log, warn, wake: reconciling.wake });
   const publisher = new Publisher(store, view.nodes, name);
   const doomed = new AbortController();
   const signal = AbortSignal.any([stop, doomed.signal]);
@@ -49,16 +51,19 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   function poll(): void {
     try {
       agent.poll();
+      policy.poll();
     } catch (error) {
       log.debug(`cannot watch the kernel: ${messageOf(error)}`);
     }
   }
 
   const server = await serve(settings.listen, {
-    healthy: () => reconciling.stuck,
+    healthy: () => reconciling.stuck ?? policy.stuck,
     // Once it serves pods it goes on without the store, so an API outage does not turn every agent unready.
     ready: () =>
-      reconciling.failure ?? (agent.serving ? undefined : (view.problem ?? reporting.failure ?? "waiting for a block")),
+      reconciling.failure ??
+      policy.failure ??
+      (agent.serving ? undefined : (view.problem ?? policy.awaited ?? reporting.failure ?? "waiting for a block")),
     registry,
     json: { "/v1/ipam": () => agent.ipam },
   });
@@ -68,6 +73,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   try {
     await Promise.all([
       view.run(signal),
+      policy.run(signal),
       reconciling.run(pass, signal),
       // A write that is under way may wait long for its answer, and nothing depends on it.
       unlessAborted(

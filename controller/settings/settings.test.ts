@@ -41,6 +41,7 @@ test("with nothing given, each role has its defaults and no other role's", () =>
     noMasquerade: [],
     vxlanPort: 4789,
     vxlanChecksumOffload: true,
+    networkPolicy: true,
     cooldown: 60_000,
     blockGrace: 300_000,
   });

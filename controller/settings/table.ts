@@ -123,6 +123,13 @@ export const SETTINGS = {
     parse: values.boolean,
     default: "true",
   },
+  networkPolicy: {
+    roles: AGENT,
+    value: "true|false",
+    help: "whether to enforce NetworkPolicy",
+    parse: values.boolean,
+    default: "true",
+  },
   cooldown: {
     roles: AGENT,
     value: "duration",

@@ -6,7 +6,7 @@ metadata:
     app.kubernetes.io/name: podwire
 rules:
   - apiGroups: [""]
-    resources: [nodes, namespaces]
+    resources: [nodes, pods, namespaces]
     verbs: [get, list, watch]
   # This also writes annotations. The admission policy podwire-node-writes narrows it.
   - apiGroups: [""]
@@ -15,16 +15,9 @@ rules:
   - apiGroups: [podwire.io]
     resources: [addresspools, addressblocks]
     verbs: [get, list, watch]
----
-# Events about a Node live in the default namespace.
-apiVersion: rbac.authorization.k8s.io/v1
-kind: Role
-metadata:
-  name: podwire-agent
-  namespace: default
-  labels:
-    app.kubernetes.io/name: podwire
-rules:
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [get, list, watch]
   - apiGroups: [""]
     resources: [events]
     verbs: [create]

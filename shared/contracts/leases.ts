@@ -16,6 +16,14 @@ export interface Leases {
   defaults?: [namespace: string, pool: string][];
   /** Where the pool depends on the namespace: all that the agent has seen. */
   namespaces?: string[];
+  /** Absent while no namespace has a policy. */
+  held?: Held;
+}
+
+/** The namespaces with a NetworkPolicy for each direction. Their new pods start isolated in it. */
+export interface Held {
+  ingress: string[];
+  egress: string[];
 }
 
 export interface PoolLeases {
@@ -43,5 +51,6 @@ export function leasesSchema(): z.ZodMiniType<Leases> {
     closed: pairs,
     defaults: pairs,
     namespaces: names,
+    held: z.optional(z.object({ ingress: z.array(name), egress: z.array(name) })),
   });
 }

@@ -7,8 +7,13 @@ export const LINK_PREFIX = "pw";
 export const TUNNEL_LINK = "pw-vxlan";
 /** The link group of a pod's host veth. The agent's rules know a pod by it from its first packet. */
 export const POD_GROUP = 112;
-/** In place of POD_GROUP, for a pod that a NetworkPolicy may select. */
-export const GUARDED_POD_GROUP = 113;
+/** The groups up to this one are also pods': those that a NetworkPolicy may select. See `podGroup`. */
+export const GUARDED_POD_GROUP = 115;
+
+/** The policy table drops a veth's packets in the directions that its group names, until it knows the pod. */
+export function podGroup(held: { ingress?: boolean; egress?: boolean }): number {
+  return POD_GROUP + (held.ingress ? 1 : 0) + (held.egress ? 2 : 0);
+}
 
 const POD_LINK = /^pw[0-9a-v]{12}$/;
 

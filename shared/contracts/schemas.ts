@@ -44,6 +44,7 @@ function complaint(issue: z.core.$ZodIssue): string {
   const counted = "origin" in issue && (issue.origin === "array" || issue.origin === "string");
   if (issue.code === "invalid_type") return `expected ${issue.expected === "int" ? "a whole number" : issue.expected}`;
   if (issue.code === "invalid_value") return `expected ${issue.values.map((value) => String(value)).join(" or ")}`;
+  if (issue.code === "unrecognized_keys") return `unknown field ${JSON.stringify(issue.keys[0]?.slice(0, 80))}`;
   if (issue.code === "too_big") return `${counted ? "its length " : ""}must be at most ${issue.maximum}`;
   if (issue.code === "too_small") return `${counted ? "its length " : ""}must be at least ${issue.minimum}`;
   return issue.message;

@@ -1,4 +1,5 @@
 import type { AddressStore, Transaction } from "@podwire/cni";
+import type { Leases } from "@podwire/shared/contracts/leases";
 import type { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import { type Decision, decideLeases } from "../leases/decide.ts";
@@ -75,12 +76,12 @@ export class StoreKeeper {
   }
 
   /** Tells the plugin which blocks it may use. Under the lock, so no pod starts in a block as it is given back. */
-  settle(cluster: ClusterSide): Promise<Decision> {
+  settle(cluster: ClusterSide, policy: Pick<Leases, "held">): Promise<Decision> {
     return this.#store.transaction((transaction) => {
       const decision = decideLeases(this.#situation(cluster, transaction));
       writeLedger(this.#store.directory, decision.ledger);
       this.#ledger = decision.ledger;
-      transaction.writeLeases(decision.leases);
+      transaction.writeLeases({ ...decision.leases, held: policy.held });
       return decision;
     });
   }

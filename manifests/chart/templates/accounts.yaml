@@ -1,5 +1,5 @@
 {{- $home := .Release.Namespace }}
-{{- range $role, $namespace := dict "agent" "default" "controller" $home }}
+{{- range $role, $kinds := dict "agent" (list "ClusterRole") "controller" (list "ClusterRole" "Role") }}
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -7,14 +7,14 @@ metadata:
   name: podwire-{{ $role }}
   namespace: {{ $home | quote }}
   labels: { app.kubernetes.io/name: podwire }
-{{- range $kind := list "ClusterRole" "Role" }}
+{{- range $kind := $kinds }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}Binding
 metadata:
   name: podwire-{{ $role }}
   {{- if eq $kind "Role" }}
-  namespace: {{ $namespace | quote }}
+  namespace: {{ $home | quote }}
   {{- end }}
   labels: { app.kubernetes.io/name: podwire }
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: podwire-{{ $role }} }

@@ -1,0 +1,160 @@
+// Keeps the policy table. It has a loop of its own, so that a cluster's pod events never delay a route.
+import type { Held } from "@podwire/shared/contracts/leases";
+import { Netlink } from "@podwire/shared/netlink/socket";
+import type { Registry } from "prom-client";
+import type { Recorder } from "../../daemon/events.ts";
+import type { Logger } from "../../daemon/log.ts";
+import { Loop } from "../../daemon/loop.ts";
+import { compile, POLICY_TABLE } from "../../policy/compile/compile.ts";
+import { type Link, type Subject, subjectsOf } from "../../policy/compile/subjects.ts";
+import { heldBy } from "../../policy/held.ts";
+import { needsPeers } from "../../policy/match.ts";
+import { DIRECTIONS, NETWORK_POLICIES, type Policy, readPolicy } from "../../policy/network-policy.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import { Mirror } from "../../store/mirror.ts";
+import type { Store } from "../../store/port.ts";
+import { openAddressStore } from "../attachments/attachment.ts";
+import { TableKeeper } from "../nftables/keeper.ts";
+import { Pace } from "../pace.ts";
+import { addDropCounter } from "./drops.ts";
+import { Links } from "./links.ts";
+import { LocalView, OnDemand, PeerView } from "./view.ts";
+
+const REST_MS = 5 * 60_000;
+
+interface Services {
+  settings: Pick<AgentSettings, "networkPolicy" | "nodeName" | "stateDir">;
+  store: Store;
+  registry: Registry;
+  log: Logger;
+  recorder: Recorder;
+  /** Called when `isInForce` or `held` has changed. */
+  onChange(): void;
+}
+
+export class Enforcer {
+  /** Whether the kernel has had its rules since the agent started. No block is opened to pods before. */
+  isInForce = false;
+  held: Held | undefined;
+  readonly #services: Services;
+  readonly #loop: Loop;
+  readonly #policies: Mirror<Policy> | undefined;
+  readonly #local: OnDemand<LocalView>;
+  readonly #peers: OnDemand<PeerView>;
+  readonly #keeper = new TableKeeper(POLICY_TABLE);
+  /** Other nodes' pods never stop changing in a large cluster. They get a fifth of the time at most. */
+  readonly #pace = new Pace(4);
+  #links: Links | undefined;
+  #compiled: (ReturnType<typeof compile> & { links: Link[]; revision: number }) | undefined;
+  /** Counts the changes to policies and to this node's pods. */
+  #revision = 0;
+  #peersChanged = false;
+  #netlink: Netlink | undefined;
+
+  constructor(services: Services) {
+    const { settings, store, registry, log } = services;
+    this.#services = services;
+    this.#loop = new Loop("agent_policy", registry, log);
+    const onChange = (): void => {
+      this.#revision++;
+      this.#loop.wake();
+    };
+    const onPeerChange = (): void => {
+      this.#peersChanged = true;
+      if (this.#pace.isDue) this.#loop.wake();
+    };
+    if (settings.networkPolicy)
+      this.#policies = new Mirror(store, NETWORK_POLICIES, { read: readPolicy, onChange, log });
+    this.#local = new OnDemand(() => new LocalView(store, log, onChange, settings.nodeName));
+    this.#peers = new OnDemand(() => new PeerView(store, log, onPeerChange, settings.nodeName));
+    addDropCounter(registry, log, () => this.#compiled !== undefined);
+  }
+
+  get stuck(): string | undefined {
+    return this.#loop.stuck;
+  }
+
+  get failure(): string | undefined {
+    return this.#loop.failure;
+  }
+
+  /** Why the rules are not in force yet. */
+  get awaited(): string | undefined {
+    if (this.isInForce) return undefined;
+    const unlisted = this.#policies?.problem ?? this.#local.view?.problem ?? this.#peers.view?.problem;
+    return unlisted ?? "NetworkPolicy is not in force yet";
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    await Promise.all([this.#policies?.run(signal), this.#loop.run(() => this.#pass(), signal)]);
+    this.#forget();
+  }
+
+  poll(): void {
+    this.#links?.poll();
+    if (this.#keeper.needsCheck || this.#peersAreDue) this.#loop.wake();
+  }
+
+  get #peersAreDue(): boolean {
+    return this.#peersChanged && this.#pace.isDue;
+  }
+
+  async #pass(): Promise<number> {
+    const { recorder, log, onChange } = this.#services;
+    if (this.#policies?.synced === false) return REST_MS;
+    const policies = [...(this.#policies?.values() ?? [])];
+    const held = heldBy(policies);
+    if (this.held && !held) onChange();
+    this.held = held;
+
+    if (held) await this.#recompile(policies);
+    else this.#forget();
+    // What an earlier agent left stays until all that the rules need has been listed.
+    if (held && !this.#compiled) return REST_MS;
+    const outcome = await this.#keeper.converge(this.#compiled?.table);
+    if (outcome === "repaired") log.warn(`restored the nftables table ${POLICY_TABLE}, which something else changed`);
+    for (const { about, reason, message } of this.#compiled?.warnings ?? []) recorder.warn(about, reason, message);
+    if (!this.isInForce) onChange();
+    this.isInForce = true;
+    return REST_MS;
+  }
+
+  async #recompile(policies: Policy[]): Promise<void> {
+    const revision = this.#revision;
+    const local = this.#local.start();
+    this.#links ??= this.#followLinks();
+    const links = await this.#links.exchange(this.held);
+    const isCurrent = revision === this.#compiled?.revision && links === this.#compiled.links;
+    if (!local.synced || (isCurrent && !this.#peersAreDue)) return;
+
+    this.#peersChanged = false;
+    const subjects = subjectsOf(links, [...local.pods.values()], policies);
+    // Listing every pod is dear, so the watch outlasts the pod of this node that called for it.
+    if (!policies.some(needsPeers)) this.#peers.stop();
+    const peers = subjects.some(hasPeers) ? this.#peers.start() : undefined;
+    if (peers?.synced === false) return;
+    const labelsOf = (name: string) => peers?.namespaces.get(name);
+    const compiled = await this.#pace.run(() => compile(subjects, peers?.pods.values() ?? [], labelsOf));
+    this.#compiled = { ...compiled, links, revision };
+  }
+
+  #followLinks(): Links {
+    const { settings, log } = this.#services;
+    this.#netlink ??= new Netlink();
+    const store = openAddressStore(settings.stateDir, this.#netlink, (message) => log.warn(message));
+    return new Links(store, this.#loop.wake);
+  }
+
+  #forget(): void {
+    this.#local.stop();
+    this.#peers.stop();
+    this.#links?.close();
+    this.#links = undefined;
+    this.#compiled = undefined;
+    this.#peersChanged = false;
+  }
+}
+
+function hasPeers({ policies }: Subject): boolean {
+  return DIRECTIONS.some((direction) => policies[direction]?.some(needsPeers));
+}

@@ -1,0 +1,97 @@
+// Peers that the same rules admit form a class. The kernel finds a peer's class, and never walks the rules.
+import { Address, type Family, Prefix, Range } from "@podwire/shared/ip";
+import { type Labels, matches, type Selector } from "../../resources/selector.ts";
+import { type NamespaceLabels, namesPeerPorts, selectorsIn } from "../match.ts";
+import type { Direction, Rule } from "../network-policy.ts";
+import type { Pod } from "../pod.ts";
+import { type NamedPort, resolvePorts } from "../ports.ts";
+import type { Ids } from "./ids.ts";
+
+export interface PeerClass {
+  id: string;
+  rules: Rule[];
+  /** What the port names in its egress rules stand for. */
+  ports?: NamedPort[];
+}
+
+export interface Classes {
+  classes: PeerClass[];
+  /** Elements of a map from address to class. */
+  members: Record<Family, string[]>;
+}
+
+export interface Peers {
+  /** By the text of an address. */
+  owners: Map<string, Pod>;
+  labelsOf: NamespaceLabels;
+}
+
+/** The classes of pods that the rules select, or whose ports they name. */
+export function podClasses(rules: Rule[], direction: Direction, { owners, labelsOf }: Peers, ids: Ids): Classes {
+  const classes = new Map<string, PeerClass>();
+  const members: Classes["members"] = { 4: [], 6: [] };
+  const naming = new Set(rules.filter((rule) => namesPeerPorts(rule, direction)));
+  const namingByAddress = [...naming].filter(({ anyone, addresses }) => anyone || addresses);
+  const admitting = new Map<string, (labels: Labels) => Rule[]>();
+
+  for (const [text, { namespace, labels, ports }] of owners) {
+    const admit = admitting.getOrInsertComputed(namespace, () => rulesAdmitting(rules, namespace, labelsOf(namespace)));
+    const admitted = admit(labels);
+    for (const rule of ports.length > 0 ? namingByAddress : []) {
+      const applies = rule.anyone || rule.addresses?.contains(Address.parse(text));
+      if (applies && !admitted.includes(rule)) admitted.push(rule);
+    }
+    if (admitted.length === 0) continue;
+    const parts = admitted.map((rule) =>
+      naming.has(rule) ? rule.key + JSON.stringify(resolvePorts(rule.ports ?? [], ports)) : rule.key,
+    );
+    const meaning = parts.join();
+    const { id } = classes.getOrInsertComputed(meaning, () => ({
+      id: ids.of("pods", meaning),
+      rules: admitted,
+      ports,
+    }));
+    members[text.includes(":") ? 6 : 4].push(`${text} : ${id}`);
+  }
+  return { classes: [...classes.values()], members };
+}
+
+/** Gives the rules that admit a pod of one namespace, in their own order. */
+function rulesAdmitting(rules: Rule[], namespace: string, own: Labels | undefined): (labels: Labels) => Rule[] {
+  const candidates = rules
+    .map((rule): [Rule, Selector[]] => [rule, selectorsIn(rule, namespace, own)])
+    .filter(([, selectors]) => selectors.length > 0);
+  return (labels) =>
+    candidates.filter(([, selectors]) => selectors.some((selector) => matches(selector, labels))).map(([rule]) => rule);
+}
+
+/** Cuts the address space wherever an ipBlock starts or ends, since the ranges of a map may not overlap. */
+export function rangeClasses(rules: Rule[], ids: Ids): Classes {
+  const classes = new Map<string, PeerClass>();
+  const members: Classes["members"] = { 4: [], 6: [] };
+  for (const family of [4, 6] as const) {
+    const edges = rules.flatMap((rule) => edgesOf(rule, family)).sort((a, b) => Address.compare(a.at, b.at));
+    const open = new Set<Rule>();
+    for (const [index, { at, rule, opens }] of edges.entries()) {
+      if (opens) open.add(rule);
+      else open.delete(rule);
+      const next = edges[index + 1]?.at;
+      if (open.size === 0 || next?.equals(at)) continue;
+      const admitted = [...open].sort(byKey);
+      const meaning = admitted.map(({ key }) => key).join();
+      const { id } = classes.getOrInsertComputed(meaning, () => ({ id: ids.of("ranges", meaning), rules: admitted }));
+      const range = Range.of(at, next?.previous() ?? Prefix.of(at, 0).last);
+      members[family].push(`${range.size === 1n ? at : (range.toPrefix() ?? range)} : ${id}`);
+    }
+  }
+  return { classes: [...classes.values()], members };
+}
+
+export const byKey = (a: Rule, b: Rule): number => (a.key < b.key ? -1 : 1);
+
+function edgesOf(rule: Rule, family: Family): { at: Address; rule: Rule; opens: boolean }[] {
+  return (rule.addresses?.only(family).ranges() ?? []).flatMap(({ first, last }) => {
+    const after = last.next();
+    return [{ at: first, rule, opens: true }, ...(after ? [{ at: after, rule, opens: false }] : [])];
+  });
+}
