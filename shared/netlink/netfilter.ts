@@ -8,12 +8,15 @@ export interface Tuple {
   protocol: number;
   source: Address;
   destination: Address;
+  sourcePort?: number;
   destinationPort?: number;
 }
 
 export interface Connection {
   original: Tuple;
   reply: Tuple;
+  /** Whether any packet has come back. */
+  answered: boolean;
 }
 
 export const IPPROTO_UDP = 17;
@@ -23,10 +26,11 @@ const IPCTNL_MSG_CT_DELETE = 0x102;
 const NFT_MSG_GETGEN = 0xa10;
 const NFTA_GEN_ID = 1;
 const NFGENMSG_BYTES = 4;
-const CTA = { TUPLE_ORIG: 1, TUPLE_REPLY: 2, ID: 12, ZONE: 18 };
+const CTA = { TUPLE_ORIG: 1, TUPLE_REPLY: 2, STATUS: 3, ID: 12, ZONE: 18 };
 const CTA_TUPLE = { IP: 1, PROTO: 2 };
 const CTA_IP = { V4_SRC: 1, V4_DST: 2, V6_SRC: 3, V6_DST: 4 };
-const CTA_PROTO = { NUM: 1, DST_PORT: 3 };
+const CTA_PROTO = { NUM: 1, SRC_PORT: 2, DST_PORT: 3 };
+const IPS_SEEN_REPLY = 2;
 
 /** A value that changes with every change to any nftables table in the namespace. */
 export function rulesetGeneration(netfilter: Netlink): string | undefined {
@@ -78,7 +82,8 @@ export function readConnection(body: Buffer): Connection | undefined {
   const attributes = parseAttributes(body, NFGENMSG_BYTES);
   const original = readTuple(attributes.get(CTA.TUPLE_ORIG));
   const reply = readTuple(attributes.get(CTA.TUPLE_REPLY));
-  return original && reply && { original, reply };
+  const answered = ((attributes.get(CTA.STATUS)?.[3] ?? 0) & IPS_SEEN_REPLY) !== 0;
+  return original && reply && { original, reply, answered };
 }
 
 function readTuple(data: Buffer | undefined): Tuple | undefined {
@@ -87,8 +92,10 @@ function readTuple(data: Buffer | undefined): Tuple | undefined {
   const transport = parseAttributes(parts.get(CTA_TUPLE.PROTO));
   const source = readAddress(ip.get(CTA_IP.V4_SRC) ?? ip.get(CTA_IP.V6_SRC));
   const destination = readAddress(ip.get(CTA_IP.V4_DST) ?? ip.get(CTA_IP.V6_DST));
-  const port = transport.get(CTA_PROTO.DST_PORT);
-  const destinationPort = port?.length === 2 ? port.readUInt16BE(0) : undefined;
+  const [sourcePort, destinationPort] = [CTA_PROTO.SRC_PORT, CTA_PROTO.DST_PORT].map((type) => {
+    const port = transport.get(type);
+    return port?.length === 2 ? port.readUInt16BE(0) : undefined;
+  });
   const protocol = transport.get(CTA_PROTO.NUM)?.[0] ?? 0;
-  return source && destination && { protocol, source, destination, destinationPort };
+  return source && destination && { protocol, source, destination, sourcePort, destinationPort };
 }

@@ -45,6 +45,7 @@ const RT_SCOPE_LINK = 253;
 const RTN_UNICAST = 1;
 const RTN_BLACKHOLE = 6;
 const RTNH_F_ONLINK = 4;
+const RTM_F_CLONED = 0x200;
 const IP6_RT_PRIO_USER = 1024;
 
 /** The routes that `protocol` made, in every table, or without it all routes. */
@@ -77,10 +78,13 @@ export function everywhere(family: Family): Prefix {
 
 export const protocolOf = (body: Buffer): number | undefined => body[RTMSG_PROTOCOL];
 
+/** Leaves out what the kernel has learnt of one destination, such as its MTU, and lists under its route's protocol. */
 export function readRoute(body: Buffer): Route | undefined {
   const family = readFamily(body);
   if (!family) return undefined;
   const attributes = parseAttributes(body, RTMSG_BYTES);
+  const flags = body.readUInt32LE(8);
+  if (flags & RTM_F_CLONED) return undefined;
   const network = readAddress(attributes.get(RTA.DST));
   const blackhole = body[7] === RTN_BLACKHOLE;
   return {
@@ -92,7 +96,7 @@ export function readRoute(body: Buffer): Route | undefined {
     // IPv6 reports a blackhole as leading to the loopback device.
     link: blackhole ? undefined : readU32(attributes.get(RTA.OIF)),
     gateway: readAddress(attributes.get(RTA.GATEWAY)),
-    onlink: (body.readUInt32LE(8) & RTNH_F_ONLINK) !== 0,
+    onlink: (flags & RTNH_F_ONLINK) !== 0,
     source: readAddress(attributes.get(RTA.PREFSRC)),
   };
 }

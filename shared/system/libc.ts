@@ -33,6 +33,7 @@ const SIGNATURES = {
   socket: ["i32", "i32", "i32"],
   bind: ["i32", "pointer", "u32"],
   setsockopt: ["i32", "i32", "i32", "pointer", "u32"],
+  getsockopt: ["i32", "i32", "i32", "pointer", "pointer"],
   ioctl: ["i32", "u64", "pointer"],
   setns: ["i32", "i32"],
   flock: ["i32", "i32"],
@@ -74,6 +75,10 @@ export const bind = (fd: number, address: Uint8Array): number => call("bind", fd
 
 export const setsockopt = (fd: number, level: number, option: number, value: number): number =>
   call("setsockopt", fd, level, option, new Uint8Array(Int32Array.of(value).buffer), 4);
+
+/** Fills `value`, which for some options also holds the question. */
+export const getsockopt = (fd: number, level: number, option: number, value: Uint8Array): number =>
+  call("getsockopt", fd, level, option, value, new Uint8Array(Uint32Array.of(value.length).buffer));
 
 export const ioctl = (fd: number, request: number, argument: Uint8Array): number =>
   call("ioctl", fd, BigInt(request), argument);
