@@ -3,7 +3,7 @@ export type { Entries, Usage } from "./store/entries.ts";
 export { usageOf } from "./store/entries.ts";
 export { historyDirectory } from "./store/history.ts";
 export { type Holding, type Holdings, readHoldings } from "./store/holdings.ts";
-export { storesDirectory } from "./store/layout.ts";
+export { networksDirectory, storesDirectory } from "./store/layout.ts";
 export { type Details, decodeJson, type PortMapping } from "./store/record.ts";
 export { AddressStore, type Transaction } from "./store/store.ts";
 export { hostRoute } from "./wiring/attach.ts";

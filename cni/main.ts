@@ -5,6 +5,7 @@ import { writeText } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
 import { record } from "./log/record.ts";
 import type { Line } from "./log/write.ts";
+import { involvesNetworks, withNetworks } from "./networks/gate.ts";
 import type { Role } from "./protocol/call.ts";
 import { invalid } from "./protocol/environment.ts";
 import { errorObject } from "./protocol/errors.ts";
@@ -34,7 +35,10 @@ async function main(environment: NodeJS.ProcessEnv): Promise<number> {
     if (verb) {
       checkVersion(cniVersion, verb);
       const warn = (message: string): void => void lines.push({ level: "warn", message });
-      answer = await roleOf(input)[verb]({ cniVersion, input, environment, warn });
+      const [role, call] = [roleOf(input), { cniVersion, input, environment, warn }];
+      answer = await (role === veth && involvesNetworks(input, verb)
+        ? withNetworks(role, verb, call)
+        : role[verb](call));
     } else {
       answer = { cniVersion, supportedVersions: VERSIONS };
     }

@@ -3,6 +3,7 @@ kind: Kustomization
 resources:
   - crds/addresspools.yaml
   - crds/addressblocks.yaml
+  - crds/networks.yaml
   - access/roles.yaml
   - access/node-policies.yaml
   - accounts.yaml

@@ -95,7 +95,7 @@ function claimedSource({ claims = [], pools }: Leases, { pod, staticAddresses }:
   return { pool: own.length < groups.length ? first.pool : undefined, groups };
 }
 
-function groupOf({ blocks, canGrow }: PoolLeases, family: Family): Group {
+export function groupOf({ blocks, canGrow }: PoolLeases, family: Family): Group {
   return {
     stretches: blocks.filter((block) => block.family === family).map(layOut),
     canGrow: canGrow.includes(family),

@@ -33,12 +33,13 @@ const POD_ANNOTATIONS = "io.kubernetes.cri.pod-annotations";
 const LIMIT_PORTS = 4096;
 const RATE = { least: 1000, most: 1e15 };
 
+export function annotationOf(input: Input, key: string): string | undefined {
+  const value = field(capability(input, POD_ANNOTATIONS), key);
+  return value === undefined ? undefined : validate(z.string(), value, key).trim() || undefined;
+}
+
 export function readWish(input: Input, args: Map<string, string>): Wish {
-  const annotations = capability(input, POD_ANNOTATIONS);
-  const annotation = (key: string): string | undefined => {
-    const value = field(annotations, key);
-    return value === undefined ? undefined : validate(z.string(), value, key).trim() || undefined;
-  };
+  const annotation = (key: string): string | undefined => annotationOf(input, key);
   const namespace = args.get("K8S_POD_NAMESPACE");
   const name = args.get("K8S_POD_NAME");
   const listed = capability(input, "ips") ?? field(field(field(input, "args"), "cni"), "ips");

@@ -8,6 +8,9 @@ const LONGEST_NAME = 48;
 /** The directory that holds every network's store. */
 export const storesDirectory = (stateDir: string): string => `${stateDir}/${FORMAT}`;
 
+/** A state directory within the state directory, for the Networks. It exists only while one does. */
+export const networksDirectory = (stateDir: string): string => `${stateDir}/networks`;
+
 /** A network's name may be of any length; a file's name and a link's alias may not. */
 export function shortName(name: string): string {
   return name.length <= LONGEST_NAME ? name : `${name.slice(0, 32)}+${digest(name).toString(32)}`;

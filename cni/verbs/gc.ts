@@ -11,16 +11,13 @@ const KEYS = ["cni.dev/valid-attachments", "cni.dev/attachments"];
 /** Frees what the runtime does not list. Null is an empty list; with no list at all, only the dead are freed. */
 export async function gc(call: Call, open: OpenStore): Promise<undefined> {
   const { network, store } = open(call);
-  const given = KEYS.filter((key) => key in call.input);
-  const list = z.array(anyCase({ containerID: z.string(), ifname: z.string() }));
-  const valid = given.flatMap((key) => validate(list, call.input[key] ?? [], key));
-  const kept = new Set(valid.map(({ containerID, ifname }) => podLinkName(network.name, containerID, ifname)));
+  const valid = readValidAttachments(call);
+  const kept = new Set(valid?.map(({ containerID, ifname }) => podLinkName(network.name, containerID, ifname)));
 
   const stale = await store.transaction((transaction) => {
     transaction.recover();
-    if (given.length === 0) transaction.collect();
-    const unlisted =
-      given.length === 0 ? [] : [...transaction.entries.allocations.keys()].filter((key) => !kept.has(key));
+    if (!valid) transaction.collect();
+    const unlisted = valid ? [...transaction.entries.allocations.keys()].filter((key) => !kept.has(key)) : [];
     return unlisted.filter((key) => !isNewerThanCall(transaction.detailsOf(key)));
   });
   // One attachment that will not go must not keep the others.
@@ -29,8 +26,14 @@ export async function gc(call: Call, open: OpenStore): Promise<undefined> {
   if (failures.length > 0) throw failures[0];
 }
 
+export function readValidAttachments({ input }: Call): { containerID: string; ifname: string }[] | undefined {
+  const given = KEYS.filter((key) => key in input);
+  const list = z.array(anyCase({ containerID: z.string(), ifname: z.string() }));
+  return given.length > 0 ? given.flatMap((key) => validate(list, input[key] ?? [], key)) : undefined;
+}
+
 /** The runtime made its list before it started this process, so the list says nothing of a later ADD. */
-function isNewerThanCall(details: Details | undefined): boolean {
+export function isNewerThanCall(details: Details | undefined): boolean {
   const age = Date.now() - Date.parse(details?.since ?? "");
   return age >= 0 && age < process.uptime() * 1000;
 }

@@ -17,15 +17,19 @@ const open = (path: string): number => openSync(path, constants.O_RDONLY | const
 
 /** The addresses in use in the namespace at `path`: none, if there is no such namespace. */
 export function addressesIn(path: string): string[] {
-  const found = unless(["ENOENT", "ENOTDIR", "ESRCH", "EINVAL"], () => {
+  return (visitNamespace(path, listAddresses) ?? []).map(({ address }) => address.toString());
+}
+
+/** Undefined if there is no such namespace. */
+export function visitNamespace<T>(path: string, action: (netlink: Netlink) => T): T | undefined {
+  return unless(["ENOENT", "ENOTDIR", "ESRCH", "EINVAL"], () => {
     const fd = open(path);
     try {
-      return inNamespace(fd, () => withNetlink(listAddresses));
+      return inNamespace(fd, () => withNetlink(action));
     } finally {
       closeSync(fd);
     }
   });
-  return (found ?? []).map(({ address }) => address.toString());
 }
 
 export function openPodNamespace(path: string): PodNamespace {

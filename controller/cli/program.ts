@@ -1,13 +1,27 @@
 import { Command } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { demoCommand } from "../demo/command.ts";
+import { attachCommand, detachCommand } from "./attach/command.ts";
 import { ipCommand } from "./ip/command.ts";
+import { applyCommand, deleteCommand, getCommand } from "./objects/command.ts";
 import { printable } from "./output/index.ts";
 import { planCommand } from "./plan/command.ts";
 import { agentCommand, cleanupCommand, controllerCommand } from "./roles.ts";
 
 /** In the order of the help. A command with heavy code loads it only when it is run. */
-const COMMANDS = [controllerCommand, agentCommand, demoCommand, ipCommand, planCommand, cleanupCommand];
+const COMMANDS = [
+  controllerCommand,
+  agentCommand,
+  demoCommand,
+  ipCommand,
+  planCommand,
+  applyCommand,
+  getCommand,
+  deleteCommand,
+  attachCommand,
+  detachCommand,
+  cleanupCommand,
+];
 
 export function createProgram(): Command {
   const program = new Command("podwire")

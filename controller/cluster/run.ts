@@ -7,6 +7,8 @@ import { createRecorder } from "../daemon/events.ts";
 import { createLog } from "../daemon/log.ts";
 import { Loop } from "../daemon/loop.ts";
 import { serve } from "../daemon/server.ts";
+import { networkController } from "../networks/cluster/run.ts";
+import { withoutNetworks } from "../networks/partition.ts";
 import type { ControllerSettings } from "../settings/settings.ts";
 import { openStore } from "../store/open.ts";
 import { pause } from "../store/waiting.ts";
@@ -28,11 +30,12 @@ export async function runController(settings: ControllerSettings, signal: AbortS
   const registry = new Registry();
   const loop = new Loop("controller_reconcile", registry, log);
   const showMetrics = controllerMetrics(registry);
+  const networks = networkController({ store, recorder, registry, log, quarantineMs: settings.quarantine });
   let leading: ClusterView | undefined;
   let countsDueAt = 0;
 
   async function pass(view: ClusterView, term: AbortSignal): Promise<number> {
-    const { cluster } = view;
+    const cluster = withoutNetworks(view.cluster);
     if (!cluster) return UNSYNCED_MS;
     const send = defaultPoolWrite(cluster.pools, settings);
     const first: Write[] = send
@@ -78,9 +81,12 @@ export async function runController(settings: ControllerSettings, signal: AbortS
     (await serve(settings.listen, { healthy: () => loop.stuck, ready: () => leading?.problem, registry }));
   try {
     await lead(store, `${hostname()}/${process.pid}`, log, signal, async (term) => {
-      const view = new ClusterView(store, log, loop.wake);
+      const view = new ClusterView(store, log, () => {
+        loop.wake();
+        networks.wake();
+      });
       leading = view;
-      await Promise.all([view.run(term), loop.run(() => pass(view, term), term)]);
+      await Promise.all([view.run(term), loop.run(() => pass(view, term), term), networks.run(view, term)]);
       leading = undefined;
       showMetrics(undefined);
     });

@@ -1,7 +1,8 @@
 // Takes podwire off a node.
 import { existsSync, readdirSync, rmdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { historyDirectory, storesDirectory } from "@podwire/cni";
+import { historyDirectory, networksDirectory, storesDirectory } from "@podwire/cni";
+import { removeTaps } from "@podwire/cni/networks";
 import { isPodLink, isShaperLink, LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { deleteLink, listLinks } from "@podwire/shared/netlink/link";
 import type { Request } from "@podwire/shared/netlink/message";
@@ -32,9 +33,13 @@ export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
   const kept = namesIn(cniBinDir);
   removed.push(...before.filter((name) => !kept.includes(name)).map((name) => join(cniBinDir, name)));
 
-  const kernel = withNetlink((netlink) => [...removeWiring(netlink), ...restoreSysctls(netlink, settings)]);
+  const kernel = withNetlink((netlink) => [
+    ...removeTaps(stateDir),
+    ...removeWiring(netlink),
+    ...restoreSysctls(netlink, settings),
+  ]);
   const tables = await removeTables();
-  const folders = [storesDirectory(stateDir), historyDirectory(stateDir)];
+  const folders = [storesDirectory(stateDir), historyDirectory(stateDir), networksDirectory(stateDir)];
   const state = removeFiles(
     stateDir,
     (name) =>

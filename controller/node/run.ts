@@ -5,6 +5,7 @@ import { createRecorder } from "../daemon/events.ts";
 import { createLog } from "../daemon/log.ts";
 import { Loop } from "../daemon/loop.ts";
 import { serve } from "../daemon/server.ts";
+import { serveNetworks } from "../networks/node/gate.ts";
 import { NODES } from "../resources/kinds.ts";
 import type { AgentSettings } from "../settings/settings.ts";
 import { openStore } from "../store/open.ts";
@@ -80,6 +81,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
         reporting.run(() => publisher.publish(agent.standing), signal),
         signal,
       ).catch(() => {}),
+      serveNetworks({ settings, store, nodes: view.nodes, registry, log }, signal),
       watchRivals(cniConfDir, warn, log, signal),
     ]);
     doomed.signal.throwIfAborted();

@@ -1,4 +1,5 @@
 import type { Logger } from "../daemon/log.ts";
+import { ofDefaultNetwork } from "../networks/partition.ts";
 import { readBlock } from "../resources/block.ts";
 import { BLOCKS, NAMESPACES, NODES, POOLS } from "../resources/kinds.ts";
 import { readNamespace } from "../resources/namespace.ts";
@@ -17,8 +18,8 @@ export class NodeView extends Mirrors {
   constructor(store: Store, nodeName: string, log: Logger, onChange: () => void) {
     super(store, log, onChange);
     this.nodes = this.add(NODES, readNode, { fields: { "metadata.name": nodeName } });
-    this.pools = this.add(POOLS, readPool);
-    this.blocks = this.add(BLOCKS, readBlock);
+    this.pools = this.add(POOLS, ofDefaultNetwork(readPool));
+    this.blocks = this.add(BLOCKS, ofDefaultNetwork(readBlock));
     this.namespaces = this.add(NAMESPACES, readNamespace);
   }
 }

@@ -3,6 +3,7 @@ import type { Kind } from "../store/port.ts";
 
 export const POOLS: Kind = { apiVersion: "podwire.io/v1alpha1", kind: "AddressPool", plural: "addresspools" };
 export const BLOCKS: Kind = { apiVersion: "podwire.io/v1alpha1", kind: "AddressBlock", plural: "addressblocks" };
+export const NETWORKS: Kind = { apiVersion: "podwire.io/v1alpha1", kind: "Network", plural: "networks" };
 export const NODES: Kind = { apiVersion: "v1", kind: "Node", plural: "nodes" };
 export const PODS: Kind = { apiVersion: "v1", kind: "Pod", plural: "pods" };
 export const NAMESPACES: Kind = { apiVersion: "v1", kind: "Namespace", plural: "namespaces" };

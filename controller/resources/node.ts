@@ -30,6 +30,8 @@ export interface Node {
   /** The annotation that lists its blocks, as it stands. */
   published?: string;
   report?: Report;
+  /** Unread, since only a cluster with Networks needs it. */
+  networkReport?: string;
   endpoint?: Address;
   mtu?: number;
   mode?: Mode;
@@ -74,6 +76,7 @@ export function readNode(object: StoredObject): Node {
     podCidrs: (spec?.podCIDRs ?? []).flatMap((cidr) => Prefix.tryParse(cidr) ?? []),
     published: annotations[ANNOTATION.podCidrs],
     report: annotation(ANNOTATION.report, parseReport),
+    networkReport: annotations[ANNOTATION.networkReport],
     endpoint: annotation(ANNOTATION.endpoint, readEndpoint),
     mtu: annotation(ANNOTATION.mtu, SETTINGS.mtu.parse),
     mode: annotation(ANNOTATION.mode, SETTINGS.mode.parse),

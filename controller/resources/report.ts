@@ -6,7 +6,7 @@ import { MODES, nodeAddressesSchema } from "./peer.ts";
 const LIMIT_CHARACTERS = 128 * 1024;
 const count = z.int().check(z.gte(0));
 
-const reportSchema = z.object({
+export const reportSchema = z.object({
   version: z.literal(1),
   addresses: nodeAddressesSchema,
   mode: z.literal(MODES),

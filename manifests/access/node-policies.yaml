@@ -20,8 +20,8 @@ spec:
   variables:
     - name: agent
       expression: request.userInfo.username.endsWith(':podwire-agent')
-    - name: annotation
-      expression: "variables.agent ? 'podwire.io/report' : 'podwire.io/pod-cidrs'"
+    - name: own
+      expression: "variables.agent ? ['podwire.io/report', 'podwire.io/network-report'] : ['podwire.io/pod-cidrs']"
     - name: versions
       expression: "[dyn(oldObject), dyn(object)]"
     - name: annotations
@@ -36,11 +36,11 @@ spec:
       expression: >-
         !variables.agent ||
         request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([]) == [object.metadata.name]
-    - messageExpression: "'of the annotations, this account may change only ' + variables.annotation"
+    - messageExpression: "'of the annotations, this account may change only ' + variables.own.join(' and ')"
       reason: Forbidden
       expression: >-
         variables.annotations.all(a, a.all(key,
-        key == variables.annotation || variables.annotations[0][?key] == variables.annotations[1][?key]))
+        key in variables.own || variables.annotations[0][?key] == variables.annotations[1][?key]))
     - message: podwire may not change the spec, labels, owners or finalizers of a Node
       reason: Forbidden
       expression: >-

@@ -6,17 +6,17 @@ const PARTS = {
   start: "scripts/build/start.ts",
   plugin: "cni/main.ts",
   logger: "cni/log/write.ts",
+  networks: "cni/networks/part.ts",
   cli: "controller/cli/main.ts",
 };
 
-const loggerApart: Plugin = {
-  name: "logger-apart",
+const partsApart: Plugin = {
+  name: "parts-apart",
   setup(bundler) {
-    bundler.onResolve({ filter: /\/write\.ts$/ }, ({ kind, resolveDir, path }) =>
-      kind === "dynamic-import" && resolve(resolveDir, path) === resolve(PARTS.logger)
-        ? { path: "podwire:logger", external: true }
-        : undefined,
-    );
+    bundler.onResolve({ filter: /\/(write|part)\.ts$/ }, ({ kind, resolveDir, path }) => {
+      const [part] = Object.entries(PARTS).find(([, entry]) => resolve(resolveDir, path) === resolve(entry)) ?? [];
+      return kind === "dynamic-import" && part ? { path: `podwire:${part}`, external: true } : undefined;
+    });
   },
 };
 
@@ -36,7 +36,7 @@ export async function bundle(directory: string): Promise<void> {
     lineLimit: 200,
     charset: "ascii",
     legalComments: "external",
-    plugins: [loggerApart],
+    plugins: [partsApart],
     logLevel: "warning",
   });
 }

@@ -19,7 +19,7 @@ export function buildExecutable(nodePath: string, bundleDirectory: string, outpu
   const node = (...args: string[]): void => void execFileSync(nodePath, args, { env: {}, stdio: "pipe" });
   try {
     const assets: Record<string, string> = { "plugin.cache": join(work, "plugin.cache") };
-    for (const part of ["plugin", "logger", "cli"]) {
+    for (const part of ["plugin", "logger", "networks", "cli"]) {
       const code = readFileSync(join(bundleDirectory, `${part}.cjs`), "utf8").replace(/^#!.*/, "");
       assets[part] = join(work, part);
       writeFileSync(join(work, part), `(function (module, exports, require) {${escapeNonAscii(code)}\n})`);

@@ -4,6 +4,8 @@ export const ANNOTATION = {
   podCidrs: "podwire.io/pod-cidrs",
   /** Node, by its agent: what it uses, wants and gives back. */
   report: "podwire.io/report",
+  /** Node, by its agent: its part in each Network. */
+  networkReport: "podwire.io/network-report",
   /** Node, by an operator: the address at which peers reach the node's tunnel. */
   endpoint: "podwire.io/endpoint",
   /** Node, by an operator. */
@@ -16,6 +18,8 @@ export const ANNOTATION = {
   ip: "podwire.io/ip",
   /** Pod of a StatefulSet: "true" keeps its addresses for it. */
   sticky: "podwire.io/sticky",
-  /** The default AddressPool, by the controller: the settings that it was last made from. */
+  /** Pod: the Networks that it joins. */
+  networks: "podwire.io/networks",
+  /** An AddressPool that the controller made: the settings, or the Network, that it was last made from. */
   configured: "podwire.io/configured",
 } as const;

@@ -17,9 +17,9 @@ export interface AdmittedPool extends Pool {
  * Decides each pool's ranges, and gives the pools best first. A range that was accepted stays so, whatever comes
  * later. A pool's new ranges are accepted all together or, with the old ones left in force, not at all.
  */
-export function admitPools({ pools, nodes, serviceRanges }: Cluster): AdmittedPool[] {
+export function admitPools({ pools, otherPools, nodes, serviceRanges }: Cluster): AdmittedPool[] {
   const oldestFirst = pools.toSorted(byAge);
-  const inForce = new Map<string, Prefix[]>();
+  const inForce = new Map<string, Prefix[]>(otherPools);
   // Two leaders can accept one range for two pools. It stays with the older.
   let spokenFor = AddressSet.of([]);
   for (const { name, status } of oldestFirst) {

@@ -17,6 +17,8 @@ export interface Cluster {
   blocks: Block[];
   /** The ranges of blocks that exist and cannot be read. They are left alone, and never leased. */
   unreadable: Prefix[];
+  /** By name, the ranges of pools that another plan looks after. No new range may overlap them. */
+  otherPools?: Map<string, Prefix[]>;
   nodes: Collection<Node>;
   namespaces: Collection<Namespace>;
   /** Undefined until every pod has been listed, which in a large cluster is too long for nodes to wait. */

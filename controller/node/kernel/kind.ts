@@ -55,8 +55,9 @@ export interface Listed<T> {
   overlap?: true;
 }
 
-export function listedKind<T>(kind: Listed<T>): Kind {
-  return (host, desired, assumed) => {
+/** `varied` gives the same kind for another owner's objects. */
+export function listedKind<T>(kind: Listed<T>): Kind & { varied(parts: Partial<Listed<T>>): Kind } {
+  const compare: Kind = (host, desired, assumed) => {
     const byKey = (objects: T[]): Map<string, T> => new Map(objects.map((object) => [kind.key(object), object]));
     const wantedBy = (all: Wiring[]): T[] => all.flatMap((wiring) => kind.wanted(wiring, host));
     const wanted = byKey(wantedBy(desired));
@@ -77,6 +78,7 @@ export function listedKind<T>(kind: Listed<T>): Kind {
     }
     return kind.overlap ? [...puts, ...removals] : [...removals, ...puts];
   };
+  return Object.assign(compare, { varied: (parts: Partial<Listed<T>>) => listedKind({ ...kind, ...parts }) });
 }
 
 export function sameValue<T extends { equals(other: T): boolean }>(a: T | undefined, b: T | undefined): boolean {

@@ -1,7 +1,7 @@
 import { TUNNEL_LINK } from "@podwire/shared/contracts/marks";
 import { addVxlan, deleteLink, type Link, setLink } from "@podwire/shared/netlink/link";
 import { checksumOffload, setChecksumOffload } from "@podwire/shared/system/offload";
-import { applySysctls, readSysctl } from "@podwire/shared/system/sysctl";
+import { applySysctls, readSysctl, type Sysctls } from "@podwire/shared/system/sysctl";
 import { type Change, type Kind, sameValue } from "./kind.ts";
 import type { Tunnel } from "./wiring.ts";
 
@@ -26,18 +26,20 @@ export const linkSettings: Kind = ({ links, sysctlDir }, desired) =>
     .flatMap(({ tunnels = [] }) => tunnels)
     .filter(({ name }) => links.has(name))
     .flatMap(({ name, sysctls, checksumOffload: offload }) => [
-      ...Object.entries(sysctls)
-        .filter(([path, value]) => (readSysctl(sysctlDir, path) ?? value) !== value)
-        .map(([path, value]) =>
-          change("different", `sysctl ${path}`, () => applySysctls(sysctlDir, { [path]: value })),
-        ),
+      ...compareSysctls(sysctlDir, sysctls),
       ...(checksumOffload(name) === offload
         ? []
         : [change("different", `checksum offload of ${name}`, () => setChecksumOffload(name, offload))]),
     ]);
 
-function compareTunnel({ name, mtu, mac, vxlan }: Tunnel, actual: Link | undefined): Change[] {
-  const settings = { mtu, mac, up: true };
+export function compareSysctls(sysctlDir: string, sysctls: Sysctls): Change[] {
+  return Object.entries(sysctls)
+    .filter(([path, value]) => (readSysctl(sysctlDir, path) ?? value) !== value)
+    .map(([path, value]) => change("different", `sysctl ${path}`, () => applySysctls(sysctlDir, { [path]: value })));
+}
+
+export function compareTunnel({ name, mtu, mac, group, vxlan }: Tunnel, actual: Link | undefined): Change[] {
+  const settings = { mtu, mac, group, up: true };
   const [object, create] = [`link ${name}`, addVxlan(name, settings, vxlan)];
   if (!actual) return [change("missing", object, [create])];
   const { vni, port, local } = actual.vxlan ?? {};

@@ -41,12 +41,15 @@ export class Reconciler {
     return this.#host?.links.get(link)?.index;
   }
 
-  /** Reads each kind back only after those before it are in place, since their changes can remove its objects. */
-  converge(desired: Wiring[]): Attempt[] {
+  /**
+   * Reads each kind back only after those before it are in place, since their changes can remove its objects. The
+   * first kind makes the links.
+   */
+  converge(desired: Wiring[], kinds = KINDS): Attempt[] {
     let host = new Host(this.#netlink, this.#sysctlDir);
-    const attempts = KINDS.flatMap((kind) => {
+    const attempts = kinds.flatMap((kind) => {
       const tried = this.#apply(kind(host, desired));
-      if (kind === links && tried.length > 0) host = new Host(this.#netlink, this.#sysctlDir);
+      if (kind === kinds[0] && tried.length > 0) host = new Host(this.#netlink, this.#sysctlDir);
       return tried;
     });
     this.#host = host;

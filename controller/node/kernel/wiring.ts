@@ -9,6 +9,7 @@ export interface Tunnel {
   name: string;
   mtu: number;
   mac: Mac;
+  group?: number;
   vxlan: Vxlan;
   checksumOffload: boolean;
   sysctls: Sysctls;

@@ -1,0 +1,109 @@
+import { type Address, Prefix } from "@podwire/shared/ip";
+import { hasLink } from "@podwire/shared/netlink/link";
+import type { Netlink } from "@podwire/shared/netlink/socket";
+import { allocate } from "../addresses/allocate.ts";
+import type { Group, Supply } from "../addresses/choose.ts";
+import { groupOf } from "../addresses/supply.ts";
+import { CniError, CODE } from "../protocol/errors.ts";
+import type { Outcome } from "../protocol/result.ts";
+import type { Pod } from "../store/record.ts";
+import type { Transaction } from "../store/store.ts";
+import { retireEarlier } from "../verbs/repeat.ts";
+import type { PodNamespace } from "../wiring/pod-namespace.ts";
+import { readNotice } from "./notice.ts";
+import { aliasFor, keyOf, type Owner, openNetworkStore } from "./store.ts";
+import { removeTap } from "./tap.ts";
+import { wire } from "./wiring.ts";
+import type { Admitted } from "./wishes.ts";
+
+export interface Joiner {
+  stateDir: string;
+  host: Netlink;
+  namespace: PodNamespace;
+  owner: Owner;
+  pod?: Pod;
+}
+
+/** Nothing is there yet, and the agent will ask for it once it sees that an attachment waits. */
+const AWAITED: Group[] = [{ stretches: [], canGrow: true }];
+
+/** Makes one attachment, or leaves nothing of it. */
+export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wish: Admitted): Promise<Outcome> {
+  const { network, terms } = wish;
+  const key = keyOf(network, owner);
+  const ifname = wish.ifname ?? freeName(namespace);
+  if (hasLink(namespace.netlink, ifname)) {
+    const message = `network ${network} cannot be ${ifname}: the namespace already has an interface of that name`;
+    throw new CniError(CODE.interfaceExists, message, "Choose another name.");
+  }
+  const store = openNetworkStore(stateDir, network, host);
+  const details = {
+    containerId: owner.containerId,
+    ifname,
+    netns: namespace.path,
+    pod,
+    since: new Date().toISOString(),
+  };
+  return allocate(store, {
+    key,
+    details,
+    supply(transaction) {
+      // A bridge would not refuse an address whose record is lost, as a routing table does.
+      transaction.recover();
+      if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
+      const { groups, ...rest } = terms.type === "wire" ? endFor(key, network, stateDir) : blocksFor(wish, transaction);
+      return { sources: [{ pool: terms.pool, groups }], required: [], ...rest };
+    },
+    use(picks) {
+      const addresses = picks.map(({ address }) => address);
+      const alias = aliasFor(network, addresses.map(String), details);
+      try {
+        return wire(host, namespace, { ...wish, key, ifname, alias, addresses });
+      } catch (error) {
+        removeTap(namespace.path, key);
+        throw error;
+      }
+    },
+  });
+}
+
+type Offer = Pick<Supply, "cooldownMs" | "shortage"> & { groups: Group[] };
+
+function blocksFor({ network, terms }: Admitted, transaction: Transaction): Offer {
+  const leases = transaction.readLeases();
+  const pool = leases?.pools.find(({ name }) => name === terms.pool);
+  return {
+    groups: pool?.families.map((family) => groupOf(pool, family)) ?? AWAITED,
+    cooldownMs: leases?.cooldownMs ?? 0,
+    shortage: {
+      message: `no free address on this node in network ${network}`,
+      details: `See podwire get pool ${terms.pool}, and check the podwire agent and controller.`,
+    },
+  };
+}
+
+function endFor(key: string, network: string, stateDir: string): Offer {
+  const ends = readNotice(stateDir)?.networks.find(({ name }) => name === network)?.terms?.ends ?? [];
+  const only = (address: Address): Group => {
+    const subnet = Prefix.of(address);
+    return { stretches: [{ subnet, first: address, last: address, gateway: address.add(-1) }], canGrow: true };
+  };
+  const nodes = ends.map(({ node }) => node).join(" and ");
+  return {
+    groups: ends.find((end) => end.key === key)?.addresses.map(only) ?? AWAITED,
+    cooldownMs: 0,
+    shortage:
+      ends.length === 2
+        ? { message: `wire ${network} already has its two ends, on ${nodes}`, details: "Remove one of them first." }
+        : {
+            message: `no end of wire ${network} was granted in time`,
+            details: "Check the podwire agent and controller.",
+          },
+  };
+}
+
+function freeName({ netlink }: PodNamespace): string {
+  let count = 1;
+  while (hasLink(netlink, `net${count}`)) count++;
+  return `net${count}`;
+}

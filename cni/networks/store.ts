@@ -1,0 +1,85 @@
+// Each network has an address store of its own, apart from the default network's.
+import { readdirSync } from "node:fs";
+import { isPodLink, podLinkName } from "@podwire/shared/contracts/marks";
+import { deleteLink, hasLink, type Link, listLinks } from "@podwire/shared/netlink/link";
+import { deleteRule } from "@podwire/shared/netlink/rule";
+import type { Netlink } from "@podwire/shared/netlink/socket";
+import { hasCode, unless } from "@podwire/shared/system/libc";
+import { allocationsIn } from "../store/history.ts";
+import { directoriesOf, networksDirectory, storesDirectory } from "../store/layout.ts";
+import type { Details } from "../store/record.ts";
+import { AddressStore } from "../store/store.ts";
+import { formatAlias, parseAlias } from "../wiring/alias.ts";
+import { rulesFor } from "./host-end.ts";
+import { removeTap } from "./tap.ts";
+
+/** Who made an attachment. A DEL or a GC finds it by this alone, and never finds another maker's. */
+export interface Owner {
+  /** The name of the network config. */
+  config: string;
+  containerId: string;
+  /** Empty for an attachment that came with the pod's default one. */
+  ifname: string;
+}
+
+export function keyOf(network: string, { config, containerId, ifname }: Owner): string {
+  return podLinkName(`${config}/${network}`, containerId, ifname);
+}
+
+/** No config's name has a slash, so the default network never takes such a link for its own. */
+const inAlias = (network: string): string => `networks/${network}`;
+
+export const aliasFor = (network: string, addresses: string[], details: Details): string =>
+  formatAlias(inAlias(network), addresses, details);
+
+export const belongsTo = ({ alias }: Link, network: string): boolean =>
+  parseAlias(inAlias(network), alias) !== undefined;
+
+export function openNetworkStore(stateDir: string, name: string, host: Netlink): AddressStore {
+  return new AddressStore(
+    { name, stateDir: networksDirectory(stateDir) },
+    {
+      list: () =>
+        listLinks(host).flatMap((link) => {
+          const owner = isPodLink(link.name) && parseAlias(inAlias(name), link.alias);
+          return owner ? { key: link.name, ...owner } : [];
+        }),
+      isDead: (key) => !hasLink(host, key),
+      dismantle(key) {
+        // Table 0 matches any. A kernel without IPv6 has no rules for it.
+        for (const failure of host.attempt([deleteLink(key), ...rulesFor(key, 0, [4, 6]).map(deleteRule)]).values()) {
+          if (!hasCode(failure, "ENODEV", "ENOENT", "EAFNOSUPPORT")) throw failure;
+        }
+      },
+      // A Network's traffic is never tracked.
+      forget() {},
+    },
+  );
+}
+
+/** The networks that have a store on this node. */
+export function storedNetworks(stateDir: string): string[] {
+  return unless(["ENOENT", "ENOTDIR"], () => readdirSync(storesDirectory(networksDirectory(stateDir)))) ?? [];
+}
+
+/** Takes an attachment apart, and says whether there was one. A TAP can outlive its record, so give `netns` if known. */
+export async function release(store: AddressStore, key: string, netns?: string): Promise<boolean> {
+  const found = await store.transaction((transaction) => {
+    transaction.stopWaiting(key);
+    return transaction.entries.allocations.has(key) ? (transaction.detailsOf(key) ?? {}) : undefined;
+  });
+  const path = netns || found?.netns;
+  const hadTap = path ? removeTap(path, key).length > 0 : false;
+  if (!found && store.witness.isDead(key, () => undefined)) return hadTap;
+  await store.release(key);
+  return true;
+}
+
+/** They are the only objects of podwire's that outlive the host's links. Gives what it removed. */
+export function removeTaps(stateDir: string): string[] {
+  return storedNetworks(stateDir)
+    .flatMap((name) => allocationsIn(directoriesOf({ name, stateDir: networksDirectory(stateDir) }).current))
+    .flatMap(({ key, details: { netns } }) =>
+      netns ? removeTap(netns, key).map((tap) => `link ${tap} in ${netns}`) : [],
+    );
+}

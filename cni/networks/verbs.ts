@@ -1,0 +1,146 @@
+// The plugin's verbs, for the networks that come with a pod's default one and for a config that names one network.
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { listAddresses } from "@podwire/shared/netlink/address";
+import { findLink, listLinks } from "@podwire/shared/netlink/link";
+import { Netlink } from "@podwire/shared/netlink/socket";
+import { messageOf } from "@podwire/shared/system/text";
+import * as z from "zod/mini";
+import type { Call, Role } from "../protocol/call.ts";
+import { readNetwork, refuseForeignKeys } from "../protocol/config.ts";
+import { readArguments, readAttachment, readNamespacePath } from "../protocol/environment.ts";
+import { CniError, CODE } from "../protocol/errors.ts";
+import { badConfig, field, validate } from "../protocol/input.ts";
+import { formatResult, readDns, readPreviousResult } from "../protocol/result.ts";
+import { annotationOf, readWish } from "../protocol/runtime-config.ts";
+import { drifted } from "../verbs/check.ts";
+import { isNewerThanCall, readValidAttachments } from "../verbs/gc.ts";
+import { openPodNamespace } from "../wiring/pod-namespace.ts";
+import { type Joiner, join } from "./join.ts";
+import { readNotice } from "./notice.ts";
+import { keyOf, type Owner, openNetworkStore, release, storedNetworks } from "./store.ts";
+import { isTapOf } from "./tap.ts";
+import { awaitAdmission, NETWORK_NAME, parseAnnotation, type Wish } from "./wishes.ts";
+
+/** `base` serves the pod's default network. Its result is the call's, so no runtime takes these for pod IPs. */
+export function beside(base: Role): Role {
+  const annotated = ({ input }: Call): Wish[] => parseAnnotation(annotationOf(input, ANNOTATION.networks) ?? "");
+  return {
+    async ADD(call) {
+      const { stateDir } = readNetwork(call.input, call.input);
+      const wishes = await awaitAdmission(stateDir, annotated(call), podOf(call), true);
+      const result = await base.ADD(call);
+      if (wishes.length === 0) return result;
+      try {
+        const joiner = joinerOf(call, false);
+        // Those with a name go first, so that none finds it taken by one without.
+        for (const wish of wishes.toSorted((a, b) => Number(!a.ifname) - Number(!b.ifname))) await join(joiner, wish);
+      } catch (error) {
+        await this.DEL(call).catch((failure: unknown) => call.warn(`cannot roll back: ${messageOf(failure)}`));
+        throw error;
+      }
+      return result;
+    },
+    DEL: (call) => base.DEL(call).then(() => del(call, false)),
+    CHECK: (call) => base.CHECK(call).then(() => check(call, false, annotated(call))),
+    GC: (call) => base.GC(call).finally(() => gc(call, false)),
+    STATUS: base.STATUS,
+  };
+}
+
+/** `"network": NAME`, as Multus calls a plugin for one more interface. */
+export const alone: Role = {
+  async ADD(call) {
+    const { cniVersion, input, environment } = call;
+    const wish = { ...configured(call), ifname: readAttachment(environment).ifname };
+    const [previous, dns, joiner] = [readPreviousResult(input), readDns(input), joinerOf(call, true)];
+    refuseForeignKeys(input);
+    if (field(input, "subnets") || readWish(input, readArguments(environment)).addresses.length > 0) {
+      throw badConfig(`network ${wish.network} chooses the addresses`, 'Remove "subnets" and any requested address.');
+    }
+    const [admitted] = await awaitAdmission(joiner.stateDir, [wish], joiner.pod, false);
+    return admitted && formatResult(cniVersion, await join(joiner, admitted), previous, dns);
+  },
+  DEL: (call) => del(call, true),
+  CHECK: (call) => check(call, true, [configured(call)]),
+  GC: (call) => gc(call, true),
+  async STATUS(call) {
+    const { network } = configured(call);
+    const known = readNotice(readNetwork(call.input, call.input).stateDir)?.networks.find(
+      ({ name }) => name === network,
+    );
+    if (known?.terms) return undefined;
+    const message = `network ${network} ${known?.closed ?? "does not exist"}`;
+    throw new CniError(CODE.unavailable, message, "See podwire get networks.");
+  },
+};
+
+function configured({ input }: Call): Wish {
+  const network = validate(z.string(), field(input, "network"), "network").trim().toLowerCase();
+  if (!NETWORK_NAME.test(network)) throw badConfig(`network: ${JSON.stringify(network.slice(0, 80))} is not a name`);
+  return { network, tap: validate(z.boolean(), field(input, "tap") ?? false, "tap") };
+}
+
+const podOf = ({ input, environment }: Call): Joiner["pod"] => readWish(input, readArguments(environment)).pod;
+
+/** `named` says whether the call is for the attachment itself, and not for the pod's default one. */
+function ownerOf({ input, environment }: Call, named: boolean): Owner {
+  const { containerId, ifname } = readAttachment(environment);
+  return { config: readNetwork(input, input).name, containerId, ifname: named ? ifname : "" };
+}
+
+function joinerOf(call: Call, named: boolean): Joiner {
+  const { stateDir } = readNetwork(call.input, call.input);
+  const namespace = openPodNamespace(readNamespacePath(call.environment));
+  return { stateDir, host: new Netlink(), namespace, owner: ownerOf(call, named), pod: podOf(call) };
+}
+
+function storesOf({ input }: Call, host: Netlink) {
+  const { stateDir } = readNetwork(input, input);
+  return storedNetworks(stateDir).map((network) => ({ network, store: openNetworkStore(stateDir, network, host) }));
+}
+
+async function del(call: Call, named: boolean): Promise<undefined> {
+  const owner = ownerOf(call, named);
+  for (const { network, store } of storesOf(call, new Netlink()))
+    await release(store, keyOf(network, owner), call.environment.CNI_NETNS);
+}
+
+async function check(call: Call, named: boolean, wishes: Wish[]): Promise<undefined> {
+  const { host, namespace, owner } = joinerOf(call, named);
+  const found: string[] = [];
+  for (const { network, store } of storesOf(call, host)) {
+    const key = keyOf(network, owner);
+    const addresses = await store.transaction(({ entries }) => entries.allocations.get(key));
+    if (!addresses) continue;
+    found.push(network);
+    const hostEnd = findLink(host, key);
+    if (!hostEnd?.up) throw drifted(`the host's link ${key} to network ${network} is ${hostEnd ? "down" : "gone"}`);
+    if (listLinks(namespace.netlink).some((link) => isTapOf(link, key))) continue;
+    const held = listAddresses(namespace.netlink).map(({ address }) => String(address));
+    const lost = addresses.find((address) => !held.includes(address));
+    if (lost) throw drifted(`the pod has lost its address ${lost} in network ${network}`);
+  }
+  const absent = wishes.find(({ network }) => !found.includes(network));
+  if (absent) throw drifted(`the pod is not in network ${absent.network}`);
+}
+
+async function gc(call: Call, named: boolean): Promise<undefined> {
+  const config = readNetwork(call.input, call.input).name;
+  const valid = readValidAttachments(call);
+  for (const { network, store } of storesOf(call, new Netlink())) {
+    const keyFor = (containerId = "", ifname = ""): string =>
+      keyOf(network, { config, containerId, ifname: named ? ifname : "" });
+    const kept = new Set(valid?.map(({ containerID, ifname }) => keyFor(containerID, ifname)));
+    const stale = await store.transaction((transaction) => {
+      transaction.recover();
+      transaction.collect();
+      return [...transaction.entries.allocations.keys()].filter((key) => {
+        const details = transaction.detailsOf(key);
+        return (
+          valid && !kept.has(key) && key === keyFor(details?.containerId, details?.ifname) && !isNewerThanCall(details)
+        );
+      });
+    });
+    for (const key of stale) await release(store, key);
+  }
+}

@@ -1,0 +1,80 @@
+// Which networks an attachment is for, and whether it may join them.
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { CniError, CODE } from "../protocol/errors.ts";
+import { badRequest } from "../protocol/runtime-config.ts";
+import type { Pod } from "../store/record.ts";
+import { type Notice, readNotice, type Terms } from "./notice.ts";
+
+export interface Wish {
+  network: string;
+  /** The first free one of net1, net2 and so on, if absent. */
+  ifname?: string;
+  tap?: boolean;
+}
+
+export type Admitted = Wish & { terms: Terms };
+
+export const NETWORK_NAME = /^[a-z0-9]([-a-z0-9]{0,30}[a-z0-9])?$/;
+export const INTERFACE_NAME = /^(?!\.\.?$)[\w.-]{1,15}$/;
+const MOST_NETWORKS = 16;
+/** For the agent to hear of a Network or a pod that has just been made. */
+const PATIENCE_MS = 3000;
+const POLL_MS = 50;
+
+/** Reads `NAME[@INTERFACE][:tap]`, with commas or spaces between. */
+export function parseAnnotation(text: string): Wish[] {
+  const refuse = (why: string): CniError =>
+    badRequest(`${ANNOTATION.networks} ${why}`, 'List networks as NAME[@INTERFACE][:tap], such as "blue, red@data0".');
+  const entries = text.split(/[\s,]+/).filter(Boolean);
+  if (entries.length > MOST_NETWORKS) throw refuse(`names more than ${MOST_NETWORKS} networks`);
+  const wishes = entries.map((entry): Wish => {
+    const [, name = "", ifname, tap] = /^([^@:]*)(?:@([^:]*))?(:tap)?$/i.exec(entry) ?? [];
+    const network = name.toLowerCase();
+    if (NETWORK_NAME.test(network) && INTERFACE_NAME.test(ifname ?? "net1")) return { network, ifname, tap: !!tap };
+    throw refuse(`cannot be read at ${JSON.stringify(entry.slice(0, 80))}`);
+  });
+  const names = wishes.map(({ network }) => network);
+  const repeated = names.find((name, index) => names.indexOf(name) < index);
+  if (repeated) throw refuse(`names ${repeated} twice`);
+  return wishes;
+}
+
+/** `selectable` adds the networks whose selectors match the pod. */
+export async function awaitAdmission(
+  stateDir: string,
+  wishes: Wish[],
+  pod: Pod | undefined,
+  selectable: boolean,
+): Promise<Admitted[]> {
+  for (let waited = 0; ; waited += POLL_MS) {
+    try {
+      const notice = readNotice(stateDir);
+      const selected = selectable && notice && pod ? selecting(notice, pod) : [];
+      const more = selected.filter((name) => !wishes.some(({ network }) => network === name));
+      return [...wishes, ...more.map((network) => ({ network }))].map((wish) => admit(notice, wish, pod));
+    } catch (error) {
+      if (!(error instanceof CniError && error.code === CODE.tryAgain) || waited >= PATIENCE_MS) throw error;
+    }
+    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+  }
+}
+
+function selecting({ networks, pods }: Notice, { namespace, name, uid }: Pod): string[] {
+  const decider = networks.find(({ selects, namespaces }) => selects && namespaces?.includes(namespace));
+  if (!decider) return [];
+  const seen = pods.find((entry) => entry.pod === `${namespace}/${name}` && (!uid || entry.uid === uid));
+  if (seen) return seen.networks;
+  const message = `the agent has not seen the pod's labels, which decide whether it joins network ${decider.name}`;
+  throw new CniError(CODE.tryAgain, message, "Check the podwire agent on this node.");
+}
+
+function admit(notice: Notice | undefined, wish: Wish, pod: Pod | undefined): Admitted {
+  const { namespaces, terms, closed } = notice?.networks.find(({ name }) => name === wish.network) ?? {};
+  if (pod && namespaces && !namespaces.includes(pod.namespace)) {
+    const message = `namespace ${pod.namespace} may not join network ${wish.network}`;
+    throw badRequest(message, "Add it to the Network's spec.namespaces.");
+  }
+  if (terms) return { ...wish, terms };
+  const message = `network ${wish.network} ${closed ?? "does not exist"}`;
+  throw new CniError(CODE.tryAgain, message, "See podwire get networks, and check the podwire agent on this node.");
+}

@@ -1,0 +1,50 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import type { Store, StoredObject } from "../../store/port.ts";
+import { isRecord } from "../../store/semantics.ts";
+import { printLines } from "../output/index.ts";
+import { type Flags, retrying, withStore } from "./connect.ts";
+import { at, readObjects, titleOf, type Written } from "./files.ts";
+import { validate } from "./validate.ts";
+
+/** podwire's own notes on an object, which a file neither sets nor removes. */
+const OWN_ANNOTATIONS: string[] = [
+  ANNOTATION.podCidrs,
+  ANNOTATION.report,
+  ANNOTATION.networkReport,
+  ANNOTATION.configured,
+];
+
+/** Nothing is written unless every object is valid, alone and against the one that it replaces. */
+export async function applyFiles(files: string[], flags: Flags): Promise<void> {
+  const objects = readObjects(files).map((written) => ({
+    ...written,
+    object: at(`${written.place}: ${titleOf(written)}`, () => validate(written)),
+  }));
+  await withStore(flags, "apply", async (store) => {
+    for (const written of objects) merged(written, await store.get(written.entry.kind, written.object.metadata));
+    for (const written of objects) {
+      await printLines([`${titleOf(written)} ${await retrying(() => write(store, written))}`]);
+    }
+  });
+}
+
+async function write(store: Store, written: Written): Promise<string> {
+  const { kind } = written.entry;
+  const old = await store.get(kind, written.object.metadata);
+  if (!old) return store.create(kind, merged(written)).then(() => "created");
+  const { metadata } = await store.replace(kind, merged(written, old));
+  return metadata.resourceVersion === old.metadata.resourceVersion ? "unchanged" : "configured";
+}
+
+function merged(written: Written, old?: StoredObject): StoredObject {
+  const { entry, object, place } = written;
+  const notes = [
+    ...Object.entries(object.metadata.annotations ?? {}).filter(([key]) => !OWN_ANNOTATIONS.includes(key)),
+    ...Object.entries(old?.metadata.annotations ?? {}).filter(([key]) => OWN_ANNOTATIONS.includes(key)),
+  ];
+  const annotations = notes.length > 0 ? Object.fromEntries(notes) : undefined;
+  const spec = at(`${place}: ${titleOf(written)}`, () =>
+    entry.revise && isRecord(object.spec) && isRecord(old?.spec) ? entry.revise(object.spec, old.spec) : object.spec,
+  );
+  return { metadata: { ...old?.metadata, ...object.metadata, annotations }, spec };
+}

@@ -1,0 +1,38 @@
+import { existsSync } from "node:fs";
+import { clientSettings } from "../../settings/settings.ts";
+import { openStore } from "../../store/open.ts";
+import { type Store, StoreError } from "../../store/port.ts";
+import { UsageError } from "../usage-error.ts";
+
+export type Flags = Record<string, unknown>;
+
+const MOST_ATTEMPTS = 8;
+
+export async function withStore(flags: Flags, verb: string, action: (store: Store) => Promise<void>): Promise<void> {
+  const settings = clientSettings({ flags, env: process.env });
+  if (settings.store === "kubernetes" && verb !== "get") {
+    throw new UsageError(`on Kubernetes, use kubectl ${verb}; elsewhere, give --store dir:PATH or --store etcd:URL`);
+  }
+  // Opening a directory makes a store there, and a mistyped path would then read as an empty cluster.
+  if (verb !== "apply" && settings.store.startsWith("dir:") && !existsSync(`${settings.store.slice(4)}/store.json`)) {
+    throw new UsageError(`there is no store in ${settings.store.slice(4)}; check --store`);
+  }
+  const store = await openStore(settings.store, settings);
+  try {
+    await action(store);
+  } finally {
+    store.close();
+  }
+}
+
+/** Reads and writes again where another writer, such as the controller, came between. */
+export async function retrying<T>(readAndWrite: () => Promise<T>): Promise<T> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await readAndWrite();
+    } catch (error) {
+      const outrun = error instanceof StoreError && (error.failure === "conflict" || error.failure === "missing");
+      if (!outrun || attempt === MOST_ATTEMPTS) throw error;
+    }
+  }
+}

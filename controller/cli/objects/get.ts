@@ -1,0 +1,35 @@
+import { stringify } from "yaml";
+import { listAll } from "../../store/list.ts";
+import { missing } from "../../store/object.ts";
+import { isRecord } from "../../store/semantics.ts";
+import { formatTable, type OutputOptions, printable, report } from "../output/index.ts";
+import { entryNamed } from "./catalogue.ts";
+import { type Flags, withStore } from "./connect.ts";
+
+export async function getObjects(kindName: string, names: string[], flags: Flags & OutputOptions): Promise<void> {
+  const { kind, columns } = entryNamed(kindName);
+  await withStore(flags, "get", async (store) => {
+    const all = await listAll(store, kind);
+    const named = names.map((name) => all.find(({ metadata }) => metadata.name === name) ?? missing(kind, { name }));
+    for (const found of named) if (found instanceof Error) throw found;
+    const items = names.length > 0 ? all.filter((object) => named.includes(object)) : all;
+    const data = names.length === 1 ? items[0] : { apiVersion: "v1", kind: "List", items };
+    await report(flags, data, () => {
+      if (flags.output === "yaml") return stringify(data, YAML_STYLE).trimEnd().split("\n").map(printable);
+      const cells = items.map((object) => [
+        object.metadata.name,
+        ...Object.values(columns).map((path) => valuesAt(object, path.split(".")).join(",") || undefined),
+      ]);
+      return formatTable(["name", ...Object.keys(columns)], cells);
+    });
+    for (const { damaged } of items) if (typeof damaged === "string") throw new Error(damaged);
+  });
+}
+
+const YAML_STYLE = { version: "1.1", lineWidth: 0, blockQuote: false } as const;
+
+function valuesAt(value: unknown, [step, ...rest]: string[]): unknown[] {
+  if (step === undefined) return [value ?? []].flat();
+  if (step === "*") return Array.isArray(value) ? value.flatMap((item) => valuesAt(item, rest)) : [];
+  return isRecord(value) ? valuesAt(value[step], rest) : [];
+}

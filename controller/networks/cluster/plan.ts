@@ -1,0 +1,136 @@
+// From the Networks and the nodes' reports to the writes that serve them.
+import type { Circumstances, Cluster } from "../../cluster/plan/cluster.ts";
+import { type Plan, plan } from "../../cluster/plan/plan.ts";
+import { NETWORKS, NODES, warning } from "../../resources/kinds.ts";
+import { isSame } from "../../resources/parse.ts";
+import { type Pool, readPool } from "../../resources/pool.ts";
+import { type Network, subnetsOf } from "../network.ts";
+import { isOfNetwork, numberOfPool, poolName } from "../partition.ts";
+import {
+  asMember,
+  NUMBERS,
+  networkNamedBy,
+  PENDING,
+  poolOfNetwork,
+  poolSpecFor,
+  signatureOf,
+  whyNotAccepted,
+} from "../pools.ts";
+import { entriesOf } from "../report.ts";
+import { planWire } from "./wires.ts";
+
+export interface Standing {
+  network: Network;
+  number?: number;
+  attachments: number;
+  /** Whether a node still has, or is about to have, an attachment. */
+  inUse: boolean;
+  /** Why it is not ready. */
+  problem?: string;
+}
+
+export interface NetworkPlan {
+  /** About the blocks and the status of the Networks' pools. */
+  leases: Plan;
+  pools: { name: string; signature: string; spec: object; exists: boolean }[];
+  /** Pools that nothing uses any more. */
+  orphans: Pool[];
+  standings: Standing[];
+}
+
+export function planNetworks(networks: Network[], cluster: Cluster, circumstances: Circumstances): NetworkPlan {
+  const pools = cluster.pools.filter(isOfNetwork);
+  const blocks = Map.groupBy(cluster.blocks, ({ pool }) => numberOfPool(pool));
+  const reports = Map.groupBy(
+    [...cluster.nodes.values()].flatMap((node) => entriesOf(node).map((entry) => ({ node, entry }))),
+    ({ entry }) => entry.number,
+  );
+  const served = networks.map((network) => ({ network, pool: poolOfNetwork(network, pools) }));
+  const leases = planLeases(served, cluster, circumstances);
+  const result: NetworkPlan = { leases, pools: [], orphans: [], standings: [] };
+  const claimed = new Set(pools.map(({ name }) => numberOfPool(name)));
+
+  /** A node that still reports a number may still have its tunnel, so no other Network gets it. */
+  function numberFor({ name }: Network): number | undefined {
+    const free = NUMBERS.filter((number) => !claimed.has(number));
+    const lost = free.find((number) => reports.get(number)?.every(({ entry }) => entry.name === name));
+    return lost ?? free.find((number) => !reports.has(number) && !blocks.has(number));
+  }
+
+  for (const { network, pool } of served) {
+    const { name, spec } = network;
+    const number = pool?.number ?? (spec && !network.deleting ? numberFor(network) : undefined);
+    const own = (number && reports.get(number)) || [];
+    if (spec && number) {
+      claimed.add(number);
+      const wanted = JSON.parse(JSON.stringify(poolSpecFor(spec, number)));
+      const read = readPool({ metadata: { name }, spec: wanted });
+      if (!pool || (!network.problem && !isSame(pool.spec, read.spec))) {
+        result.pools.push({ name: poolName(number), signature: signatureOf(name, spec), spec: wanted, exists: !!pool });
+      }
+    }
+    if (spec?.type === "wire" && pool?.status.cidrs.length) {
+      const wire = { spec, number: pool.number, blocks: blocks.get(pool.number) ?? [], reports: own };
+      const { created, changed } = planWire(wire, cluster.nodes, circumstances);
+      leases.created.push(...created);
+      leases.changed.push(...changed);
+    }
+    const troubled = own.find(({ entry }) => entry.problem);
+    const problem =
+      network.problem ??
+      (network.deleting ? "it is being deleted, and waits for its attachments to go" : undefined) ??
+      (number ? whyNotAccepted(pool) : `all ${NUMBERS.length} numbers are taken; delete another Network`) ??
+      (troubled && `on node ${troubled.node.name}, ${troubled.entry.problem}`);
+    const attachments = own.reduce((sum, { entry }) => sum + entry.attachments, 0);
+    const inUse = attachments > 0 || own.some(({ entry }) => entry.member);
+    result.standings.push({ network, number: pool?.number, attachments, inUse, problem });
+    if (problem && problem !== PENDING && !network.deleting)
+      leases.warnings.push(warning(NETWORKS, network, "NotReady", problem));
+  }
+
+  // A Network that cannot be read keeps what it had.
+  const unread = networks.flatMap(({ name, spec }) => (spec ? [] : name));
+  const kept = [
+    ...served.map(({ pool }) => pool?.name),
+    ...result.pools.map(({ name }) => name),
+    ...pools.flatMap((pool) => (unread.includes(networkNamedBy(pool) ?? "") ? pool.name : [])),
+  ];
+  for (const number of claimed.union(new Set(blocks.keys()))) {
+    if (!number || kept.includes(poolName(number)) || reports.has(number)) continue;
+    const left = blocks.get(number) ?? [];
+    leases.changed.push(...left.map((before) => ({ before })));
+    if (left.length === 0) result.orphans.push(...pools.filter(({ name }) => name === poolName(number)));
+  }
+  return result;
+}
+
+/** The default network's own plan, run on the Networks' pools. All else in the cluster is a range to keep clear of. */
+function planLeases(served: { network: Network; pool?: Pool }[], cluster: Cluster, circumstances: Circumstances): Plan {
+  const pools = served.flatMap(({ pool }) => pool ?? []);
+  const leased = served.flatMap(({ network, pool }) => (pool && network.spec?.type !== "wire" ? pool.name : []));
+  const others = cluster.pools.filter(({ name }) => !pools.some((pool) => pool.name === name));
+  const otherPools = new Map(
+    others.map((pool) => {
+      // The default network's pools come first even where they have yet to be accepted.
+      const asked = isOfNetwork(pool) ? [] : [...(pool.spec.ipv4?.cidrs ?? []), ...(pool.spec.ipv6?.cidrs ?? [])];
+      return [pool.name, [...pool.status.cidrs, ...asked]];
+    }),
+  );
+  const own = cluster.blocks.filter(({ pool }) => leased.includes(pool ?? ""));
+  const subnets = served.flatMap(({ network }) => (network.spec ? subnetsOf(network.spec) : []));
+  const foreign = cluster.blocks.filter(
+    ({ pool, cidr }) => !leased.includes(pool ?? "") && subnets.some((subnet) => subnet.overlaps(cidr)),
+  );
+  // Pods may still live in a block whose pool is gone.
+  for (const { pool = "", cidr } of foreign.filter((block) => !isOfNetwork(block))) {
+    otherPools.set(pool, [...(otherPools.get(pool) ?? []), cidr]);
+  }
+  const nodes = new Map([...cluster.nodes.values()].map((node) => [node.name, asMember(node, entriesOf(node))]));
+  const unreadable = [...cluster.unreadable, ...foreign.map(({ cidr }) => cidr)];
+  const next = plan(
+    { ...cluster, pools, blocks: own, unreadable, otherPools, nodes, claimants: new Map() },
+    circumstances,
+  );
+  // A Node's annotation and its condition are about the default network alone.
+  return { ...next, nodes: [], warnings: next.warnings.filter(({ about }) => about.kind !== NODES.kind) };
+}

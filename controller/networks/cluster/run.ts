@@ -1,0 +1,76 @@
+// The controller's part. It has a loop of its own, so that no Network can hold up the default network's leases.
+import { randomBytes } from "node:crypto";
+import type { Registry } from "prom-client";
+import type { ClusterView } from "../../cluster/view.ts";
+import { sendAll, writesOf } from "../../cluster/writes.ts";
+import type { Recorder } from "../../daemon/events.ts";
+import type { Logger } from "../../daemon/log.ts";
+import { Loop } from "../../daemon/loop.ts";
+import { NETWORKS } from "../../resources/kinds.ts";
+import { Mirror } from "../../store/mirror.ts";
+import type { Store } from "../../store/port.ts";
+import { pause } from "../../store/waiting.ts";
+import { isOfNetwork } from "../partition.ts";
+import { planNetworks } from "./plan.ts";
+import { finalizerWrites, poolWrites, readTracked, statusWrites, type Tracked } from "./writes.ts";
+
+const BEAT_MS = 5000;
+const IDLE_MS = 60_000;
+const UNSYNCED_MS = 500;
+
+export interface Context {
+  store: Store;
+  recorder: Recorder;
+  registry: Registry;
+  log: Logger;
+  quarantineMs: number;
+}
+
+/** `wake` is for changes in the view, and `run` is for each term as leader. */
+export function networkController({ store, recorder, registry, log, quarantineMs }: Context) {
+  const loop = new Loop("controller_networks", registry, log);
+  let countsDueAt = 0;
+
+  async function pass(view: ClusterView, networks: Mirror<Tracked>, term: AbortSignal): Promise<number> {
+    const all = [...networks.values()];
+    if (all.length === 0 && ![...view.pools.values()].some(isOfNetwork)) return IDLE_MS;
+    const { cluster } = view;
+    // The default pool is made first, so that no Network can take its range.
+    if (!cluster || networks.problem || cluster.pools.every(isOfNetwork)) return UNSYNCED_MS;
+    const started = performance.now();
+    const circumstances = { now: Date.now(), quarantineMs, newLeaseId: () => randomBytes(8).toString("hex") };
+    const next = planNetworks(all, cluster, circumstances);
+    const planningMs = performance.now() - started;
+    for (const { about, reason, message } of next.leases.warnings) recorder.warn(view.identify(about), reason, message);
+
+    const withCounts = started >= countsDueAt;
+    if (withCounts) countsDueAt = started + BEAT_MS;
+    const rewritten = new Set(next.pools.map(({ name }) => name));
+    const pools = next.leases.pools.filter(({ name, urgent }) => (urgent || withCounts) && !rewritten.has(name));
+    const writes = [
+      ...poolWrites(next, view),
+      ...writesOf({ ...next.leases, pools }, view),
+      ...next.standings.flatMap((standing) => {
+        const guarding = store.registersNodes ? finalizerWrites(standing, networks) : [];
+        return guarding.length > 0 ? guarding : statusWrites(standing, networks, withCounts);
+      }),
+    ];
+    let outrun = false;
+    for (const [{ action, routine }, error] of await sendAll(store, writes, term)) {
+      if (!error) log[routine ? "debug" : "info"](action);
+      else if (error.failure === "conflict" || error.failure === "missing") outrun = true;
+      else throw new Error(`cannot ${action}: ${error.message}`);
+    }
+    // Most of the time is left to the default network.
+    await pause(4 * planningMs, term);
+    return outrun ? 0 : Math.max(countsDueAt - performance.now(), 0);
+  }
+
+  return {
+    wake: loop.wake,
+    async run(view: ClusterView, term: AbortSignal): Promise<void> {
+      const networks = new Mirror(store, NETWORKS, { read: readTracked, log, optional: true, onChange: loop.wake });
+      await Promise.all([networks.run(term), loop.run(() => pass(view, networks, term), term)]);
+    },
+  };
+}

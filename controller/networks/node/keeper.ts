@@ -1,0 +1,123 @@
+// One pass of the agent's part, from the Networks to the node's stores, its kernel and the plugin's notice.
+import { mkdirSync, rmSync } from "node:fs";
+import { dirname } from "node:path";
+import { networksDirectory } from "@podwire/cni";
+import { belongsTo, bridgeName, noticePath, openNetworkStore, storedNetworks } from "@podwire/cni/networks";
+import { isPodLink } from "@podwire/shared/contracts/marks";
+import { type Link, listLinks } from "@podwire/shared/netlink/link";
+import { Netlink } from "@podwire/shared/netlink/socket";
+import { writeIfChanged } from "@podwire/shared/system/atomic-file";
+import { siteOf } from "../../node/datapath/site.ts";
+import { readUplinks } from "../../node/datapath/underlay.ts";
+import type { Attempt } from "../../node/kernel/reconciler.ts";
+import type { Node } from "../../resources/node.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import { type Entry, entriesOf } from "../report.ts";
+import { wireSegment } from "./desired.ts";
+import { NetworkKernel } from "./kernel.ts";
+import { isNetworkNumber } from "./kinds.ts";
+import { mtuOf, noticeOf } from "./notice.ts";
+import { type Segment, segmentsOf } from "./segment.ts";
+import { Tenancy } from "./tenancy.ts";
+import { whyNoPort } from "./uplink.ts";
+import type { NetworkView } from "./view.ts";
+
+export class NetworkKeeper {
+  readonly #settings: AgentSettings;
+  readonly #wake: () => void;
+  readonly #netlink = new Netlink();
+  readonly #kernel: NetworkKernel;
+  readonly #tenancies = new Map<string, Tenancy>();
+
+  constructor(settings: AgentSettings, wake: () => void) {
+    this.#settings = settings;
+    this.#wake = wake;
+    this.#kernel = new NetworkKernel(settings, this.#netlink);
+  }
+
+  /** Wakes the agent if a store has changed, and says whether the kernel may have. */
+  poll(): boolean {
+    for (const { watch } of this.#tenancies.values()) watch.poll();
+    return this.#kernel.mayHaveDrifted();
+  }
+
+  async pass(view: NetworkView, node: Node): Promise<{ entries: Entry[]; attempts: Attempt[] }> {
+    const settings = this.#settings;
+    const addresses = node.report?.addresses.map(({ address }) => address) ?? [];
+    const site = siteOf({ settings, node, addresses, present: readUplinks(this.#netlink), pools: [], blocks: [] });
+    const [networks, pools] = [[...view.networks.values()], [...view.pools.values()]];
+    const segments = segmentsOf(networks, pools, [...view.blocks.values()], entriesOf(node));
+    const links = listLinks(this.#netlink);
+
+    const parts = [];
+    for (const segment of segments) {
+      const presence = await this.#tenancyOf(segment.name).survey(segment, node, links);
+      const name = segment.spec.port?.node === node.name ? segment.spec.port.interface : undefined;
+      const refusal =
+        name &&
+        whyNoPort(this.#netlink, links, { name, bridge: bridgeName(segment.number), mtu: mtuOf(segment, site) });
+      const problem = refusal && `${name} cannot be a port: it ${refusal}`;
+      parts.push({ segment, presence, problem, uplink: refusal ? undefined : name });
+    }
+    const wirings = parts.flatMap(({ segment, presence, uplink }) =>
+      presence.active ? wireSegment(segment, presence.members, { site, settings }, uplink) : [],
+    );
+    const parked = [...parts.flatMap(({ presence }) => presence.evicted), ...orphansIn(links, segments)];
+    const attempts = await this.#kernel.converge(wirings, parked);
+
+    const entries: Entry[] = [];
+    for (const { segment, presence, problem } of parts) {
+      const entry = await this.#tenancyOf(segment.name).settle(segment, node, presence);
+      if (entry) entries.push({ ...entry, problem });
+    }
+    const remains = await this.#forgetAllBut(segments);
+    if (networks.length === 0 && !remains) {
+      rmSync(networksDirectory(settings.stateDir), { recursive: true, force: true });
+    } else {
+      const notice = noticeOf({ networks, segments, pools, pods: [...view.pods.values()], site, settings });
+      mkdirSync(networksDirectory(settings.stateDir), { recursive: true, mode: 0o700 });
+      writeIfChanged(noticePath(settings.stateDir), `${JSON.stringify(notice)}\n`);
+    }
+    return { entries, attempts };
+  }
+
+  close(): void {
+    for (const { watch } of this.#tenancies.values()) watch.close();
+    this.#kernel.close();
+    this.#netlink.close();
+  }
+
+  #tenancyOf(name: string): Tenancy {
+    return this.#tenancies.getOrInsertComputed(name, () => {
+      return new Tenancy(openNetworkStore(this.#settings.stateDir, name, this.#netlink), this.#settings, this.#wake);
+    });
+  }
+
+  /** The store of a network that is gone stays until its last attachment has had its DEL. Says whether any does. */
+  async #forgetAllBut(segments: Segment[]): Promise<boolean> {
+    const known = new Set([...storedNetworks(this.#settings.stateDir), ...this.#tenancies.keys()]);
+    let remains = false;
+    for (const name of known.difference(new Set(segments.map((segment) => segment.name)))) {
+      const { store, watch } = this.#tenancyOf(name);
+      await store.transaction((transaction) => {
+        transaction.collect();
+        if (transaction.entries.allocations.size > 0) {
+          remains = true;
+          return watch.renew();
+        }
+        watch.close();
+        this.#tenancies.delete(name);
+        rmSync(dirname(store.directory), { recursive: true, force: true });
+      });
+    }
+    return remains;
+  }
+}
+
+/** A link with no alias yet is one that the plugin is making. */
+function orphansIn(links: Link[], segments: Segment[]): string[] {
+  return links
+    .filter(({ name, group, alias }) => isPodLink(name) && isNetworkNumber(group) && alias)
+    .filter((link) => !segments.some(({ name }) => belongsTo(link, name)))
+    .map(({ name }) => name);
+}

@@ -1,0 +1,57 @@
+// Keeps the kernel as the Networks need it, and notices when it may have drifted.
+
+import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { linkOfNeighbour, RTM_DELNEIGH, RTM_NEWNEIGH } from "@podwire/shared/netlink/neighbour";
+import { protocolOf, RTM_DELROUTE, RTM_NEWROUTE } from "@podwire/shared/netlink/route";
+import type { Netlink } from "@podwire/shared/netlink/socket";
+import { openAddressStore } from "../../node/attachments/attachment.ts";
+import { subscribe } from "../../node/kernel/announcements.ts";
+import { enableForwarding } from "../../node/kernel/forwarding.ts";
+import { type Attempt, Reconciler } from "../../node/kernel/reconciler.ts";
+import { TableKeeper } from "../../node/nftables/keeper.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import type { NetworkWiring } from "./desired.ts";
+import { NETWORKS_TABLE, networksTable } from "./firewall.ts";
+import { kindsFor } from "./kinds.ts";
+
+export class NetworkKernel {
+  readonly #settings: AgentSettings;
+  readonly #reconciler: Reconciler;
+  readonly #table = new TableKeeper(NETWORKS_TABLE);
+  readonly #announcements = subscribe();
+  /** Where the host's earlier settings are noted, for `podwire cleanup`. */
+  readonly #records: string;
+  #links = new Set<number | undefined>();
+
+  constructor(settings: AgentSettings, netlink: Netlink) {
+    this.#settings = settings;
+    this.#reconciler = new Reconciler(netlink, settings.sysctlDir);
+    this.#records = openAddressStore(settings.stateDir, netlink, () => {}).directory;
+  }
+
+  /** It empties the kernel's queue, so the caller must remember a yes. */
+  mayHaveDrifted(): boolean {
+    const announced = this.#announcements.drain(({ type, body }) => {
+      if (type === RTM_NEWROUTE || type === RTM_DELROUTE) return protocolOf(body) === ROUTE_PROTOCOL;
+      // A bridge announces each MAC that it learns.
+      return type === RTM_DELNEIGH ? this.#links.has(linkOfNeighbour(body)) : type !== RTM_NEWNEIGH;
+    });
+    return this.#links.size > 0 && (announced || this.#table.needsCheck);
+  }
+
+  /** The firewall comes first and goes last, so that no link of a network is ever without it. */
+  async converge(wirings: NetworkWiring[], parked: string[]): Promise<Attempt[]> {
+    const { vxlanPort, sysctlDir } = this.#settings;
+    if (wirings.length > 0) await this.#table.converge(networksTable(wirings, vxlanPort));
+    const routed = wirings.flatMap(({ bridge, rules = [] }) => (bridge ? [] : rules.map(({ family }) => family)));
+    enableForwarding(sysctlDir, this.#records, [...new Set(routed)]);
+    const attempts = this.#reconciler.converge(wirings, kindsFor(wirings, parked));
+    this.#links = new Set(wirings.flatMap(({ ports }) => ports.map(({ name }) => this.#reconciler.indexOf(name))));
+    if (wirings.length === 0) await this.#table.converge(undefined);
+    return attempts;
+  }
+
+  close(): void {
+    this.#announcements.close();
+  }
+}

@@ -1,0 +1,70 @@
+// What the plugin is told.
+import type { Notice, Terms } from "@podwire/cni/networks";
+import type { Site } from "../../node/datapath/site.ts";
+import type { Pool } from "../../resources/pool.ts";
+import { matches } from "../../resources/selector.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import { type Network, routesOf, subnetsOf } from "../network.ts";
+import { poolName } from "../partition.ts";
+import { blockOfEnd, poolOfNetwork, whyNotAccepted, wireEnds } from "../pools.ts";
+import type { Segment } from "./segment.ts";
+import type { LabelledPod } from "./view.ts";
+
+export interface Known {
+  networks: Network[];
+  segments: Segment[];
+  pools: Pool[];
+  pods: LabelledPod[];
+  site: Site;
+  settings: Pick<AgentSettings, "nodeName" | "store">;
+}
+
+export function noticeOf({ networks, segments, pools, pods, site, settings }: Known): Notice {
+  const selecting = networks.filter(({ spec, deleting, problem }) => spec?.podSelector && !deleting && !problem);
+  return {
+    version: 1,
+    networks: networks.map((network) => {
+      const { name, spec, problem, deleting } = network;
+      const segment = segments.find((candidate) => candidate.name === name);
+      const unready = problem ?? (segment ? whyTooLarge(segment, site) : whyNotAccepted(poolOfNetwork(network, pools)));
+      const closed = deleting ? "is being deleted" : unready && `is not ready: ${unready}`;
+      const terms = segment && !closed ? termsOf(segment, site, settings.nodeName) : undefined;
+      // Off Kubernetes no Pod will come to say what labels a container has, so none waits for one.
+      const selects = (settings.store === "kubernetes" && selecting.includes(network)) || undefined;
+      return { name, namespaces: spec?.namespaces, selects, terms, closed };
+    }),
+    pods: pods.flatMap(({ namespace, name, uid, labels }) => {
+      const covering = selecting.filter(({ spec }) => spec?.namespaces?.includes(namespace));
+      const joined = covering.filter(({ spec }) => matches(spec?.podSelector, labels)).map((network) => network.name);
+      return covering.length > 0 ? { pod: `${namespace}/${name}`, uid, networks: joined.sort() } : [];
+    }),
+  };
+}
+
+export const mtuOf = ({ spec }: Segment, site: Site): number => spec.mtu ?? site.tunnelMtu;
+
+function whyTooLarge(segment: Segment, site: Site): string | undefined {
+  const mtu = mtuOf(segment, site);
+  return mtu > site.tunnelMtu
+    ? `its MTU of ${mtu} is above the ${site.tunnelMtu} that this node's tunnel carries`
+    : undefined;
+}
+
+function termsOf(segment: Segment, site: Site, nodeName: string): Terms {
+  const { number, spec, blocks } = segment;
+  const ends = (spec.type === "wire" ? wireEnds(spec) : []).flatMap((addresses) => {
+    const { node, lease } = blockOfEnd(addresses, blocks) ?? {};
+    return node ? { node, key: node === nodeName ? lease?.id : undefined, addresses } : [];
+  });
+  const { type, gateway } = spec;
+  return {
+    type,
+    number,
+    pool: poolName(number),
+    mtu: mtuOf(segment, site),
+    subnets: subnetsOf(spec),
+    routes: routesOf(spec),
+    gateway,
+    ends,
+  };
+}

@@ -1,0 +1,79 @@
+// The agent's part. It has loops of its own, and no say in whether the agent is ready or healthy.
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { messageOf } from "@podwire/shared/system/text";
+import { Loop } from "../../daemon/loop.ts";
+import { Pace } from "../../node/pace.ts";
+import { NODES } from "../../resources/kinds.ts";
+import type { Node } from "../../resources/node.ts";
+import { formatEntries } from "../report.ts";
+import type { Context } from "./gate.ts";
+import { NetworkKeeper } from "./keeper.ts";
+import { NetworkView } from "./view.ts";
+
+const POLL_MS = 250;
+const REST_MS = 15_000;
+const ECHO_MS = 5000;
+const MOST_NAMED = 5;
+
+/** Resolves when `signal` aborts. */
+export async function runNetworks(
+  { settings, store, nodes, registry, log }: Context,
+  signal: AbortSignal,
+): Promise<void> {
+  const { nodeName: name } = settings;
+  const reconciling = new Loop("agent_networks", registry, log);
+  const reporting = new Loop("agent_networks_report", registry, log);
+  const view = new NetworkView(store, name, log, reconciling.wake);
+  const keeper = new NetworkKeeper(settings, reconciling.wake);
+  const pace = new Pace(10);
+  /** Kept while the Node is deleted, since its pods still run. */
+  let node: Node | undefined;
+  let report: string | null | undefined;
+  let drifted = false;
+  let followsPods = false;
+
+  async function pass(): Promise<number> {
+    const now = nodes.get(name);
+    const own = now?.report ? now : node;
+    node = own;
+    // Until all has been listed the kernel is left alone: what is there may be all that carries traffic.
+    if (!own || !view.synced) return REST_MS;
+    if (!followsPods && [...view.networks.values()].some(({ spec }) => spec?.podSelector)) {
+      followsPods = true;
+      void view.pods.run(signal);
+    }
+    drifted = false;
+    const { entries, attempts } = await pace.run(() => keeper.pass(view, own));
+    report = formatEntries(entries);
+    reporting.wake();
+    const made = attempts.filter(({ failure }) => !failure).map(({ state, object }) => `${state} ${object}`);
+    if (made.length > 0) log.info({ changes: made.length, first: made.slice(0, MOST_NAMED) }, "updated the Networks");
+    const failure = attempts.find((attempt) => attempt.failure)?.failure;
+    if (failure) throw new Error(`cannot wire a Network: ${failure}`);
+    return Math.min(REST_MS, Math.max(settings.blockGrace / 2, 500));
+  }
+
+  async function publish(): Promise<number> {
+    const [current, version] = [nodes.get(name), nodes.versionOf(name)];
+    if (current && report !== undefined && report !== (current.networkReport ?? null)) {
+      await store.patch(NODES, { name }, { annotations: { [ANNOTATION.networkReport]: report } });
+      await nodes.changedFrom(name, version, ECHO_MS);
+    }
+    return REST_MS;
+  }
+
+  function poll(): void {
+    try {
+      drifted = keeper.poll() || drifted;
+      const now = nodes.get(name);
+      if (pace.isDue && (drifted || (now?.report && now !== node))) reconciling.wake();
+    } catch (error) {
+      log.debug(`cannot watch the kernel: ${messageOf(error)}`);
+    }
+  }
+
+  using _polling = setInterval(poll, POLL_MS);
+  // A write that is under way may wait long for its answer, and a stopping agent need not.
+  void reporting.run(publish, signal);
+  await Promise.all([view.run(signal), reconciling.run(pass, signal)]).finally(() => keeper.close());
+}

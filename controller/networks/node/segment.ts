@@ -1,0 +1,38 @@
+import type { Address } from "@podwire/shared/ip";
+import type { Block } from "../../resources/block.ts";
+import type { Pool } from "../../resources/pool.ts";
+import type { Network, NetworkSpec } from "../network.ts";
+import { poolName } from "../partition.ts";
+import { poolOfNetwork } from "../pools.ts";
+import type { Entry } from "../report.ts";
+
+/** A Network that has its number, and so can be served. */
+export interface Segment {
+  name: string;
+  number: number;
+  spec: NetworkSpec;
+  deleting: boolean;
+  pool?: Pool;
+  blocks: Block[];
+}
+
+/** An attachment on this node whose addresses are its own. */
+export interface Member {
+  key: string;
+  addresses: Address[];
+}
+
+/** `reported` is what the node last said. It keeps a network up while a pool that was deleted is made again. */
+export function segmentsOf(networks: Network[], pools: Pool[], blocks: Block[], reported: Entry[]): Segment[] {
+  const byPool = Map.groupBy(blocks, ({ pool }) => pool);
+  return networks.flatMap((network) => {
+    const { name, spec, deleting } = network;
+    const pool = poolOfNetwork(network, pools);
+    const last = reported.find((entry) => entry.name === name)?.number;
+    const isTaken = last && pools.some((other) => other.name === poolName(last) && other.name !== pool?.name);
+    const number = pool?.status.cidrs.length ? pool.number : isTaken ? undefined : last;
+    if (!spec || !number) return [];
+    const own = pool?.number === number ? pool : undefined;
+    return { name, number, spec, deleting, pool: own, blocks: byPool.get(poolName(number)) ?? [] };
+  });
+}

@@ -1,0 +1,122 @@
+// The node's part in one network: its attachments and its leases, both kept under that network's lock.
+import type { AddressStore, Transaction } from "@podwire/cni";
+import { isPodLink } from "@podwire/shared/contracts/marks";
+import { Address } from "@podwire/shared/ip";
+import type { Link } from "@podwire/shared/netlink/link";
+import { StoreWatch } from "../../node/attachments/store-watch.ts";
+import { Census } from "../../node/census.ts";
+import { decideLeases } from "../../node/leases/decide.ts";
+import { findTrespassers, takeStock } from "../../node/leases/holdings.ts";
+import { EMPTY_LEDGER, readLedger, writeLedger } from "../../node/leases/ledger.ts";
+import type { Situation } from "../../node/leases/situation.ts";
+import type { Node } from "../../resources/node.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import { subnetsOf } from "../network.ts";
+import { asMember, blockOfEnd } from "../pools.ts";
+import { type Entry, entriesOf } from "../report.ts";
+import type { Member, Segment } from "./segment.ts";
+
+/** An ADD waits for seconds, so an older marker is that of one that was killed. */
+const WAITING_MS = 15_000;
+/** Of those that wait for an end of a wire, no more than this can get one. */
+const ENDS = 2;
+
+export interface Presence {
+  members: Member[];
+  /** Attachments whose addresses have gone to another, or are of an earlier Network of this name. */
+  evicted: string[];
+  waiting: string[];
+  /** Whether the node takes part, and so needs the network's devices. */
+  active: boolean;
+}
+
+export class Tenancy {
+  readonly store: AddressStore;
+  readonly watch: StoreWatch;
+  readonly #settings: AgentSettings;
+  readonly #census = new Census();
+  /** When an attachment was last seen. A node keeps its blocks for a while after, for the next. */
+  #usedAt: number | undefined;
+
+  constructor(store: AddressStore, settings: AgentSettings, onChange: () => void) {
+    this.store = store;
+    this.watch = new StoreWatch(store.directory, onChange);
+    this.#settings = settings;
+  }
+
+  survey(segment: Segment, node: Node, links: Link[]): Promise<Presence> {
+    const { name, number, spec, deleting, blocks } = segment;
+    this.#census.update(blocks);
+    return this.store.transaction((transaction) => {
+      const { allocations, waiting: markers } = transaction.entries;
+      const isLost = (link: Link): boolean =>
+        link.group === number && isPodLink(link.name) && !allocations.has(link.name);
+      if (links.some(isLost)) transaction.recover();
+      transaction.collect();
+      this.watch.renew();
+
+      const all = [...allocations].map(([key, texts]) => ({
+        key,
+        addresses: texts.flatMap((text) => Address.tryParse(text) ?? []),
+      }));
+      const situation = this.#situation(segment, node, transaction, false);
+      const trespassers = findTrespassers(situation, takeStock(situation));
+      const subnets = subnetsOf(spec);
+      const members = all.filter(({ key, addresses }) => {
+        const end = spec.type === "wire" ? blockOfEnd(addresses, blocks) : undefined;
+        const inPool = addresses.every((address) => subnets.some((subnet) => subnet.contains(address)));
+        return inPool && !trespassers.has(key) && (!end || (end.node === node.name && end.lease?.id === key));
+      });
+      const evicted = all.filter((attachment) => !members.includes(attachment)).map(({ key }) => key);
+      const now = Date.now();
+      const waiting = markers
+        .filter(({ at }) => at > now - WAITING_MS)
+        .sort((a, b) => a.at - b.at)
+        .map(({ key }) => key);
+
+      const wasMember = entriesOf(node).some((entry) => entry.name === name && entry.member);
+      if (members.length + waiting.length > 0 || (wasMember && this.#usedAt === undefined)) this.#usedAt = now;
+      const expected =
+        spec.type === "wire"
+          ? blocks.some((block) => block.node === node.name && waiting.includes(block.lease?.id ?? ""))
+          : waiting.length > 0 ||
+            spec.port?.node === node.name ||
+            now < (this.#usedAt ?? -Infinity) + this.#settings.blockGrace;
+      return { members, evicted, waiting, active: members.length > 0 || (expected && !deleting) };
+    });
+  }
+
+  /** Opens the node's blocks to the plugin, now that the kernel is ready. Undefined if there is nothing to report. */
+  async settle(segment: Segment, node: Node, { members, waiting, active }: Presence): Promise<Entry | undefined> {
+    const { name, number, spec, blocks } = segment;
+    const entry = { name, number, member: active, attachments: members.length };
+    if (spec.type === "wire") {
+      const held = members.map(({ key, addresses: [address] }) => ({ key, address }));
+      const ends = [...held, ...waiting.slice(0, ENDS).map((key) => ({ key }))];
+      return ends.length > 0 ? { ...entry, blocks: [], want: [], released: [], ends } : undefined;
+    }
+    const report = await this.store.transaction((transaction) => {
+      const decision = decideLeases(this.#situation(segment, node, transaction, active));
+      writeLedger(this.store.directory, decision.ledger);
+      transaction.writeLeases(decision.leases);
+      return decision.report;
+    });
+    return active || blocks.some((block) => block.node === node.name) ? { ...entry, ...report, ends: [] } : undefined;
+  }
+
+  #situation({ name, number, pool }: Segment, node: Node, { entries }: Transaction, member: boolean): Situation {
+    const last = entriesOf(node).find((entry) => entry.number === number);
+    const entry = { name, number, attachments: 0, blocks: [], want: [], released: [], ends: [], ...last, member };
+    return {
+      node: asMember(node, [entry]),
+      pools: pool ? [pool] : [],
+      census: this.#census,
+      namespaces: [],
+      everyNamespaceExists: false,
+      entries,
+      ledger: readLedger(this.store.directory) ?? EMPTY_LEDGER,
+      settings: this.#settings,
+      now: Date.now(),
+    };
+  }
+}

@@ -1,0 +1,146 @@
+import { beforeAll, describe, expect, test } from "vitest";
+import { echoServer, eventually, Namespace, probe, suiteScope, veth } from "../../support/index.ts";
+import { settingsInAlias, startGuest } from "./guest.ts";
+import { addressesOn, expectTraffic, linksIn } from "./inspect.ts";
+import { expectIsolation } from "./isolation.ts";
+import { type NetworkLab, startNetworkLab } from "./lab.ts";
+
+const scope = suiteScope();
+let lab: NetworkLab;
+const pods = {};
+const numbers = {};
+const TYPES = ["routed", "bridged", "wire"];
+const pool = (n: number) => ({ ipv4: `10.${n}.0.0/22`, ipv6: `fd00:${n}::/64` });
+
+beforeAll(async () => {
+  lab = await startNetworkLab(scope);
+  await Promise.all(
+    TYPES.map(async (type, index) => {
+      numbers[type] = await lab.create(type, { type, pool: pool(80 + index) });
+      pods[type] = await Promise.all([lab.a, lab.b].map((node) => lab.join(node, `${type}-${node.name}`, type)));
+    }),
+  );
+});
+
+test("each Network has a number of its own", () => {
+  expect(Object.values(numbers).sort()).toEqual([112001, 112002, 112003]);
+});
+
+test.each(TYPES)("pods on two nodes talk over a %s network, and still over the default one", async (type) => {
+  const [one, other] = pods[type];
+  expect(one.extra).toHaveLength(2);
+  await expectTraffic(one, one.extra, other.extra);
+  await expectTraffic(other, other.extra, one.extra);
+  await expectTraffic(one, one.addresses, other.addresses);
+});
+
+test("no network reaches another, the default one or a node, and none is reached from them", () =>
+  expectIsolation(
+    TYPES.map((type) => pods[type]),
+    [lab.a, lab.b],
+  ));
+
+test("a pod joins several networks, and reaches neighbours on its own node", async () => {
+  const pod = await lab.join(lab.a, "several", "bridged, ROUTED@net1");
+  await expectTraffic(pod, pod.extra, pods.routed[0].extra);
+  await expectTraffic(pod, await addressesOn(pod, "net2"), pods.bridged[0].extra);
+});
+
+test.each(["routed", "bridged"])("a process that holds a TAP on a %s network talks to another node", async (type) => {
+  const pod = await lab.join(lab.a, `tap-${type}`, `${type}@tap0:tap`);
+  const [link] = await pod.ipJson("link show tap0");
+  const guest = await startGuest(scope, { path: pod.path, name: "tap0" }, settingsInAlias(link));
+  const far = pods[type][1];
+  await expectTraffic(guest, guest.extra, far.extra);
+  await expectTraffic(far, far.extra, guest.extra);
+  expect((await pod.del()).exitCode).toBe(0);
+  expect(await linksIn(pod)).toEqual(["lo"]);
+});
+
+describe("a routed network", () => {
+  test("takes a route to the member that it names, from either node, with the MTU that is set", async () => {
+    const router = pods.routed[1];
+    await router.ip("address add 198.51.100.1/32 dev lo");
+    const routes = [{ to: "198.51.100.0/24", via: router.extra[0] }];
+    await lab.apply("routed", { type: "routed", pool: pool(80), routes, mtu: 1300 });
+    for (const { namespace, name, ...node } of [lab.a, lab.b]) {
+      await eventually(async () => (await namespace.ip(`route show table ${numbers.routed}`)).includes("198.51.100"));
+      const pod = await lab.join({ ...node, name, namespace }, `via-${name}`, "routed");
+      await eventually(async () => expect(await probe(pod, "tcp", "198.51.100.1")).toBe(pod.extra[0]));
+      expect((await pod.ipJson("link show net1"))[0].mtu).toBe(1300);
+    }
+  });
+});
+
+describe("a bridged network", () => {
+  test("answers ARP for a far pod with the tunnel cut", async () => {
+    const [near, far] = pods.bridged;
+    await lab.router.run(["nft", "-f", "-"], {
+      input: "table inet cut { chain c { type filter hook forward priority 0; policy drop; }; }",
+    });
+    try {
+      await near.ip("neighbour flush dev net1");
+      await expect(probe(near, "udp", far.extra[0], { timeoutMs: 300 })).rejects.toThrow();
+      const [{ lladdr }] = await near.ipJson(`neighbour show ${far.extra[0]}`);
+      expect(lladdr).toBe((await far.ipJson("link show net1"))[0].address);
+    } finally {
+      await lab.router.run(["nft", "delete table inet cut"]);
+    }
+  });
+
+  test("reaches a gateway behind a node's own interface, once the node no longer uses that", async () => {
+    const gateway = await Namespace.create(scope, "gateway");
+    await veth(
+      { namespace: gateway, name: "eth0", addresses: ["10.85.0.1/24", "203.0.113.1/32"] },
+      { namespace: lab.b.namespace, name: "eth1", addresses: ["192.168.77.1/24"] },
+    );
+    await echoServer(gateway);
+    const spec = {
+      type: "bridged",
+      pool: { ipv4: "10.85.0.0/24" },
+      gateway: "10.85.0.1",
+      routes: [{ to: "203.0.113.0/24" }],
+    };
+    await lab.apply("lan", { ...spec, port: { node: "b", interface: "eth1" } });
+    await eventually(async () => {
+      const [{ message }] = (await lab.statusOf("lan")).conditions;
+      expect(message).toBe("on node b, eth1 cannot be a port: it has the address 192.168.77.1");
+    });
+    const masterOfPort = async () => (await lab.b.namespace.ipJson("link show eth1"))[0].master;
+    expect(await masterOfPort()).toBeUndefined();
+
+    await lab.b.namespace.ip("address flush dev eth1");
+    const pod = await lab.join(lab.a, "behind", "lan");
+    await eventually(async () => expect(await probe(pod, "tcp", "203.0.113.1")).toBe(pod.extra[0]));
+    await expectTraffic(gateway, ["10.85.0.1"], pod.extra);
+
+    await lab.apply("lan", spec);
+    await eventually(async () => expect(await masterOfPort()).toBeUndefined());
+  });
+});
+
+describe("a wire", () => {
+  test("carries frames of any address", async () => {
+    for (const [index, end] of pods.wire.entries()) {
+      await end.ip(
+        "link add inner link net1 type macvlan",
+        `address add 172.31.0.${index + 1}/24 dev inner`,
+        "link set inner up",
+      );
+    }
+    await expectTraffic(pods.wire[0], ["172.31.0.1"], ["172.31.0.2"]);
+  });
+
+  test("refuses a third end by name, and gives an end that is left to the next, on the same node", async () => {
+    const [kept, leaving] = pods.wire;
+    const third = await Namespace.create(scope, "third");
+    const { output } = await lab.a.call("ADD", third, "third", { annotations: { "podwire.io/networks": "wire" } });
+    expect(output.msg).toMatch(/^wire wire already has its two ends, on (a and b|b and a)$/);
+    expect(await linksIn(third)).toEqual(["lo"]);
+
+    await leaving.del();
+    const next = await lab.join(lab.a, "next", "wire");
+    expect(next.extra).toEqual(leaving.extra);
+    await expectTraffic(next, next.extra, kept.extra);
+  });
+});
