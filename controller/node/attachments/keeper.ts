@@ -66,10 +66,10 @@ export class StoreKeeper {
         const block = trespassers.get(attachment.key);
         return block ? { attachment, block } : [];
       });
-      for (const key of new Set([...leaks, ...trespassers.keys()])) {
-        this.#store.witness.dismantle(key);
-        transaction.free(key);
-        this.#attachments = this.#attachments.filter((attachment) => attachment.key !== key);
+      const doomed = [...new Set([...leaks, ...trespassers.keys()])];
+      if (doomed.length > 0) {
+        this.#remove(doomed, transaction);
+        this.#attachments = all.filter(({ key }) => !doomed.includes(key));
       }
       return { attachments: this.#attachments, lost: stock.lost.map(({ cidr }) => cidr), leaked, fenced };
     });
@@ -78,16 +78,27 @@ export class StoreKeeper {
   /** Tells the plugin which blocks it may use. Under the lock, so no pod starts in a block as it is given back. */
   settle(cluster: ClusterSide, policy: Pick<Leases, "held">): Promise<Decision> {
     return this.#store.transaction((transaction) => {
-      const decision = decideLeases(this.#situation(cluster, transaction));
+      const situation = this.#situation(cluster, transaction);
+      let decision = decideLeases(situation);
+      // Giving a block back cannot be undone, so the kernel must agree that it is empty.
+      const givesBack = decision.ledger.released.some((id) => !situation.ledger.released.includes(id));
+      if (givesBack && transaction.recover().length > 0) decision = decideLeases(situation);
+      transaction.writeLeases({ ...decision.leases, held: policy.held });
       writeLedger(this.#store.directory, decision.ledger);
       this.#ledger = decision.ledger;
-      transaction.writeLeases({ ...decision.leases, held: policy.held });
       return decision;
     });
   }
 
   close(): void {
     this.#watch.close();
+  }
+
+  #remove(keys: string[], transaction: Transaction): void {
+    const { witness } = this.#store;
+    for (const key of keys) witness.dismantle(key);
+    witness.forget(keys.flatMap((key) => transaction.entries.allocations.get(key) ?? []));
+    for (const key of keys) transaction.free(key);
   }
 
   #situation(cluster: ClusterSide, { entries }: Transaction): Situation {

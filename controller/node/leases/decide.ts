@@ -7,7 +7,10 @@ import type { Ledger } from "./ledger.ts";
 import { offer } from "./offer.ts";
 import type { Situation } from "./situation.ts";
 
-/** To be carried out in this order: write the ledger, write the leases, and only then, unlocked, send the report. */
+/**
+ * To be carried out in this order: write the leases, write the ledger, and only then, unlocked, send the report. A block
+ * is then closed to pods before anything says that it was given back, wherever a crash comes.
+ */
 export interface Decision {
   ledger: Ledger;
   leases: Leases;
@@ -35,9 +38,10 @@ export function decideLeases(situation: Situation): Decision {
     ...holdings.flatMap(({ adopted, id, block, emptySince }) => (adopted ? { id, cidr: block.cidr, emptySince } : [])),
     ...lost.map(({ id, cidr }) => ({ id, cidr })),
   ];
-  const blocks = [...holdings.map(({ block, used }) => ({ cidr: block.cidr, used })), ...lost]
-    .filter(({ cidr }) => !cidr.isSingle)
-    .map(({ cidr, used }) => ({ cidr, used }));
+  const blocks = [
+    ...holdings.map(({ block, used }) => ({ cidr: block.cidr, used })),
+    ...lost.map(({ cidr, used }) => ({ cidr, used })),
+  ];
   return {
     ledger: { version: 1, held, released },
     leases: offer(stocks, holdings.filter(isOpen), situation),

@@ -1,4 +1,4 @@
-// What an agent has promised about its leases. It is written before anything acts on it, so a restart keeps the promises.
+// What an agent has promised about its leases. It is written before the controller is told, so a restart keeps them.
 import { decodeJson } from "@podwire/cni";
 import { prefixText } from "@podwire/shared/contracts/schemas";
 import { readIfPresent, writeIfChanged } from "@podwire/shared/system/atomic-file";
