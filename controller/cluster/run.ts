@@ -14,12 +14,15 @@ import { openStore } from "../store/open.ts";
 import { pause } from "../store/waiting.ts";
 import { DEFAULT_POOL, defaultPoolWrite } from "./default-pool.ts";
 import { controllerMetrics } from "./metrics.ts";
+import type { Cluster } from "./plan/cluster.ts";
 import { type Plan, plan } from "./plan/plan.ts";
 import { ClusterView } from "./view.ts";
 import { sendAll, type Write, writesOf } from "./writes.ts";
 
 /** Quarantines end, and counts are written, on this beat. */
 const BEAT_MS = 5000;
+/** Every agent hears of each write of a pool, so counts slow down as nodes are added: to a minute at 5,000. */
+const COUNTS_MS_PER_NODE = 12;
 /** A mirror that is back with nothing new wakes nobody. */
 const UNSYNCED_MS = 500;
 
@@ -50,15 +53,16 @@ export async function runController(settings: ControllerSettings, signal: AbortS
     const planningMs = performance.now() - started;
     showMetrics(next);
     for (const { about, reason, message } of next.warnings) recorder.warn(view.identify(about), reason, message);
-    const restMs = await write([...first, ...writesOf(withoutEarlyCounts(next), view)], term);
+    const restMs = await write([...first, ...writesOf(withoutEarlyCounts(next, cluster), view)], term);
     // A plan covers the whole cluster, so in a large one, changes are left to gather.
     await pause(planningMs, term);
     return restMs;
   }
 
-  function withoutEarlyCounts(next: Plan): Plan {
+  function withoutEarlyCounts(next: Plan, { nodes }: Cluster): Plan {
     if (performance.now() < countsDueAt) return { ...next, pools: next.pools.filter(({ urgent }) => urgent) };
-    if (next.pools.length > 0) countsDueAt = performance.now() + BEAT_MS;
+    const gapMs = Math.max(BEAT_MS, [...nodes.values()].length * COUNTS_MS_PER_NODE * next.pools.length);
+    if (next.pools.length > 0) countsDueAt = performance.now() + gapMs;
     return next;
   }
 

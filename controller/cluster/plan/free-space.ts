@@ -1,4 +1,4 @@
-import { type Address, AddressSet, type Family, Prefix, PrefixTable } from "@podwire/shared/ip";
+import { type Address, AddressSet, bitsOf, type Family, Prefix, PrefixTable } from "@podwire/shared/ip";
 import type { Node } from "../../resources/node.ts";
 import { blockSizeOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
 import { type AdmittedPool, addressesOf, poolOf } from "./admit.ts";
@@ -25,6 +25,8 @@ export function assignedRanges(node: Node, pools: AdmittedPool[]): { cidr: Prefi
 export class FreeSpace {
   /** Ranges that Kubernetes has given to particular nodes. */
   readonly promised: AddressSet;
+  /** The pools in which they lie. */
+  readonly #shared: Set<AdmittedPool>;
   readonly #existing: AddressSet;
   readonly #unavailable: AddressSet;
   readonly #taken = new PrefixTable<true>();
@@ -32,7 +34,9 @@ export class FreeSpace {
 
   constructor({ blocks, unreadable, nodes, serviceRanges }: Cluster, pools: AdmittedPool[]) {
     const all = [...nodes.values()];
-    this.promised = AddressSet.of(all.flatMap((node) => assignedRanges(node, pools).map(({ cidr }) => cidr)));
+    const assigned = all.flatMap((node) => assignedRanges(node, pools));
+    this.promised = AddressSet.of(assigned.map(({ cidr }) => cidr));
+    this.#shared = new Set(assigned.map(({ pool }) => pool));
     // A node or a Service range that comes after a pool does not unseat it, but no block is put on top of either.
     this.#existing = AddressSet.of([
       ...blocks.map(({ cidr }) => cidr),
@@ -56,15 +60,15 @@ export class FreeSpace {
     return true;
   }
 
-  /** The block to take next: best fit, which keeps large ranges whole. */
+  /** The block to take next. */
   nextBlock(pool: AdmittedPool, family: Family): Prefix | undefined {
-    return this.#freeIn(pool, family).bestFit(family, blockSizeOf(pool, family));
+    return this.#fit(pool, this.#freeIn(pool, family), family, blockSizeOf(pool, family));
   }
 
-  /** The sticky address to take next. Best fit packs them all into the space of one block. */
+  /** The sticky address to take next. They pack into the space of one block. */
   nextAddress(pool: AdmittedPool, family: Family): Prefix | undefined {
     for (let free = this.#freeIn(pool, family); ; ) {
-      const single = free.bestFit(family, family === 4 ? 32 : 128);
+      const single = this.#fit(pool, free, family, bitsOf(family));
       if (!single || !looksSpecial(single.first)) return single;
       free = free.subtract(Prefix.of(single.first));
     }
@@ -74,6 +78,16 @@ export class FreeSpace {
     const size = blockSizeOf(pool, family);
     const pieces = this.#freeIn(pool, family).prefixes();
     return pieces.reduce((sum, piece) => (piece.length <= size ? sum + piece.subnetCount(size) : sum), 0n);
+  }
+
+  /**
+   * Best fit, which keeps large ranges whole. But Kubernetes gives out podCIDRs from the bottom up, so in a pool that
+   * it draws on too, the highest free range is the last that a new node will be promised.
+   */
+  #fit(pool: AdmittedPool, free: AddressSet, family: Family, length: number): Prefix | undefined {
+    if (!this.#shared.has(pool)) return free.bestFit(family, length);
+    const highest = free.prefixes().findLast((piece) => piece.length <= length);
+    return highest && Prefix.of(highest.last, length);
   }
 
   #freeIn(pool: AdmittedPool, family: Family): AddressSet {
