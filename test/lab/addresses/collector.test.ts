@@ -1,0 +1,97 @@
+import { mkdirSync, readdirSync, rmSync } from "node:fs";
+import { Netlink } from "@podwire/shared/netlink/socket";
+import { expect, test, vi } from "vitest";
+import { within } from "../../../controller/demo/sockets.ts";
+import { openAddressStore } from "../../../controller/node/attachments/attachment.ts";
+import { SUSPICION_MS } from "../../../controller/node/attachments/collector.ts";
+import { StoreKeeper } from "../../../controller/node/attachments/keeper.ts";
+import { Census } from "../../../controller/node/census.ts";
+import { readLedger } from "../../../controller/node/leases/ledger.ts";
+import { readBlock } from "../../../controller/resources/block.ts";
+import { BLOCKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
+import { readNode } from "../../../controller/resources/node.ts";
+import { readPool } from "../../../controller/resources/pool.ts";
+import { echoServer, eventually, probe, suiteScope } from "../../support/index.ts";
+import { addPods, ipamOf, metricOf, startSite, storeOf } from "./site.ts";
+
+// These tests mostly wait, each in a lab of its own.
+const scope = suiteScope();
+vi.setConfig({ testTimeout: 300_000 });
+
+test.concurrent("the agent frees an address whose pod vanished, with its connections, and counts it", async () => {
+  const site = await startSite(scope, "--cluster-cidr=10.244.0.0/24");
+  const a = await site.startNode("a");
+  const [gone, live] = await addPods(a, 2);
+  await echoServer(site.outside.namespace);
+  for (const pod of [gone, live]) await probe(pod, "udp", site.outside.addresses[0]);
+  // As when a runtime dies between removing a sandbox and sending DEL.
+  await gone.remove();
+  await eventually(async () => (await metricOf(a, "leaks_collected_total")) === 1, 45_000);
+  expect((await ipamOf(a)).allocations.map(({ addresses }) => addresses)).toEqual([live.addresses]);
+  const tracked = await a.namespace.run(["conntrack", "-L", "-p", "udp"]);
+  expect(tracked).toContain(`src=${live.addresses[0]} `);
+  expect(tracked).not.toContain(`src=${gone.addresses[0]} `);
+});
+
+/** Stops a node's agent and runs its side of the address store here, so that a test can come between its steps. */
+async function takeOver() {
+  const site = await startSite(scope, "--cluster-cidr=10.244.0.0/24");
+  const node = await site.startNode("a");
+  await node.agent().stop();
+  const netlink = within(node.namespace.path, () => new Netlink());
+  const store = openAddressStore(node.stateDir, netlink, expect.unreachable);
+  // Conntrack's socket is opened at each use, which here would be outside the node.
+  const { forget } = store.witness;
+  store.witness.forget = (addresses) => within(node.namespace.path, () => forget(addresses));
+  const keeper = new StoreKeeper(store, () => {});
+  site.scope.defer(() => [keeper.close(), netlink.close()]);
+  const blocks = (await site.list(BLOCKS)).map(readBlock);
+  const cluster = {
+    node: readNode(await site.store.get(NODES, { name: node.name })),
+    pools: (await site.list(POOLS)).map(readPool),
+    census: new Census(blocks),
+    namespaces: [],
+    everyNamespaceExists: false,
+    settings: { cooldown: 0, blockGrace: 0 },
+  };
+  const recalled = { ...cluster, census: new Census(blocks.map((block) => ({ ...block, phase: "Recalled" }))) };
+  return { node, keeper, cluster, recalled };
+}
+
+test.concurrent("an ADD that lands between the collector's listing and its sweep keeps its allocation", async () => {
+  const { node, keeper, cluster } = await takeOver();
+  const [leak, again] = [await node.addPod("leak"), await node.addPod("again")];
+  await node.namespace.ip(`link delete ${leak.veth}`, `link delete ${again.veth}`);
+  expect((await keeper.survey(cluster, true)).leaked).toEqual([]);
+  expect(keeper.hasSuspects).toBe(true);
+
+  // One ADD is for the very attachment under suspicion. The others race with sweeps.
+  expect((await node.call("ADD", again, "again")).exitCode).toBe(0);
+  const adding = addPods(node, 6);
+  const leaked = [];
+  await eventually(async () => leaked.push(...(await keeper.survey(cluster, true)).leaked) > 0, 6 * SUSPICION_MS);
+  const kept = [again, ...(await adding)].map(({ veth }) => veth);
+  expect(leaked.map(({ key }) => key)).toEqual([leak.veth]);
+  await eventually(async () => {
+    const { attachments } = await keeper.survey(cluster, false);
+    expect(attachments.map(({ key }) => key).sort()).toEqual(kept.sort());
+  });
+  expect(keeper.hasSuspects).toBe(false);
+});
+
+test.concurrent("a block is not given back while a pod whose record is lost lives in it", async () => {
+  const { node, keeper, recalled } = await takeOver();
+  const pod = await node.addPod("unrecorded");
+  rmSync(`${storeOf(node)}/${readdirSync(storeOf(node)).find((file) => file.startsWith(pod.veth))}`);
+  expect((await keeper.settle(recalled)).report).toMatchObject({ released: [], blocks: [{ used: 1 }] });
+  await pod.del();
+  expect((await keeper.settle(recalled)).report.released).toHaveLength(1);
+});
+
+test.concurrent("a block that cannot be closed to pods is not given back", async () => {
+  const { node, keeper, recalled } = await takeOver();
+  rmSync(`${storeOf(node)}/leases.json`);
+  mkdirSync(`${storeOf(node)}/leases.json/in-the-way`, { recursive: true });
+  await expect(keeper.settle(recalled)).rejects.toThrow();
+  expect(readLedger(storeOf(node)).released).toEqual([]);
+});
