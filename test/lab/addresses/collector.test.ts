@@ -83,15 +83,15 @@ test.concurrent("a block is not given back while a pod whose record is lost live
   const { node, keeper, recalled } = await takeOver();
   const pod = await node.addPod("unrecorded");
   rmSync(`${storeOf(node)}/${readdirSync(storeOf(node)).find((file) => file.startsWith(pod.veth))}`);
-  expect((await keeper.settle(recalled)).report).toMatchObject({ released: [], blocks: [{ used: 1 }] });
+  expect((await keeper.settle(recalled, {})).report).toMatchObject({ released: [], blocks: [{ used: 1 }] });
   await pod.del();
-  expect((await keeper.settle(recalled)).report.released).toHaveLength(1);
+  expect((await keeper.settle(recalled, {})).report.released).toHaveLength(1);
 });
 
 test.concurrent("a block that cannot be closed to pods is not given back", async () => {
   const { node, keeper, recalled } = await takeOver();
   rmSync(`${storeOf(node)}/leases.json`);
   mkdirSync(`${storeOf(node)}/leases.json/in-the-way`, { recursive: true });
-  await expect(keeper.settle(recalled)).rejects.toThrow();
+  await expect(keeper.settle(recalled, {})).rejects.toThrow();
   expect(readLedger(storeOf(node)).released).toEqual([]);
 });
