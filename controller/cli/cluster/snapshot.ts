@@ -1,0 +1,47 @@
+import type { Prefix } from "@podwire/shared/ip";
+import { readTracked, type Tracked } from "../../networks/cluster/writes.ts";
+import { isOfNetwork } from "../../networks/partition.ts";
+import { networkNamedBy } from "../../networks/pools.ts";
+import { type Block, readBlock } from "../../resources/block.ts";
+import { BLOCKS, NETWORKS, NODES, POOLS, SERVICE_CIDRS } from "../../resources/kinds.ts";
+import { type Node, readNode } from "../../resources/node.ts";
+import { type Pool, readPool } from "../../resources/pool.ts";
+import { readServiceRanges } from "../../resources/service-range.ts";
+import { ifPermitted, type List } from "./listing.ts";
+
+/** Who has which addresses, as the cluster store says. */
+export interface Snapshot {
+  pools: Pool[];
+  blocks: Block[];
+  nodes: Node[];
+  networks: Tracked[];
+  serviceRanges: Prefix[];
+  unreadable: { kind: string; name: string; reason: string }[];
+}
+
+export async function readSnapshot(list: List): Promise<Snapshot> {
+  const [pools, blocks, nodes, networks, services] = await Promise.all([
+    list(POOLS, readPool),
+    list(BLOCKS, readBlock),
+    list(NODES, readNode),
+    ifPermitted(list(NETWORKS, readTracked)),
+    ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),
+  ]);
+  return {
+    pools: pools.items,
+    blocks: blocks.items,
+    nodes: nodes.items,
+    networks: networks?.items ?? [],
+    serviceRanges: services?.items.flat() ?? [],
+    unreadable: [
+      ...pools.unreadable.map((object) => ({ kind: POOLS.kind, ...object })),
+      ...blocks.unreadable.map((object) => ({ kind: BLOCKS.kind, ...object })),
+      ...nodes.unreadable.map((object) => ({ kind: NODES.kind, ...object })),
+    ],
+  };
+}
+
+/** The Network that a pool was made for. */
+export function networkOf(pool: Pool | undefined): string | undefined {
+  return pool && isOfNetwork(pool) ? networkNamedBy(pool) : undefined;
+}

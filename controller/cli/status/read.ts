@@ -1,0 +1,54 @@
+import * as z from "zod/mini";
+import { LEASE_NAME, LEASES } from "../../daemon/lease.ts";
+import { PODS } from "../../resources/kinds.ts";
+import { quoted } from "../../settings/values.ts";
+import type { StoredObject } from "../../store/port.ts";
+import { ifPermitted, withCluster } from "../cluster/listing.ts";
+import type { Access } from "../cluster/settings.ts";
+import { readSnapshot } from "../cluster/snapshot.ts";
+import { UsageError } from "../usage-error.ts";
+import { drawMaps, type RangeMap } from "./map.ts";
+import type { AilingAgent, Leadership } from "./problems.ts";
+import { type Status, summarise } from "./summary.ts";
+
+const leaseSchema = z.object({ holderIdentity: z.string().check(z.minLength(1)), renewTime: z.string() });
+const podSchema = z.object({
+  spec: z.object({ nodeName: z.string() }),
+  status: z.object({ conditions: z.optional(z.array(z.object({ type: z.string(), status: z.string() }))) }),
+});
+
+export function readStatus(access: Access): Promise<Status> {
+  return withCluster(access, async (list) => {
+    const [snapshot, leases] = await Promise.all([
+      readSnapshot(list),
+      ifPermitted(list(LEASES, readLeadership, { "metadata.name": LEASE_NAME })),
+    ]);
+    // The controller's Lease lies in the namespace that podwire was installed in.
+    const namespace = leases?.items[0]?.namespace ?? "kube-system";
+    const ailing = await ifPermitted(list(PODS, readAilingAgent, { "metadata.namespace": namespace }));
+    return summarise(snapshot, { leases: leases?.items, ailing: ailing?.items ?? [] }, Date.now());
+  });
+}
+
+export async function readMaps(access: Access, name: string | undefined): Promise<RangeMap[]> {
+  const snapshot = await withCluster(access, readSnapshot);
+  const pools = snapshot.pools.filter((pool) => name === undefined || pool.name === name.trim().toLowerCase());
+  if (name !== undefined && pools.length === 0) {
+    throw new UsageError(`there is no pool ${quoted(name)}; podwire status lists them`);
+  }
+  return drawMaps(pools, snapshot);
+}
+
+function readLeadership({ metadata, spec }: StoredObject): Leadership {
+  const held = leaseSchema.safeParse(spec).data;
+  return { namespace: metadata.namespace, renewedAt: held && Date.parse(held.renewTime) };
+}
+
+function readAilingAgent(pod: StoredObject): AilingAgent | undefined {
+  const { name, namespace, labels = {} } = pod.metadata;
+  const isAgent = labels["app.kubernetes.io/name"] === "podwire" && labels["app.kubernetes.io/component"] === "agent";
+  if (!isAgent) return undefined;
+  const { spec, status } = podSchema.parse(pod);
+  const isReady = status.conditions?.some(({ type, status }) => type === "Ready" && status === "True");
+  return isReady ? undefined : { name, namespace, node: spec.nodeName };
+}

@@ -1,0 +1,120 @@
+import { capacityOf } from "@podwire/shared/contracts/block-layout";
+import { type Address, type Family, Prefix } from "@podwire/shared/ip";
+import type { Tracked } from "../../networks/cluster/writes.ts";
+import { entriesOf } from "../../networks/report.ts";
+import type { Block } from "../../resources/block.ts";
+import type { Node } from "../../resources/node.ts";
+import { blockSizeOf, byPriority, FAMILIES, familyKey, type Pool } from "../../resources/pool.ts";
+import { keyOf } from "../../store/object.ts";
+import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
+import { type Daemons, findProblems, type Problem } from "./problems.ts";
+
+export interface Status {
+  pools: PoolSummary[];
+  networks: NetworkSummary[];
+  nodes: NodeSummary[];
+  blocks: BlockSummary[];
+  problems: Problem[];
+}
+
+export interface Share {
+  used: bigint;
+  total: bigint;
+}
+
+export interface PoolSummary {
+  name: string;
+  state: Pool["spec"]["state"];
+  /** Those that have a range in force. */
+  families: { family: Family; cidrs: Prefix[]; blockSize: number; blocks: Share; addresses: Share }[];
+}
+
+export interface NetworkSummary {
+  name: string;
+  type?: string;
+  pool?: string;
+  ready: boolean;
+  attachments: number;
+}
+
+export interface NodeSummary {
+  name: string;
+  addresses: Address[];
+  mode?: string;
+  ready: boolean;
+  blocks: Prefix[];
+}
+
+export interface BlockSummary extends Pick<Block, "cidr" | "pool" | "node" | "phase"> {
+  /** The pod that a block of one address follows. */
+  pod?: string;
+  addresses: Share;
+}
+
+export function summarise(snapshot: Snapshot, daemons: Daemons, now: number): Status {
+  const pools = snapshot.pools.toSorted(byPriority).map(summarisePool);
+  const blocks = summariseBlocks(snapshot);
+  const held = Map.groupBy(blocks, ({ node }) => node);
+  const nodes = snapshot.nodes.toSorted(byName).map((node) => summariseNode(node, held.get(node.name) ?? []));
+  const networks = snapshot.networks.toSorted(byName).map((network) => summariseNetwork(network, snapshot.pools));
+  return { pools, networks, nodes, blocks, problems: findProblems(snapshot, daemons, now) };
+}
+
+/** In the order of their addresses, each with the use that its node last reported. */
+export function summariseBlocks({ blocks, nodes }: Snapshot): BlockSummary[] {
+  const reported = new Map(
+    nodes.flatMap((node) =>
+      [node.report, ...entriesOf(node)]
+        .flatMap((report) => report?.blocks ?? [])
+        .map(({ cidr, used }) => [`${node.name} ${cidr}`, used] as const),
+    ),
+  );
+  return blocks
+    .toSorted((a, b) => Prefix.compare(a.cidr, b.cidr))
+    .map(({ cidr, pool, node, phase, claim }) => ({
+      cidr,
+      pool,
+      node,
+      phase,
+      pod: claim && keyOf({ namespace: claim.namespace, name: claim.pod }),
+      addresses: { used: BigInt(cidr.isSingle ? 1 : (reported.get(`${node} ${cidr}`) ?? 0)), total: capacityOf(cidr) },
+    }));
+}
+
+function summarisePool(pool: Pool): PoolSummary {
+  const families = FAMILIES.flatMap((family) => {
+    const cidrs = pool.status.cidrs.filter((cidr) => cidr.family === family);
+    const counts = pool.status[familyKey(family)];
+    if (cidrs.length === 0) return [];
+    const [blocks, addresses] = [shareOf(counts?.blocks), shareOf(counts?.addresses)];
+    return { family, cidrs, blockSize: blockSizeOf(pool, family), blocks, addresses };
+  });
+  return { name: pool.name, state: pool.spec.state, families };
+}
+
+function summariseNetwork({ name, spec, problem, status }: Tracked, pools: Pool[]): NetworkSummary {
+  return {
+    name,
+    type: spec?.type,
+    pool: pools.find((pool) => networkOf(pool) === name)?.name,
+    ready: !problem && status?.conditions[0]?.status === "True",
+    attachments: status?.attachments ?? 0,
+  };
+}
+
+const byName = (a: { name: string }, b: { name: string }): number => (a.name < b.name ? -1 : 1);
+
+function summariseNode({ name, report, internalIps, condition }: Node, blocks: BlockSummary[]): NodeSummary {
+  return {
+    name,
+    addresses: report?.addresses.map(({ address }) => address) ?? internalIps,
+    mode: report?.mode,
+    ready: condition?.unavailable === false,
+    blocks: blocks.map(({ cidr }) => cidr),
+  };
+}
+
+function shareOf(counts: { used: string; total: string } | undefined): Share {
+  const count = (text = ""): bigint => (/^\d{1,40}$/.test(text) ? BigInt(text) : 0n);
+  return { used: count(counts?.used), total: count(counts?.total) };
+}
