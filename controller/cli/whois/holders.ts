@@ -1,0 +1,90 @@
+// The pods that hold addresses, as the API server tells of them and as this node's store does.
+import type { Holding } from "@podwire/cni";
+import { Address } from "@podwire/shared/ip";
+import * as z from "zod/mini";
+import { parse } from "../../resources/parse.ts";
+import { keyOf } from "../../store/object.ts";
+import type { StoredObject } from "../../store/port.ts";
+import type { Query, Window } from "./query.ts";
+
+/** One address of one pod or container. */
+export interface Holder {
+  address: Address;
+  /** `namespace/name`. */
+  pod?: string;
+  uid?: string;
+  node?: string;
+  hostNetwork?: true;
+  network?: string;
+  interface?: string;
+  ifname?: string;
+  containerId?: string;
+  since?: string;
+  until?: string;
+  reboot?: boolean;
+}
+
+const SHORTEST_CONTAINER_ID = 12;
+
+const podSchema = z.object({
+  spec: z.object({ nodeName: z.optional(z.string()), hostNetwork: z.optional(z.boolean()) }),
+  status: z.optional(
+    z.object({ phase: z.optional(z.string()), podIPs: z.optional(z.array(z.object({ ip: z.string() }))) }),
+  ),
+});
+
+/** A pod that has finished still shows its addresses, which may be another's by now. */
+export function holdersOfPod(object: StoredObject): Holder[] {
+  const { spec, status } = parse(podSchema, object);
+  if (status?.phase === "Succeeded" || status?.phase === "Failed") return [];
+  const pod = { pod: keyOf(object.metadata), uid: object.metadata.uid, node: spec.nodeName };
+  const addresses = addressesIn(status?.podIPs?.map(({ ip }) => ip) ?? []);
+  return addresses.map((address) => ({ address, ...pod, hostNetwork: spec.hostNetwork || undefined }));
+}
+
+export function holdersOnNode({ key, addresses, details, network, until, reboot }: Holding): Holder[] {
+  const { pod, ifname, containerId, since } = details;
+  const owner = { pod: pod && keyOf(pod), uid: pod?.uid };
+  const attachment = { network, interface: key, ifname, containerId, since, until, reboot };
+  return addressesIn(addresses).map((address) => ({ address, ...owner, ...attachment }));
+}
+
+export function isAskedFor(query: Query, holder: Holder): boolean {
+  if (query.type === "range") return !holder.hostNetwork && query.prefix.contains(holder.address);
+  const { name, namespace } = query;
+  if (namespace) return holder.pod === keyOf(query);
+  const containerId = holder.containerId?.toLowerCase() ?? "";
+  const isContainer = containerId === name || (name.length >= SHORTEST_CONTAINER_ID && containerId.startsWith(name));
+  return isContainer || holder.interface === name || holder.pod?.split("/")[1] === name;
+}
+
+/** Those who held an address at some time in the window, oldest first. */
+export function heldDuring(holders: Holder[], { from, to }: Window): Holder[] {
+  const endOf = ({ until }: Holder): number => (until ? Date.parse(until) : Number.MAX_SAFE_INTEGER);
+  const lastEnd = new Map<string, number>();
+  return holders
+    .toSorted((a, b) => endOf(a) - endOf(b))
+    .filter((holder) => {
+      const place = `${holder.network} ${holder.address}`;
+      // An allocation that was rebuilt from the kernel has lost its start, which was after its predecessor's end.
+      const start = Date.parse(holder.since ?? "") || (lastEnd.get(place) ?? 0);
+      lastEnd.set(place, endOf(holder));
+      return start < to && endOf(holder) >= from;
+    });
+}
+
+/** The node's record of a pod adds to the API server's. Where they name different pods, both are kept. */
+export function mergeHolders(local: Holder[], remote: Holder[]): Holder[] {
+  const identity = ({ address, pod }: Holder): string => `${address} ${pod}`;
+  const unmatched = new Map(remote.map((holder) => [identity(holder), holder]));
+  const merged = local.map((holder) => {
+    const twin = unmatched.get(identity(holder));
+    unmatched.delete(identity(holder));
+    return { ...holder, node: holder.node ?? twin?.node, uid: holder.uid ?? twin?.uid };
+  });
+  return [...merged, ...unmatched.values()];
+}
+
+function addressesIn(texts: string[]): Address[] {
+  return texts.flatMap((text) => Address.tryParse(text) ?? []);
+}
