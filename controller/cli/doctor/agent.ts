@@ -1,0 +1,45 @@
+import { once } from "node:events";
+import { get, type IncomingMessage } from "node:http";
+import { messageOf } from "@podwire/shared/system/text";
+import { entriesOf } from "../../networks/report.ts";
+import { isServing } from "../../resources/block.ts";
+import type { Check } from "./check.ts";
+
+const PATIENCE_MS = 5000;
+const LOG = "on Kubernetes, kubectl -n kube-system logs shows it";
+
+export const checkAgent: Check = async ({ settings: { listen } }) => {
+  const host = ["", "0.0.0.0", "::"].includes(listen.host) ? "127.0.0.1" : listen.host;
+  try {
+    const request = get({
+      host,
+      port: listen.port,
+      path: "/readyz",
+      agent: false,
+      signal: AbortSignal.timeout(PATIENCE_MS),
+    });
+    const response: IncomingMessage = (await once(request, "response"))[0];
+    const [reason] = await response.take(1).toArray();
+    if (response.statusCode === 200) return [];
+    const problem = `the agent is not ready: ${String(reason).trim().slice(0, 500)}`;
+    return [{ problem, remedy: `remove that cause, and it recovers by itself; its log has more (${LOG})` }];
+  } catch (error) {
+    const problem = `no agent answers on port ${listen.port} (${messageOf(error)}), so this node learns of no change`;
+    return [{ problem, remedy: `start or restart it, and read its log (${LOG})` }];
+  }
+};
+
+export const checkLeases: Check = async ({ desired }) => {
+  const { node, census } = await desired();
+  const faults = node.problems.map((problem) => ({ problem, remedy: "correct or remove that annotation of the Node" }));
+  if (census.routedTo(node.name).some(isServing)) return faults;
+  const reason = node.condition?.unavailable ? `: ${node.condition.message}` : "";
+  const remedy = "run podwire status, which shows whether a controller runs and a pool has room for this node";
+  return [...faults, { problem: `the node has no block that is open to new pods${reason}`, remedy }];
+};
+
+export const checkNetworks: Check = async ({ desired }) =>
+  entriesOf((await desired()).node).flatMap(({ name, problem }) => {
+    const remedy = "remove that cause, and the agent recovers by itself";
+    return problem ? { problem: `Network ${name} is not served: ${problem}`, remedy } : [];
+  });

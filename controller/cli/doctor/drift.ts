@@ -1,0 +1,91 @@
+// The kernel's state against the desired one.
+import { setTimeout as pause } from "node:timers/promises";
+import { LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { AddressSet } from "@podwire/shared/ip";
+import { listLinks } from "@podwire/shared/netlink/link";
+import { listRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
+import { withNetlink } from "@podwire/shared/netlink/socket";
+import { wirePods } from "../../node/datapath/desired.ts";
+import { hostPortsOf } from "../../node/firewall/host-ports.ts";
+import { firewallTable } from "../../node/firewall/table.ts";
+import { differences } from "../../node/kernel/reconciler.ts";
+import { list } from "../../node/nftables/nft.ts";
+import type { Table } from "../../node/nftables/table.ts";
+import type { AgentSettings } from "../../settings/settings.ts";
+import { type Check, someOf } from "./check.ts";
+import type { Desired } from "./desired.ts";
+
+interface Difference {
+  state: string;
+  object: string;
+}
+
+/** Time for a running agent to catch up with a pod or a node that has just come. */
+const SETTLING_MS = 2000;
+
+export const checkKernelState: Check = async ({ settings, desiredNow }) => {
+  const first = await compare(settings, await desiredNow());
+  if (first.length === 0) return [];
+  await pause(SETTLING_MS);
+  const earlier = new Set(first.map(({ object }) => object));
+  const lasting = (await compare(settings, await desiredNow())).filter(({ object }) => earlier.has(object));
+  return Array.from(
+    Map.groupBy(lasting, ({ state }) => state),
+    ([state, group]) => ({
+      problem: `${state}: ${someOf(group.map(({ object }) => object))}`,
+      remedy: "a running agent repairs this within seconds; if it does not, its log says what the kernel refuses",
+    }),
+  );
+};
+
+/** An earlier network plugin leaves such routes behind. */
+export const checkForeignRoutes: Check = async ({ desired }) => {
+  const pooled = AddressSet.of((await desired()).datapath.site.pooled);
+  const [routes, links] = withNetlink((netlink) => [listRoutes(netlink), listLinks(netlink)] as const);
+  const foreign = routes
+    .filter(
+      ({ protocol, table, destination }) =>
+        protocol !== ROUTE_PROTOCOL && table === MAIN_TABLE && pooled.contains(destination),
+    )
+    .flatMap(({ destination, link }) => {
+      const device = links.find(({ index }) => index === link)?.name;
+      // The kernel routes the gateway's own address to each link that has it.
+      return device?.startsWith(LINK_PREFIX) ? [] : `${destination}${device ? ` by ${device}` : ""}`;
+    });
+  if (foreign.length === 0) return [];
+  const remedy =
+    "delete them, or the links of the network that left them; if they must stay, add them to the pool's exclude";
+  return [{ problem: `routes of another owner lead into a pool: ${someOf(foreign)}`, remedy }];
+};
+
+async function compare(settings: AgentSettings, { datapath, attachments }: Desired): Promise<Difference[]> {
+  const wiring = [datapath.own, ...datapath.peers, wirePods(attachments, datapath.ranges)];
+  const changes = withNetlink((netlink) => differences(netlink, settings.sysctlDir, wiring));
+  const table = firewallTable(datapath, hostPortsOf(attachments), settings);
+  // What netlink shows is worth naming even on a host that has no nft.
+  const rules = await tableDifferences(table).catch((error) => (changes.length > 0 ? [] : Promise.reject(error)));
+  return [...changes, ...rules];
+}
+
+/** nft lists a rule in other words than it was given, so rules and elements are counted. */
+async function tableDifferences({ name, sets, chains }: Table): Promise<Difference[]> {
+  const listing = await list("--stateless", "list", "table", "inet", name);
+  if (!listing) return [{ state: "missing", object: `table inet ${name}` }];
+  const counts = new Map<string, number>();
+  for (const { chain, rule, set, map } of listing) {
+    const { name: setName, elem } = set ?? map ?? {};
+    if (setName) counts.set(`set ${setName}`, Array.isArray(elem) ? elem.length : 0);
+    if (chain) counts.set(`chain ${chain.name}`, 0);
+    if (rule) counts.set(`chain ${rule.chain}`, (counts.get(`chain ${rule.chain}`) ?? 0) + 1);
+  }
+  const wanted = new Map<string, number>([
+    ...Object.entries(sets).map(([set, { elements }]) => [`set ${set}`, elements.length] as const),
+    ...Object.entries(chains).map(([chain, { rules }]) => [`chain ${chain}`, rules.length] as const),
+  ]);
+  return [...new Set([...wanted.keys(), ...counts.keys()])]
+    .filter((key) => wanted.get(key) !== counts.get(key))
+    .map((key) => ({
+      state: !counts.has(key) ? "missing" : wanted.has(key) ? "different" : "stale",
+      object: `${key} of table inet ${name}`,
+    }));
+}

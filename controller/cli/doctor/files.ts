@@ -1,0 +1,45 @@
+// What the container runtime needs of podwire.
+import { existsSync, statfsSync } from "node:fs";
+import { join } from "node:path";
+import { readIfPresent } from "@podwire/shared/system/atomic-file";
+import { unless } from "@podwire/shared/system/libc";
+import { execa } from "execa";
+import { CONFLIST, conflistText, winningConfigs } from "../../node/install/conflist.ts";
+import type { Check, Fault } from "./check.ts";
+
+const RESTORE = "restart the agent, which installs it again";
+
+export const checkPlugin: Check = async ({ settings: { cniBinDir, stateDir } }) => {
+  const faults: Fault[] = [];
+  const path = join(cniBinDir, "podwire");
+  const call = await execa(path, { env: { CNI_COMMAND: "VERSION" }, input: "", timeout: 20_000, reject: false });
+  if (!existsSync(path)) {
+    faults.push({ problem: `${path} is missing, so no pod can start`, remedy: RESTORE });
+  } else if (!call.stdout.includes("supportedVersions")) {
+    const problem = `${path} does not run: ${call.code ?? (call.stderr.slice(0, 200) || call.shortMessage || "no answer")}`;
+    faults.push({ problem, remedy: `check that ${cniBinDir} is not mounted noexec; ${RESTORE}` });
+  }
+  const disk = unless(["ENOENT"], () => statfsSync(stateDir));
+  if (disk && ((disk.blocks > 0 && disk.bfree === 0) || (disk.files > 0 && disk.ffree === 0))) {
+    faults.push({ problem: `the file system of ${stateDir} is full, so no pod can start`, remedy: "free space on it" });
+  }
+  return faults;
+};
+
+export const checkConfigs: Check = async ({ settings: { cniConfDir, stateDir }, desired }) => {
+  const faults = winningConfigs(cniConfDir).map((name) => ({
+    problem: `${join(cniConfDir, name)} sorts before ${CONFLIST}, so the runtime gives new pods to that network`,
+    remedy: "unless it delegates to podwire, as Multus does, stop what writes it and move it away",
+  }));
+  const path = join(cniConfDir, CONFLIST);
+  const actual = readIfPresent(path);
+  if (actual === undefined) {
+    const remedy = "the agent writes it once it is ready; see what keeps it from that";
+    return [...faults, { problem: `${path} is missing, so no pod can start`, remedy }];
+  }
+  // The files above are worth naming even where the cluster cannot be read.
+  const mtu = (await desired().catch((error) => (faults.length > 0 ? undefined : Promise.reject(error))))?.datapath.site
+    .podMtu;
+  if (mtu === undefined || actual === conflistText(stateDir, mtu)) return faults;
+  return [...faults, { problem: `${path} is not as the agent would write it`, remedy: RESTORE }];
+};

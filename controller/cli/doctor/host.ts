@@ -1,0 +1,108 @@
+// The host's kernel and its settings.
+import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
+import { type Family, Mac } from "@podwire/shared/ip";
+import { addLink, listLinks } from "@podwire/shared/netlink/link";
+import { withNetlink } from "@podwire/shared/netlink/socket";
+import { hasCode } from "@podwire/shared/system/libc";
+import { readSysctl } from "@podwire/shared/system/sysctl";
+import { messageOf } from "@podwire/shared/system/text";
+import { describeAttachment } from "../../node/attachments/attachment.ts";
+import { familiesAt } from "../../node/datapath/desired.ts";
+import { TUNNEL_OVERHEAD } from "../../node/datapath/site.ts";
+import { hostPortsOf } from "../../node/firewall/host-ports.ts";
+import { firewallTable } from "../../node/firewall/table.ts";
+import { nft } from "../../node/nftables/nft.ts";
+import { scriptFor } from "../../node/nftables/table.ts";
+import { type Check, type Fault, someOf } from "./check.ts";
+import { attachmentsIn } from "./desired.ts";
+
+const CONNTRACK_NEARLY_FULL = 0.9;
+const IPV6_LEAST_MTU = 1280;
+
+/** Asks for a link with a multicast MAC. The kernel looks the kind up before it refuses that, and makes nothing. */
+export function hasLinkKind(kind: string): boolean {
+  const request = addLink(`${LINK_PREFIX}-probe`, kind, { mac: Mac.parse("ff:ff:ff:ff:ff:ff") });
+  const failure = withNetlink((netlink) => netlink.attempt([request]).get(request));
+  if (hasCode(failure, "EPERM")) throw new Error("it needs CAP_NET_ADMIN; run it as root, or in the agent's container");
+  return !hasCode(failure, "EOPNOTSUPP", "ENOTSUP");
+}
+
+export const checkFeatures: Check = async ({ settings, desired }) => {
+  const faults = (settings.mode === "direct" ? ["veth"] : ["veth", "vxlan"])
+    .filter((kind) => !hasLinkKind(kind))
+    .map((kind) => ({
+      problem: `the kernel has no ${kind} links`,
+      remedy: `run modprobe ${kind}, or boot a kernel that has them`,
+    }));
+  const read = (path: string): string | undefined => readSysctl(settings.sysctlDir, path);
+  const [count, most] = [read("netfilter/nf_conntrack_count"), read("netfilter/nf_conntrack_max")];
+  if (Number(most) > 0 && Number(count) >= CONNTRACK_NEARLY_FULL * Number(most)) {
+    const problem = `connection tracking holds ${count} of ${most} entries, and drops new connections when it is full`;
+    faults.push({ problem, remedy: "raise net.netfilter.nf_conntrack_max, or kube-proxy's conntrack.maxPerCore" });
+  }
+  if (faults.length > 0) return faults;
+
+  const { datapath, attachments } = await desired();
+  if (familiesAt(datapath).includes(6) && read("ipv6/conf/all/forwarding") === undefined) {
+    faults.push({ problem: "a pool has IPv6, and the kernel has none", remedy: "boot without ipv6.disable=1" });
+  }
+  // Without nft, or the right to use it, the check could not run, and that is no fault of the kernel's.
+  await nft(["list", "tables"]);
+  await nft(
+    ["--check", "--file", "-"],
+    `${scriptFor(firewallTable(datapath, hostPortsOf(attachments), settings))}\n`,
+  ).catch((error: unknown) => {
+    const remedy =
+      "load nf_tables with its NAT, conntrack and fib modules (nft_chain_nat, nft_masq, nft_ct, nft_fib_inet)";
+    faults.push({ problem: `the kernel would refuse podwire's rules: ${messageOf(error)}`, remedy });
+  });
+  return faults;
+};
+
+export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }, desired }) => {
+  function faultsOf(family: Family, links: string[] = []): Fault[] {
+    // IPv4 also goes by the setting of the link that a packet came in by.
+    const paths =
+      family === 4
+        ? ["ipv4/ip_forward", ...links.map((link) => `ipv4/conf/${link}/forwarding`)]
+        : ["ipv6/conf/all/forwarding"];
+    const off = paths.find((path) => readSysctl(sysctlDir, path) === "0");
+    if (!off) return [];
+    const remedy = `run sysctl -w net/${off}=1, and remove what turns it off from /etc/sysctl.d`;
+    return [{ problem: `IPv${family} forwarding is off (net/${off}), so pods cannot be reached`, remedy }];
+  }
+  // The pods that are here tell what is needed even while the cluster cannot be read.
+  const inUse = new Set(attachmentsIn(stateDir).flatMap(({ addresses }) => addresses.map(({ family }) => family)));
+  const known = [...inUse].flatMap((family) => faultsOf(family));
+  if (known.length > 0) return known;
+  const { datapath } = await desired();
+  const links = datapath.site.uplinks.flatMap(({ address, link }) => (address.family === 4 ? link : []));
+  return familiesAt(datapath).flatMap((family) => faultsOf(family, links));
+};
+
+export const checkLinkMtus: Check = async ({ desired }) => {
+  const { datapath, attachments } = await desired();
+  const { podMtu, uplinks, tunnelSource } = datapath.site;
+  const faults: Fault[] = [];
+  const overhead = datapath.own.tunnels ? TUNNEL_OVERHEAD[tunnelSource.family] : 0;
+  const narrow = uplinks.find(({ mtu }) => podMtu + overhead > mtu);
+  if (narrow) {
+    const problem = `the pods' MTU is ${podMtu}, and ${narrow.link} carries ${narrow.mtu - overhead}${overhead ? " through the tunnel" : ""}`;
+    faults.push({ problem, remedy: `set mtu to ${narrow.mtu - overhead} or less, or unset it, and restart the pods` });
+  }
+  if (podMtu < IPV6_LEAST_MTU && familiesAt(datapath).includes(6)) {
+    faults.push({
+      problem: `the pods' MTU is ${podMtu}, and IPv6 needs ${IPV6_LEAST_MTU}`,
+      remedy: "raise mtu, or the uplink's",
+    });
+  }
+  const mtus = new Map(withNetlink(listLinks).map(({ name, mtu }) => [name, mtu]));
+  const older = attachments.filter(({ key }) => (mtus.get(key) ?? 0) > podMtu).map(describeAttachment);
+  if (older.length > 0) {
+    faults.push({
+      problem: `the MTU is now ${podMtu}, and these keep a larger one: ${someOf(older)}`,
+      remedy: "restart those pods",
+    });
+  }
+  return faults;
+};

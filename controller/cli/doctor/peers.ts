@@ -1,0 +1,101 @@
+import type { Address } from "@podwire/shared/ip";
+import { listAddresses } from "@podwire/shared/netlink/address";
+import { withNetlink } from "@podwire/shared/netlink/socket";
+import type { PeerWiring } from "../../node/datapath/peer.ts";
+import { gatewaysOf } from "../../node/datapath/site.ts";
+import { quoted } from "../../settings/values.ts";
+import { UsageError } from "../usage-error.ts";
+import { type Check, type Fault, someOf } from "./check.ts";
+import type { Desired } from "./desired.ts";
+import { arrives, largestArriving, PROBE_PORT, SMALLEST_PACKET, type Way } from "./probe.ts";
+
+/** Each peer on the link takes an entry of the neighbour table, which by default holds 1,024. */
+const MOST_PEERS = 256;
+const MOST_MEASURED = 4;
+
+interface Target extends Way {
+  peer: string;
+  by: "direct" | "vxlan";
+}
+
+export const checkPeers: Check = async ({ settings, desired: read, peer: only, note }) => {
+  const desired = await read();
+  const { site, peers: all } = desired.datapath;
+  const peers = all.filter(({ name }) => only === undefined || name === only);
+  if (only !== undefined && peers.length === 0) {
+    throw new UsageError(`--peer: no other node named ${quoted(only)} has a block; podwire status lists the nodes`);
+  }
+  const pathless = peers.flatMap(({ name, paths }) =>
+    paths.flatMap((path) => (path.by === "none" ? { name, ...path } : [])),
+  );
+  const faults = Array.from(
+    Map.groupBy(pathless, ({ reason }) => reason),
+    ([reason, group]): Fault => {
+      const [cause, remedy = "correct the nodes' addresses"] = reason.split("; ");
+      return {
+        problem: `there is no path to ${someOf([...new Set(group.map(({ name }) => name))])}: ${cause}`,
+        remedy,
+      };
+    },
+  );
+
+  const local = withNetlink(listAddresses).map(({ address }) => address);
+  const stride = Math.ceil(peers.length / MOST_PEERS);
+  if (stride > 1) note(`one in ${stride} of the ${peers.length} peers was probed; --peer probes any other`);
+  const targets = peers.filter((_, index) => index % stride === 0).flatMap((peer) => targetsOf(peer, desired, local));
+  const size = Math.min(site.podMtu, ...site.uplinks.map(({ mtu }) => mtu));
+  const outcomes = await Promise.all(targets.map((target) => probe(target, size)));
+  const having = (outcome: string): Target[] => targets.filter((_, index) => outcomes[index] === outcome);
+
+  for (const [by, silent] of Map.groupBy(having("silent"), (target) => target.by)) {
+    const needs =
+      by === "vxlan"
+        ? `UDP port ${settings.vxlanPort} is open between the nodes`
+        : "the network lets pods' addresses pass";
+    faults.push({
+      problem: `no answer ${by === "vxlan" ? "through the tunnel" : "on the link"} from ${someOf(silent.map(label))}`,
+      remedy: `check that each is up and passes doctor, that ${needs}, and that it does not drop the probe (UDP port ${PROBE_PORT})`,
+    });
+  }
+  const narrow = having("narrow");
+  if (narrow.length > 0) {
+    const carried = await Promise.all(narrow.slice(0, MOST_MEASURED).map((target) => largestArriving(target, size)));
+    const least = Math.min(...carried);
+    faults.push({
+      problem: `packets of ${size} bytes do not reach ${someOf(narrow.map(label))}; the path's MTU is ${least}`,
+      remedy: `set mtu to ${least} and restart the pods, or raise the MTU of the network between the nodes`,
+    });
+  }
+  return faults;
+};
+
+async function probe(target: Target, size: number): Promise<"whole" | "narrow" | "silent"> {
+  if (await arrives(target, size, 2)) return "whole";
+  if (!(await arrives(target, SMALLEST_PACKET, 2))) return "silent";
+  return (await arrives(target, size, 2)) ? "whole" : "narrow";
+}
+
+/** Probes go between addresses of blocks wherever those exist, so that they take the routes that pods' packets take. */
+function targetsOf(
+  { name: peer, paths, routes }: PeerWiring,
+  { datapath, census }: Desired,
+  local: Address[],
+): Target[] {
+  const own = datapath.site.gateways.filter((gateway) => local.some((address) => address.equals(gateway)));
+  const theirs = gatewaysOf(census.routedTo(peer));
+  const direct = paths.flatMap((path) => (path.by === "direct" ? path.gateway : []));
+  const tunnelled = theirs.filter(
+    (gateway) =>
+      !direct.some(({ family }) => family === gateway.family) &&
+      routes.some(({ destination }) => destination.contains(gateway)),
+  );
+  const target = (by: Target["by"]) => (to: Address) => ({
+    peer,
+    by,
+    to,
+    from: own.find(({ family }) => family === to.family),
+  });
+  return [...direct.map(target("direct")), ...tunnelled.map(target("vxlan"))];
+}
+
+const label = ({ peer, to }: Target): string => `${peer} (${to})`;
