@@ -81,6 +81,11 @@ export function agentHost(
       return agent;
     },
     ask,
+    /** A line of /metrics, such as 'podwire_node_peers{path="direct"}'. Undefined if there is none. */
+    async metric(series: string): Promise<number | undefined> {
+      const line = (await ask("/metrics")).body.split("\n").find((text) => text.startsWith(`${series} `));
+      return line === undefined ? undefined : Number(line.slice(series.length));
+    },
     call,
     /** The pod is its namespace. It rejects with the plugin's error. */
     async addPod(podName: string, options: PodOptions = {}) {

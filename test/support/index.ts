@@ -1,4 +1,5 @@
 export { eventually } from "./eventually.ts";
+export { addTable, countArrivals, nft } from "./firewall.ts";
 export { suiteScope, testScope } from "./hooks.ts";
 export { type Bridge, bridge, veth } from "./links.ts";
 export { capturedLog } from "./log.ts";
@@ -6,4 +7,4 @@ export { Namespace } from "./namespace.ts";
 export { callPlugin, PODWIRE } from "./plugin.ts";
 export { attempt, type Daemon, run, start } from "./process.ts";
 export { Scope } from "./scope.ts";
-export { ECHO_PORT, echoServer, probe, startFlow } from "./traffic.ts";
+export { ECHO_PORT, echoServer, listenUdp, probe, sendUdp, startFlow } from "./traffic.ts";

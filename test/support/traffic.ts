@@ -59,3 +59,22 @@ export async function startFlow(from: Namespace, address: string, { port = ECHO_
     },
   };
 }
+
+/** Notes each datagram that comes to a port, in both families, as its sender's address, a space and its text. */
+export function listenUdp(namespace: Namespace, port: number, scope = namespace.scope): string[] {
+  const heard: string[] = [];
+  for (const family of [4, 6] as const) {
+    const socket = bindUdp(namespace.path, family, port);
+    socket.on("message", (data, from) => heard.push(`${from.address} ${data}`));
+    scope.defer(() => socket.close());
+  }
+  return heard;
+}
+
+/** Sends one datagram, from `localPort` if that is given, and waits for no answer. */
+export async function sendUdp(from: Namespace, address: string, port: number, data: string | Buffer, localPort = 0) {
+  const socket = bindUdp(from.path, isIPv6(address) ? 6 : 4, localPort);
+  await new Promise<void>((resolve, reject) => {
+    socket.send(data, port, address, (error) => (error ? reject(error) : resolve()));
+  }).finally(() => socket.close());
+}

@@ -1,10 +1,13 @@
 import { join } from "node:path";
+import type { Question } from "../../../controller/demo/echo.ts";
 import { openStore } from "../../../controller/store/open.ts";
-import { type AgentHost, agentHost } from "../../support/agent.ts";
+import { type AgentHost, type AgentPod, agentHost, type PodOptions } from "../../support/agent.ts";
+import { eventually } from "../../support/eventually.ts";
 import { bridge, veth } from "../../support/links.ts";
 import { Namespace } from "../../support/namespace.ts";
 import { PODWIRE } from "../../support/plugin.ts";
 import type { Scope } from "../../support/scope.ts";
+import { echoServer, probe } from "../../support/traffic.ts";
 
 export interface LabOptions {
   /** The controller's flags, after a dual-stack --cluster-cidr. */
@@ -59,6 +62,11 @@ export async function startLab(scope: Scope, options: LabOptions = {}) {
     controller: startController(),
     startController,
     addNode,
+    /** Gives a node that has lost its eth0 a new one, with the same addresses. */
+    replug({ namespace, addresses }: AgentHost): Promise<void> {
+      const [, , link, number] = addresses[0].split(".").map(Number);
+      return links[link - 1].attach(end(namespace, "eth0", link, number));
+    },
     /** A node that is ready for pods. */
     async startNode(...args: Parameters<typeof addNode>): Promise<AgentHost> {
       const node = await addNode(...args);
@@ -66,4 +74,51 @@ export async function startLab(scope: Scope, options: LabOptions = {}) {
       return node;
     },
   };
+}
+
+/** Three nodes with a pod each, and an echo server everywhere. a and b share a link, and c is beyond the router. */
+export async function startThree(scope: Scope, options: LabOptions = {}) {
+  const lab = await startLab(scope, options);
+  const nodes = await Promise.all([lab.startNode("a"), lab.startNode("b"), lab.startNode("c", { link: 2 })]);
+  const pods = await Promise.all(nodes.map((node) => addEchoPod(node, `on-${node.name}`)));
+  for (const { namespace } of [...nodes, lab.outside]) await echoServer(namespace);
+  await allReach(pods);
+  return { ...lab, nodes, pods };
+}
+
+export type Three = Awaited<ReturnType<typeof startThree>>;
+
+export async function addEchoPod(node: AgentHost, name: string, options?: PodOptions): Promise<AgentPod> {
+  const pod = await node.addPod(name, options);
+  await echoServer(pod);
+  return pod;
+}
+
+/** Waits until `from` reaches an echo server, which must see the address `as`. */
+export async function reaches(from: Namespace, to: string, as: string, question: Partial<Question> = {}) {
+  const { protocol = "tcp" } = question;
+  await eventually(async () => {
+    const seen = await probe(from, protocol, to, { timeoutMs: 500, ...question });
+    if (seen !== as) throw new Error(`${to} saw ${seen}, and not ${as}`);
+  }, 40_000);
+}
+
+/** Waits until each pod reaches every other, in each family, with its own address. */
+export async function allReach(pods: AgentPod[], question?: Partial<Question>): Promise<void> {
+  for (const from of pods) {
+    for (const to of pods.filter((pod) => pod !== from)) {
+      for (const [family, own] of from.addresses.entries()) await reaches(from, to.addresses[family], own, question);
+    }
+  }
+}
+
+/** The link by which a node sends to an address. */
+export async function deviceTo(node: AgentHost, address: string): Promise<string> {
+  return (await node.namespace.ipJson(`route get ${address}`))[0].dev;
+}
+
+export async function logs(node: AgentHost, pattern: RegExp): Promise<void> {
+  await eventually(() => pattern.test(node.agent().log()), 40_000).catch(() => {
+    throw new Error(`the agent of ${node.name} did not log ${pattern}:\n${node.agent().log()}`);
+  });
 }
