@@ -1,7 +1,7 @@
-import { rulesetGeneration } from "@podwire/shared/netlink/netfilter";
-import { NETLINK_NETFILTER, Netlink } from "@podwire/shared/netlink/socket";
 import { execa } from "execa";
 import * as z from "zod/mini";
+
+export { generation } from "./ruleset.ts";
 
 const TIMEOUT_MS = 60_000;
 
@@ -10,14 +10,6 @@ const listingSchema = z.object({ nftables: z.array(z.record(z.string(), entry)) 
 
 /** What `nft --json` prints: each entry has one key, such as "chain" or "set". */
 export type Listing = z.output<typeof listingSchema>["nftables"];
-
-let netfilter: Netlink | undefined;
-
-/** Counts the transactions on any nftables table in the namespace. Reading it spawns nothing. */
-export function generation(): number {
-  netfilter ??= new Netlink(NETLINK_NETFILTER);
-  return Number.parseInt(rulesetGeneration(netfilter) ?? "", 16);
-}
 
 export async function runScript(script: string): Promise<void> {
   await nft(["--file", "-"], `${script}\n`);
