@@ -1,16 +1,14 @@
-// Other firewalls that drop forwarded packets. In nftables any table can drop a packet, and none can overrule that.
+// Other firewalls that drop forwarded packets. Any table can drop a packet, and none can overrule that.
 import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
-import * as z from "zod/mini";
-import { list, nft } from "../nftables/nft.ts";
+import { NET_SYSCTLS, readSysctl } from "@podwire/shared/system/sysctl";
+import { FAMILIES } from "../../resources/pool.ts";
+import { nft } from "../nftables/nft.ts";
+import { type ForwardChain, forwardChains } from "../nftables/ruleset.ts";
+import { legacyDropsPods } from "./legacy-iptables.ts";
 
-const chainSchema = z.object({
-  family: z.string(),
-  table: z.string(),
-  name: z.string(),
-  hook: z.literal("forward"),
-  policy: z.optional(z.string()),
-});
-type Chain = z.output<typeof chainSchema>;
+const IP = { 4: "ip", 6: "ip6" };
+/** Without iptables' libraries, nft shows that tool's REJECT by its name alone. */
+const DROPS_ALL = /^\s*(counter )?(log.*? )?(drop\b|reject\b|(# )?xt[ _](target )?"?REJECT)/m;
 
 export interface Blocker {
   /** Such as "chain FORWARD of table ip filter". */
@@ -20,31 +18,39 @@ export interface Blocker {
 
 /** Chains that drop whatever they do not accept, in tables with no rule about podwire's links. */
 export async function findBlockers(): Promise<Blocker[]> {
-  const chains = ((await list("list", "chains")) ?? [])
-    .flatMap(({ chain }) => chainSchema.safeParse(chain).data ?? [])
-    .filter(({ family, table }) => ["ip", "ip6", "inet"].includes(family) && !table.startsWith("podwire"));
-  const blockers: Blocker[] = [];
-  for (const chain of chains) {
-    // nft joins its arguments and parses them, so a name is passed on only if it is a plain word.
-    const isListable = [chain.table, chain.name].every((word) => /^[a-zA-Z_][\w.-]*$/.test(word));
-    const show = (...words: string[]): Promise<string> =>
-      isListable ? nft(["--stateless", "list", ...words]).catch(() => "") : Promise.resolve("");
-    const drops =
-      chain.policy === "drop" ||
-      /^\s*(counter )?(log.*? )?(drop|reject)\b/m.test(await show("chain", chain.family, chain.table, chain.name));
-    if (!drops || (await show("table", chain.family, chain.table)).includes(`"${LINK_PREFIX}*"`)) continue;
-    blockers.push({ chain: `chain ${chain.name} of table ${chain.family} ${chain.table}`, remedy: remedyFor(chain) });
+  // Docker closes IPv6 too, which is nothing to a node that forwards none.
+  const forwardsIPv6 = readSysctl(NET_SYSCTLS, "ipv6/conf/all/forwarding") === "1";
+  const families = FAMILIES.filter((family) => family === 4 || forwardsIPv6);
+  const blockers = families.filter(legacyDropsPods).map((family) => {
+    const tool = `${IP[family]}tables-legacy`;
+    return { chain: `chain FORWARD of ${tool}`, remedy: iptablesRemedy(tool) };
+  });
+  const seen = ["inet", ...families.map((family) => IP[family])];
+  for (const chain of forwardChains()) {
+    const { family, table, name } = chain;
+    if (!seen.includes(family) || table.startsWith("podwire") || !(await dropsPods(chain))) continue;
+    blockers.push({ chain: `chain ${name} of table ${family} ${table}`, remedy: remedyFor(chain) });
   }
   return blockers;
 }
 
-function remedyFor({ family, table, name }: Chain): string {
+async function dropsPods({ family, table, name, dropsByPolicy }: ForwardChain): Promise<boolean> {
+  // nft joins its arguments and parses them, so a name is passed on only if it is a plain word.
+  if (![table, name].every((word) => /^[a-zA-Z_][\w.-]*$/.test(word))) return dropsByPolicy;
+  const show = (...words: string[]): Promise<string> => nft(["--stateless", "list", ...words]).catch(() => "");
+  const drops = dropsByPolicy || DROPS_ALL.test(await show("chain", family, table, name));
+  return drops && !(await show("table", family, table)).includes(`"${LINK_PREFIX}*"`);
+}
+
+function remedyFor({ family, table, name }: ForwardChain): string {
   if (table === "firewalld") {
     return `run firewall-cmd --permanent --zone=trusted --add-interface=${LINK_PREFIX}+, add the pools with --add-source, and reload`;
   }
-  if (table === "filter" && name === "FORWARD" && family !== "inet") {
-    const rule = (side: string): string => `${family}tables -I FORWARD -${side} ${LINK_PREFIX}+ -j ACCEPT`;
-    return `run ${rule("i")} and ${rule("o")}`;
-  }
+  if (table === "filter" && name === "FORWARD" && family !== "inet") return iptablesRemedy(`${family}tables`);
   return `add the rules iifname "${LINK_PREFIX}*" accept and oifname "${LINK_PREFIX}*" accept to it`;
+}
+
+function iptablesRemedy(tool: string): string {
+  const rule = (side: string): string => `${tool} -I FORWARD -${side} ${LINK_PREFIX}+ -j ACCEPT`;
+  return `run ${rule("i")} and ${rule("o")}`;
 }
