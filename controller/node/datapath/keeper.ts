@@ -8,6 +8,7 @@ import type { AgentSettings } from "../../settings/settings.ts";
 import type { Attachment } from "../attachments/attachment.ts";
 import type { Census } from "../census.ts";
 import { forgetStaleFlows, type HostPort, hostPortsOf } from "../firewall/host-ports.ts";
+import { forgetUnmasqueraded, masqueradeOf } from "../firewall/masquerade.ts";
 import { FIREWALL_TABLE, firewallTable } from "../firewall/table.ts";
 import { mayHaveDrifted, subscribe } from "../kernel/announcements.ts";
 import { enableForwarding } from "../kernel/forwarding.ts";
@@ -15,6 +16,7 @@ import { type Attempt, Reconciler } from "../kernel/reconciler.ts";
 import { type Outcome, TableKeeper } from "../nftables/keeper.ts";
 import { Pace } from "../pace.ts";
 import { type Datapath, datapathPlanner, familiesAt, type OwnRange, wirePods } from "./desired.ts";
+import { changedPeers, type PeerWiring } from "./peer.ts";
 import { siteOf } from "./site.ts";
 import { addressesFor, readUplinks, type Uplink } from "./underlay.ts";
 
@@ -40,11 +42,13 @@ export class DatapathKeeper {
   readonly #reconciler: Reconciler;
   readonly #firewall = new TableKeeper(FIREWALL_TABLE);
   readonly #announcements = subscribe();
-  readonly #pace = new Pace(10);
+  readonly #pace = new Pace(20);
   #readBackAt = 0;
   #underlay: { addresses: Address[]; present: Uplink[] } | undefined;
   #internalIps: Address[] = [];
   #ports: HostPort[] = [];
+  /** Whether the kernel lacks something of `current`. */
+  #refused = false;
 
   constructor(settings: AgentSettings, netlink: Netlink, storeDirectory: string) {
     this.#settings = settings;
@@ -56,7 +60,7 @@ export class DatapathKeeper {
 
   /** Whether the kernel should be read back. Cheap enough to poll. */
   get isInDoubt(): boolean {
-    if (mayHaveDrifted(this.#announcements, this.#reconciler.indexOf(TUNNEL_LINK))) this.#readBackAt = 0;
+    this.#listen();
     return performance.now() >= this.#readBackAt && this.#pace.isDue;
   }
 
@@ -79,11 +83,13 @@ export class DatapathKeeper {
     this.current = after;
 
     if (before && !readBack && isSame(before.own, after.own)) {
-      const [had, has] = [new Set(before.peers), new Set(after.peers)];
-      return this.#reconciler.exchange([...had.difference(has)], [...has.difference(had)]);
+      const { had, has } = changedPeers(before.peers, after.peers);
+      // In the place of a refused route there may be another owner's, which must not be replaced.
+      if (had.length === 0 || !this.#refused) return this.#exchange(had, has);
     }
     return this.#pace.run(() => {
       const attempts = this.#reconciler.converge([after.own, ...after.peers, wirePods(attachments, ranges)]);
+      this.#refused = attempts.some(({ failure }) => failure);
       enableForwarding(settings.sysctlDir, this.#storeDirectory, familiesAt(after));
       return attempts;
     });
@@ -98,7 +104,9 @@ export class DatapathKeeper {
     if (!this.current) return "nothing";
     const ports = hostPortsOf(attachments);
     const outcome = await this.#firewall.converge(firewallTable(this.current, ports, this.#settings));
-    if (outcome === "written" || outcome === "repaired" || !isSame(ports, this.#ports)) {
+    const isFresh = outcome === "written" || outcome === "repaired";
+    if (isFresh) forgetUnmasqueraded(masqueradeOf(this.current, this.#settings.noMasquerade));
+    if (isFresh || !isSame(ports, this.#ports)) {
       const local = this.#underlay?.present ?? [];
       forgetStaleFlows(this.#ports, ports, (ip) => ip.isLoopback || local.some(({ address }) => address.equals(ip)));
       this.#ports = ports;
@@ -108,5 +116,18 @@ export class DatapathKeeper {
 
   close(): void {
     this.#announcements.close();
+  }
+
+  #exchange(had: PeerWiring[], has: PeerWiring[]): Attempt[] {
+    this.#listen();
+    const attempts = this.#reconciler.exchange(had, has);
+    // Or each node that joins would have every agent read all its routes back.
+    if (attempts.length > 0) this.#listen({ ownChanges: true });
+    this.#refused ||= attempts.some(({ failure }) => failure);
+    return attempts;
+  }
+
+  #listen({ ownChanges = false } = {}): void {
+    if (mayHaveDrifted(this.#announcements, this.#reconciler.indexOf(TUNNEL_LINK), ownChanges)) this.#readBackAt = 0;
   }
 }

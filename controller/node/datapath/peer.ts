@@ -1,5 +1,5 @@
 import { ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
-import { type Address, Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import { FAMILIES } from "../../resources/pool.ts";
 import type { Wiring } from "../kernel/wiring.ts";
@@ -17,6 +17,24 @@ export interface PeerWiring extends Required<Pick<Wiring, "routes" | "neighbours
   senders: Address[];
   /** Its blocks that lie in no pool. */
   strays: Prefix[];
+}
+
+/**
+ * The peers whose wiring must be compared, to get from `before` to `after`. Two peers with one address, as a stale Node
+ * and its successor are, share entries; the one that stays is on both sides, so that it keeps them.
+ */
+export function changedPeers(before: PeerWiring[], after: PeerWiring[]): { had: PeerWiring[]; has: PeerWiring[] } {
+  // Peers keep their order, so most are passed over without a look-up.
+  let start = 0;
+  while (start < before.length && before[start] === after[start]) start++;
+  const [old, now] = [new Set(before.slice(start)), new Set(after.slice(start))];
+  const [gone, come] = [[...old.difference(now)], [...now.difference(old)]];
+  if (gone.length === 0) return { had: [], has: come };
+  const freed = AddressSet.of(gone.flatMap(({ hosts, senders }) => [...hosts, ...senders]));
+  const isFreed = (address: Address): boolean => freed.contains(address);
+  const isNew = new Set(come);
+  const sharers = after.filter((peer) => (peer.senders.some(isFreed) || peer.hosts.some(isFreed)) && !isNew.has(peer));
+  return { had: [...sharers, ...gone], has: [...sharers, ...come] };
 }
 
 /** `blocks` are those that should be routed to the peer, oldest first. */

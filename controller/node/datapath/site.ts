@@ -9,6 +9,8 @@ import type { Uplink } from "./underlay.ts";
 
 /** The outer IP, UDP and VXLAN headers, and the inner Ethernet one. */
 export const TUNNEL_OVERHEAD = { 4: 50, 6: 70 };
+/** The kernel takes IPv6 off a link with a smaller MTU. */
+const IPV6_LEAST_MTU = 1280;
 
 /** This node's place in the network: all that the path to any peer depends on. */
 export interface Site {
@@ -57,6 +59,8 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
   const tunnelMtu = Math.min(directMtu, outer.mtu - TUNNEL_OVERHEAD[outer.address.family]);
   const endpoint = node.endpoint ?? outer.address;
   const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
+  const ranges = pools.flatMap(({ status }) => status.cidrs);
+  const least = [...ranges, ...blocks.map(({ cidr }) => cidr)].some(({ family }) => family === 6) ? IPV6_LEAST_MTU : 0;
   return {
     mode,
     uplinks,
@@ -64,12 +68,10 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
     endpoint,
     hidden: !uplinks.some(({ address }) => address.equals(endpoint)),
     // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
-    podMtu: override ?? (mode === "direct" ? directMtu : tunnelMtu),
-    tunnelMtu: override ?? tunnelMtu,
+    podMtu: Math.max(least, override ?? (mode === "direct" ? directMtu : tunnelMtu)),
+    tunnelMtu: Math.max(least, override ?? tunnelMtu),
     gateways: gatewaysOf(blocks),
-    pooled: AddressSet.of(pools.flatMap(({ status }) => status.cidrs))
-      .subtract(excluded)
-      .prefixes(),
+    pooled: AddressSet.of(ranges).subtract(excluded).prefixes(),
   };
 }
 

@@ -6,6 +6,7 @@ import { type Link, listLinks } from "@podwire/shared/netlink/link";
 import { listRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import type { Node } from "../../resources/node.ts";
+import { FAMILIES } from "../../resources/pool.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 
 const USUAL_MTU = 1500;
@@ -34,7 +35,10 @@ export function readUplinks(netlink: Netlink): Uplink[] {
     .sort((a, b) => a.prefix.length - b.prefix.length);
 }
 
-/** The addresses that the node should have. Off Kubernetes they default to those of the link with a default route. */
+/**
+ * The addresses that the node should have. Off Kubernetes they default to those of the link with the best default
+ * route, and one that has been reported is kept while the host has it: a floating address must not displace it.
+ */
 export function addressesFor(
   node: Node,
   settings: Pick<AgentSettings, "nodeIp" | "store">,
@@ -42,13 +46,17 @@ export function addressesFor(
 ): Address[] {
   if (settings.nodeIp.length > 0) return settings.nodeIp;
   if (node.internalIps.length > 0 || settings.store === "kubernetes") return node.internalIps;
-  const out = defaultLinks(netlink);
-  const candidates = listAddresses(netlink).filter(({ link, address }) => out.includes(link) && !address.isLinkLocal);
-  return [4, 6].flatMap((family) => candidates.find(({ address }) => address.family === family)?.address ?? []);
+  const present = listAddresses(netlink).filter(({ address }) => !address.isLinkLocal);
+  const candidates = [
+    ...present.filter(({ address }) => node.report?.addresses.some((reported) => reported.address.equals(address))),
+    ...defaultLinks(netlink).flatMap((out) => present.filter(({ link }) => link === out)),
+  ];
+  return FAMILIES.flatMap((family) => candidates.find(({ address }) => address.family === family)?.address ?? []);
 }
 
 function defaultLinks(netlink: Netlink): number[] {
-  return listRoutes(netlink).flatMap(({ destination, table, link }) =>
-    destination.length === 0 && table === MAIN_TABLE && link ? link : [],
-  );
+  return listRoutes(netlink)
+    .filter(({ destination, table }) => destination.length === 0 && table === MAIN_TABLE)
+    .sort((a, b) => a.destination.family - b.destination.family || (a.metric ?? 0) - (b.metric ?? 0))
+    .flatMap(({ link }) => link ?? []);
 }

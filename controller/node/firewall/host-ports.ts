@@ -48,7 +48,9 @@ export function forgetStaleFlows(before: HostPort[], now: HostPort[], isLocal: (
         return same.find(({ hostIP }) => hostIP?.equals(destination)) ?? same.find(({ hostIP }) => !hostIP);
       };
       const target = find(current);
-      return target ? !target.pod.equals(reply.source) : find(old)?.pod.equals(reply.source) === true;
+      const isTaken = (port: HostPort | undefined): boolean =>
+        port?.containerPort === reply.sourcePort && port?.pod.equals(reply.source) === true;
+      return target ? !isTaken(target) : isTaken(find(old));
     });
   }
 }

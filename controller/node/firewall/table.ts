@@ -8,6 +8,7 @@ import type { PeerWiring } from "../datapath/peer.ts";
 import { NODE_MARK, VNI } from "../datapath/tunnel.ts";
 import type { Table } from "../nftables/table.ts";
 import type { HostPort } from "./host-ports.ts";
+import { type Masquerade, masqueradeOf } from "./masquerade.ts";
 
 export const FIREWALL_TABLE = "podwire";
 
@@ -17,7 +18,8 @@ const LOOPBACK = "127.0.0.0/8";
 type Settings = Pick<AgentSettings, "noMasquerade" | "vxlanPort">;
 
 export function firewallTable(datapath: Datapath, ports: HostPort[], settings: Settings): Table {
-  const sets = Object.assign({}, ...FAMILIES.map((family) => setsOf(family, datapath, ports, settings)));
+  const masquerade = masqueradeOf(datapath, settings.noMasquerade);
+  const sets = Object.assign({}, ...FAMILIES.map((family) => setsOf(family, masquerade, datapath.peers, ports)));
   const tunnel = datapath.own.tunnels ? `udp dport ${settings.vxlanPort} @th,96,24 ${VNI}` : undefined;
   return { name: FIREWALL_TABLE, sets, chains: { ...podChains(tunnel), ...(tunnel && tunnelChains(tunnel)) } };
 }
@@ -34,7 +36,7 @@ function podChains(tunnel: string | undefined): Table["chains"] {
   return {
     arriving: {
       hook: "type filter hook prerouting priority raw",
-      rules: [`iifgroup ${PODS} goto from-pod`, ...ifTunnel(`${tunnel} goto from-tunnel`)],
+      rules: [`iifgroup ${PODS} jump from-pod`, ...ifTunnel(`${tunnel} goto from-tunnel`)],
     },
     "from-pod": {
       rules: [
@@ -49,7 +51,6 @@ function podChains(tunnel: string | undefined): Table["chains"] {
         ...ifTunnel(
           // The outer packet inherits the mark, and must not follow it.
           `meta mark & ${NODE_MARK} != 0 iifgroup ${PODS} meta mark set meta mark ^ ${NODE_MARK}`,
-          `${tunnel} ct state != untracked counter drop comment "no pod or Service may speak as this node's tunnel"`,
         ),
       ],
     },
@@ -97,7 +98,10 @@ function tunnelChains(tunnel: string): Table["chains"] {
     // After kube-proxy's DNAT, since a Service may lead to a node.
     steering: {
       hook: "type filter hook prerouting priority dstnat + 10",
-      rules: both((ip, v) => `iifgroup ${PODS} ${ip} daddr @nodes${v} goto to-node`),
+      rules: [
+        `${tunnel} ct state != untracked counter drop comment "no pod or Service may speak to a tunnel"`,
+        ...both((ip, v) => `iifgroup ${PODS} ${ip} daddr @nodes${v} goto to-node`),
+      ],
     },
     "to-node": {
       rules: [
@@ -109,7 +113,7 @@ function tunnelChains(tunnel: string): Table["chains"] {
   };
 }
 
-function setsOf(v: Family, { site, ranges, peers }: Datapath, all: HostPort[], settings: Settings): Table["sets"] {
+function setsOf(v: Family, masquerade: Masquerade, peers: PeerWiring[], all: HostPort[]): Table["sets"] {
   const type = `ipv${v}_addr`;
   const intervals = (prefixes: Prefix[]): Table["sets"][string] => ({
     declaration: `type ${type}; flags interval`,
@@ -123,15 +127,9 @@ function setsOf(v: Family, { site, ranges, peers }: Datapath, all: HostPort[], s
   const ports = all.filter(({ family }) => family === v);
   const mapping = (port: HostPort): string =>
     `${PROTOCOLS[port.protocol]} . ${port.hostPort} : ${port.pod} . ${port.containerPort}`;
-  const own = ranges.map(({ cidr }) => cidr);
   return {
-    [`masqueraded${v}`]: intervals(ranges.flatMap(({ cidr, masquerade }) => (masquerade ? cidr : []))),
-    [`internal${v}`]: intervals([
-      ...site.pooled,
-      ...own,
-      ...peers.flatMap(({ strays }) => strays),
-      ...settings.noMasquerade,
-    ]),
+    [`masqueraded${v}`]: intervals(masquerade.masqueraded),
+    [`internal${v}`]: intervals(masquerade.internal),
     [`nodes${v}`]: ofPeers(({ hosts }) => hosts),
     [`senders${v}`]: ofPeers(({ senders }) => senders),
     [`ports${v}`]: {

@@ -18,11 +18,14 @@ const RTNLGRP = {
 
 export const subscribe = (): Subscription => new Subscription(Object.values(RTNLGRP));
 
-/** Whether the kernel has announced anything that may concern podwire's objects. `tunnel` is that link's index. */
-export function mayHaveDrifted(subscription: Subscription, tunnel: number | undefined): boolean {
+/**
+ * Whether the kernel has announced anything that may concern podwire's objects. `tunnel` is that link's index.
+ * With `ownChanges`, routes and neighbours are passed over, as the echo of what the caller has just done.
+ */
+export function mayHaveDrifted(subscription: Subscription, tunnel: number | undefined, ownChanges = false): boolean {
   return subscription.drain(({ type, body }) => {
-    if (type === RTM_NEWROUTE || type === RTM_DELROUTE) return protocolOf(body) === ROUTE_PROTOCOL;
-    if (type === RTM_NEWNEIGH || type === RTM_DELNEIGH) return linkOfNeighbour(body) === tunnel;
+    if (type === RTM_NEWROUTE || type === RTM_DELROUTE) return !ownChanges && protocolOf(body) === ROUTE_PROTOCOL;
+    if (type === RTM_NEWNEIGH || type === RTM_DELNEIGH) return !ownChanges && linkOfNeighbour(body) === tunnel;
     // A link or an address that goes takes IPv4 routes with it, unannounced.
     return true;
   });
