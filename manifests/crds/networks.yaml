@@ -62,7 +62,9 @@ spec:
                   x-kubernetes-validations:
                     - rule: has(self.ipv4) || has(self.ipv6)
                       message: give ipv4, ipv6 or both
-                    - rule: self.?ipv4 == oldSelf.?ipv4 && self.?ipv6 == oldSelf.?ipv6
+                    - rule: >-
+                        (has(self.ipv4) ? has(oldSelf.ipv4) && self.ipv4 == oldSelf.ipv4 : !has(oldSelf.ipv4)) &&
+                        (has(self.ipv6) ? has(oldSelf.ipv6) && self.ipv6 == oldSelf.ipv6 : !has(oldSelf.ipv6))
                       message: the ranges cannot change; make another Network
                   properties:
                     ipv4:
