@@ -2,17 +2,23 @@ import { Command } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { demoCommand } from "../demo/command.ts";
 import { attachCommand, detachCommand } from "./attach/command.ts";
+import { doctorCommand } from "./doctor/command.ts";
 import { ipCommand } from "./ip/command.ts";
 import { applyCommand, deleteCommand, getCommand } from "./objects/command.ts";
 import { printable } from "./output/index.ts";
 import { planCommand } from "./plan/command.ts";
 import { agentCommand, cleanupCommand, controllerCommand } from "./roles.ts";
+import { statusCommand } from "./status/command.ts";
+import { whoisCommand } from "./whois/command.ts";
 
 /** In the order of the help. A command with heavy code loads it only when it is run. */
 const COMMANDS = [
   controllerCommand,
   agentCommand,
   demoCommand,
+  statusCommand,
+  whoisCommand,
+  doctorCommand,
   ipCommand,
   planCommand,
   applyCommand,

@@ -7,6 +7,7 @@ const TEST: Tools = {
   ...DEMO_TOOLS,
   conntrack: "conntrack",
   flock: "util-linux",
+  "iptables-legacy": "iptables",
   patchelf: "patchelf",
   ping: "iputils-ping",
   strace: "strace",
