@@ -1,8 +1,6 @@
 import { execa } from "execa";
 import * as z from "zod/mini";
 
-export { generation } from "./ruleset.ts";
-
 const TIMEOUT_MS = 60_000;
 
 const entry = z.optional(z.looseObject({}));

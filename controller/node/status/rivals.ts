@@ -5,7 +5,7 @@ import type { Logger } from "../../daemon/log.ts";
 import { pause } from "../../store/waiting.ts";
 import { type Blocker, findBlockers } from "../firewall/blockers.ts";
 import { winningConfigs } from "../install/conflist.ts";
-import { generation } from "../nftables/nft.ts";
+import { generation } from "../nftables/ruleset.ts";
 import { Pace } from "../pace.ts";
 import type { Warn } from "./journal.ts";
 
