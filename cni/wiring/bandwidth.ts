@@ -1,5 +1,5 @@
 import { shaperLinkName } from "@podwire/shared/contracts/marks";
-import { addLink, getLink } from "@podwire/shared/netlink/link";
+import { addLink, getLink, setLink } from "@podwire/shared/netlink/link";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { addTokenBucket, type Bucket, redirectIngress } from "@podwire/shared/netlink/traffic-control";
 import type { Bandwidth, Limit } from "../protocol/runtime-config.ts";
@@ -11,6 +11,8 @@ const QUEUE_SECONDS = 0.05;
 /** The kernel hands over up to this much as one packet, and a shorter queue would drop the end of each. */
 const LARGEST_SEGMENT = 64 * 1024;
 const ETHERNET_HEADER = 14;
+/** Too small for IPv6, so the kernel gives the shaper no address and no routes. Redirected packets are not held to it. */
+const SHAPER_MTU = 1279;
 
 /** Shapes both directions on the host's side, where the pod cannot undo it. */
 export function limitBandwidth(
@@ -21,9 +23,14 @@ export function limitBandwidth(
   if (limits.ingress) host.run(addTokenBucket(veth.index, bucketFor(limits.ingress, veth.mtu)));
   if (!limits.egress) return;
   const name = shaperLinkName(veth.name);
-  host.run(addLink(name, "ifb", { mtu: veth.mtu, up: true }));
+  host.run(addLink(name, "ifb", { mtu: SHAPER_MTU }));
   const { index } = getLink(host, name);
-  host.run(addTokenBucket(index, bucketFor(limits.egress, veth.mtu)), ...redirectIngress(veth.index, index));
+  // Replacing the queue of a link that is up makes the kernel wait for every processor.
+  host.run(
+    addTokenBucket(index, bucketFor(limits.egress, veth.mtu)),
+    setLink(name, { up: true }),
+    ...redirectIngress(veth.index, index),
+  );
 }
 
 function bucketFor(limit: Limit, mtu: number): Bucket {

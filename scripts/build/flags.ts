@@ -6,6 +6,8 @@ export const NODE_FLAGS = [
   // No code runs often enough to repay compiling it, or the threads that would do so.
   "--no-sparkplug",
   "--v8-pool-size=1",
+  // Room for all that a call allocates, so that it ends before its first garbage collection.
+  "--min-semi-space-size=4",
   "--disable-sigusr1",
 ];
 
@@ -13,4 +15,4 @@ export const NODE_FLAGS = [
 export const DAEMONS = ["controller", "agent"];
 
 /** What the daemons add to those flags, or take back. */
-export const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4"];
+export const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4", "--min-semi-space-size=0"];

@@ -99,6 +99,13 @@ test.each([
   expect(await node.holdings()).toEqual(NOTHING);
 });
 
+test("a pod with an egress limit sends packets of its whole MTU, and its shaper has no address", async () => {
+  const node = await startNode({ mtu: 9000, runtimeConfig: { bandwidth: { egressRate: 1e7 } } });
+  const pod = await node.addPod();
+  for (const { gateway } of pod.result.ips) await pod.run(["ping", "-c", "1", "-M", "do", "-s", "8950", gateway]);
+  expect(await node.host.ipJson(`address show ${pod.link}b`)).toMatchObject([{ addr_info: [] }]);
+});
+
 test.each([1e3, 4e10, 1e15])("a limit of %d bit/s still passes a packet", async (rate) => {
   const node = await startNode({ runtimeConfig: { bandwidth: { ingressRate: rate, egressRate: rate } } });
   const pod = await node.addPod();
