@@ -1,7 +1,7 @@
 import type { Address } from "@podwire/shared/ip";
 import { matches } from "../resources/selector.ts";
 import { keyOf } from "../store/object.ts";
-import { isolates, type NamespaceLabels, selectorsIn } from "./match.ts";
+import { isolates, type NamespaceLabels, reaches } from "./match.ts";
 import type { Direction, Policy, Rule } from "./network-policy.ts";
 import type { Pod } from "./pod.ts";
 import { type Protocol, resolvePorts } from "./ports.ts";
@@ -53,7 +53,10 @@ export function judge(policies: Policy[], labelsOf: NamespaceLabels, packet: Pac
 function admitsPeer(rule: Rule, { address, pod }: End, labelsOf: NamespaceLabels): boolean {
   if (rule.anyone || rule.addresses?.contains(address)) return true;
   if (!pod) return false;
-  return selectorsIn(rule, pod.namespace, labelsOf(pod.namespace)).some((selector) => matches(selector, pod.labels));
+  const own = labelsOf(pod.namespace);
+  return rule.selectors.some(
+    ({ namespaces, pods }) => reaches(namespaces, pod.namespace, own) && matches(pods, pod.labels),
+  );
 }
 
 function admitsPort({ ports }: Rule, { to, protocol, port }: Packet): boolean {

@@ -21,13 +21,10 @@ export function isolates(policy: Policy, direction: Direction, pod: Pod): boolea
   );
 }
 
-/** The selectors by which a rule admits pods of one namespace. Of an unknown namespace nothing is assumed. */
-export function selectorsIn(rule: Rule, namespace: string, labels: Labels | undefined): Selector[] {
-  const reaches = (namespaces: Selector | string): boolean => {
-    if (typeof namespaces === "string") return namespaces === namespace;
-    return labels ? matches(namespaces, labels) : selectsAll(namespaces);
-  };
-  return rule.selectors.filter(({ namespaces }) => reaches(namespaces)).map(({ pods }) => pods);
+/** Whether a rule's selector covers the namespace with these labels. Of an unknown namespace nothing is assumed. */
+export function reaches(namespaces: Selector | string, name: string, labels: Labels | undefined): boolean {
+  if (typeof namespaces === "string") return namespaces === name;
+  return labels ? matches(namespaces, labels) : selectsAll(namespaces);
 }
 
 /** Whether the rule's ports have to be looked up in its peers, and not in the pod that it protects. */

@@ -13,7 +13,8 @@ export interface Pod {
   uid?: string;
   node?: string;
   labels: Labels;
-  addresses: Address[];
+  /** In their one canonical text, which is also how the compiler keys and writes them. */
+  addresses: string[];
   ports: NamedPort[];
   terminating: boolean;
 }
@@ -45,7 +46,7 @@ export function readPod(object: StoredObject): Pod | undefined {
     uid: annotations?.[MIRROR_ANNOTATION] ?? uid,
     node: spec?.nodeName ?? undefined,
     labels,
-    addresses: listed.flatMap((ip) => Address.tryParse(ip.trim())?.withoutZone() ?? []),
+    addresses: listed.flatMap((ip) => Address.tryParse(ip.trim())?.withoutZone().toString() ?? []),
     ports: [...(spec?.containers ?? []), ...sidecars]
       .flatMap(({ ports }) => ports ?? [])
       .flatMap(({ name, protocol, containerPort }) => (name ? { name, protocol, port: containerPort } : [])),
@@ -61,8 +62,7 @@ export function ownersOf(pods: Iterable<Pod>): Map<string, Pod> {
   const owners = new Map<string, Pod>();
   const contested = new Set<string>();
   for (const pod of pods) {
-    for (const address of pod.addresses) {
-      const key = address.toString();
+    for (const key of pod.addresses) {
       const rival = owners.get(key);
       if (!rival || (rival.terminating && !pod.terminating)) {
         owners.set(key, pod);

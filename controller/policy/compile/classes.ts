@@ -1,11 +1,11 @@
 // Peers that the same rules admit form a class. The kernel finds a peer's class, and never walks the rules.
 import { Address, type Family, Prefix, Range } from "@podwire/shared/ip";
-import { type Labels, matches, type Selector } from "../../resources/selector.ts";
-import { type NamespaceLabels, namesPeerPorts, selectorsIn } from "../match.ts";
+import { type NamespaceLabels, namesPeerPorts } from "../match.ts";
 import type { Direction, Rule } from "../network-policy.ts";
 import type { Pod } from "../pod.ts";
 import { type NamedPort, resolvePorts } from "../ports.ts";
 import type { Ids } from "./ids.ts";
+import { SelectorIndex } from "./selector-index.ts";
 
 export interface PeerClass {
   id: string;
@@ -31,38 +31,31 @@ export function podClasses(rules: Rule[], direction: Direction, { owners, labels
   const classes = new Map<string, PeerClass>();
   const members: Classes["members"] = { 4: [], 6: [] };
   const naming = new Set(rules.filter((rule) => namesPeerPorts(rule, direction)));
-  const namingByAddress = [...naming].filter(({ anyone, addresses }) => anyone || addresses);
-  const admitting = new Map<string, (labels: Labels) => Rule[]>();
+  const unselective = [...naming].filter(({ anyone, addresses }) => anyone || addresses);
+  const index = new SelectorIndex(rules, labelsOf);
 
-  for (const [text, { namespace, labels, ports }] of owners) {
-    const admit = admitting.getOrInsertComputed(namespace, () => rulesAdmitting(rules, namespace, labelsOf(namespace)));
-    const admitted = admit(labels);
-    for (const rule of ports.length > 0 ? namingByAddress : []) {
-      const applies = rule.anyone || rule.addresses?.contains(Address.parse(text));
-      if (applies && !admitted.includes(rule)) admitted.push(rule);
-    }
-    if (admitted.length === 0) continue;
-    const parts = admitted.map((rule) =>
-      naming.has(rule) ? rule.key + JSON.stringify(resolvePorts(rule.ports ?? [], ports)) : rule.key,
-    );
-    const meaning = parts.join();
-    const { id } = classes.getOrInsertComputed(meaning, () => ({
-      id: ids.of("pods", meaning),
-      rules: admitted,
-      ports,
-    }));
-    members[text.includes(":") ? 6 : 4].push(`${text} : ${id}`);
+  function classOf(pod: Pod, byAddress: Rule[]): string | undefined {
+    const admitted = [...new Set([...index.rulesSelecting(pod), ...byAddress])].sort(byKey);
+    if (admitted.length === 0) return undefined;
+    const { ports } = pod;
+    const meaning = admitted
+      .map((rule) => (naming.has(rule) ? rule.key + JSON.stringify(resolvePorts(rule.ports ?? [], ports)) : rule.key))
+      .join();
+    return classes.getOrInsertComputed(meaning, () => ({ id: ids.of("pods", meaning), rules: admitted, ports })).id;
+  }
+
+  // Replicas are alike, so most pods cost one look-up.
+  const known = new Map<string, string | undefined>();
+  for (const [text, pod] of owners) {
+    const address = unselective.length > 0 && pod.ports.length > 0 && Address.parse(text);
+    const byAddress = address
+      ? unselective.filter(({ anyone, addresses }) => anyone || addresses?.contains(address))
+      : [];
+    const named = naming.size > 0 ? JSON.stringify(pod.ports) + byAddress.map(({ key }) => key).join() : "";
+    const id = known.getOrInsertComputed(index.signatureOf(pod) + named, () => classOf(pod, byAddress));
+    if (id) members[text.includes(":") ? 6 : 4].push(`${text} : ${id}`);
   }
   return { classes: [...classes.values()], members };
-}
-
-/** Gives the rules that admit a pod of one namespace, in their own order. */
-function rulesAdmitting(rules: Rule[], namespace: string, own: Labels | undefined): (labels: Labels) => Rule[] {
-  const candidates = rules
-    .map((rule): [Rule, Selector[]] => [rule, selectorsIn(rule, namespace, own)])
-    .filter(([, selectors]) => selectors.length > 0);
-  return (labels) =>
-    candidates.filter(([, selectors]) => selectors.some((selector) => matches(selector, labels))).map(([rule]) => rule);
 }
 
 /** Cuts the address space wherever an ipBlock starts or ends, since the ranges of a map may not overlap. */

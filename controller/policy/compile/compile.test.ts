@@ -13,12 +13,16 @@ const pod = (name: string, address: string, labels = { app: name }): Pod => {
     name,
     uid: name,
     labels,
-    addresses: [Address.parse(address)],
+    addresses: [address],
     ports: [],
     terminating: false,
   };
 };
-const linkOf = (owner: Pod): Link => ({ name: `pw${owner.name}`, addresses: owner.addresses, owner });
+const linkOf = (owner: Pod): Link => ({
+  name: `pw${owner.name}`,
+  addresses: owner.addresses.map((text) => Address.parse(text)),
+  owner,
+});
 
 const [web, db] = [pod("web", "10.0.0.2"), pod("db", "10.0.0.3")];
 const webFromClient = { podSelector: app("web"), ingress: [{ from: [{ podSelector: app("client") }] }] };

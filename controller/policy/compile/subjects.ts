@@ -45,7 +45,7 @@ function sameAs(owner: { uid?: string }, pod: Pod | undefined): Pod | undefined 
 
 /** A record that was rebuilt from the kernel may have lost the pod's name. */
 function listing({ addresses }: Link, pods: Pod[]): Pod | undefined {
-  return pods.find((pod) => pod.addresses.some((listed) => addresses.some((held) => held.equals(listed))));
+  return pods.find((pod) => addresses.some((held) => pod.addresses.includes(held.toString())));
 }
 
 /** While a pod's labels are unknown any policy may isolate it, and only those that select every pod allow it anything. */
