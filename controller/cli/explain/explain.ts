@@ -1,0 +1,59 @@
+import type { Address } from "@podwire/shared/ip";
+import { type Finding, judge } from "../../policy/judge.ts";
+import type { Direction } from "../../policy/network-policy.ts";
+import type { Protocol } from "../../policy/ports.ts";
+import { keyOf } from "../../store/object.ts";
+import { findEnds, type Naming, type Place } from "./ends.ts";
+import { type Route, routeOf } from "./route.ts";
+import type { World } from "./world.ts";
+
+export interface Question extends Naming {
+  protocol: Protocol;
+  port: number;
+}
+
+/** This is also the output of `-o json`. */
+export interface Explanation extends Record<Direction, Check> {
+  allowed: boolean;
+  from: Party;
+  to: Party;
+  protocol: Protocol;
+  port: number;
+  path: Route;
+}
+
+export interface Party {
+  address: Address;
+  pod?: string;
+  node?: string;
+}
+
+export interface Check {
+  allowed: boolean;
+  reason: "not-a-pod" | "same-pod" | "own-node" | "not-isolated" | "rule" | "no-rule";
+  policies: Finding[];
+}
+
+export function explain(world: World, question: Question): Explanation {
+  const { from, to } = findEnds(world, question);
+  const { protocol, port } = question;
+  const path = routeOf(world.blocks, from, to);
+
+  function check(direction: Direction): Check {
+    const exempt = (reason: Check["reason"]): Check => ({ allowed: true, reason, policies: [] });
+    if (!(direction === "egress" ? from : to).pod) return exempt("not-a-pod");
+    if (path.by === "self") return exempt("same-pod");
+    if (!from.pod && path.by === "local") return exempt("own-node");
+    const labelsOf = (name: string) => world.namespaces.get(name);
+    const { allowed, policies } = judge(world.policies, labelsOf, { from, to, protocol, port }, direction);
+    return policies.length > 0 ? { allowed, reason: allowed ? "rule" : "no-rule", policies } : exempt("not-isolated");
+  }
+
+  const [egress, ingress] = [check("egress"), check("ingress")];
+  const allowed = egress.allowed && ingress.allowed && path.by !== "none";
+  return { allowed, from: partyOf(from), to: partyOf(to), protocol, port, path, egress, ingress };
+}
+
+function partyOf({ address, pod, node }: Place): Party {
+  return { address, pod: pod && keyOf(pod), node };
+}

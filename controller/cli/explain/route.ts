@@ -1,0 +1,48 @@
+import type { Address } from "@podwire/shared/ip";
+import { isHidden, pathTo } from "../../node/datapath/path.ts";
+import type { Block } from "../../resources/block.ts";
+import type { Peer } from "../../resources/peer.ts";
+import type { Place } from "./ends.ts";
+
+/** How the first packet travels. */
+export type Route =
+  { by: "self" | "local" | "outside" } | { by: "direct" | "vxlan"; via: Address } | { by: "none"; reason: string };
+
+export function routeOf(blocks: Block[], from: Place, to: Place): Route {
+  if (from.pod && from.pod === to.pod) return { by: "self" };
+  if (!from.node || !to.node) return { by: "outside" };
+  if (from.node === to.node) return { by: "local" };
+  const [source, destination] = [peerOf(blocks, from), peerOf(blocks, to)];
+  if (!source || !destination) {
+    const { node, address } = source ? to : from;
+    return { by: "none", reason: `node ${node} leases no block with ${address}; see podwire status` };
+  }
+  const site = siteOf(source);
+  const path = site && pathTo(site, destination, to.address.family);
+  if (!path) return { by: "none", reason: `node ${from.node} has no address; see podwire status` };
+  if (path.by === "none") return { by: "none", reason: `node ${to.node} cannot be reached: ${path.reason}` };
+  return { by: path.by, via: path.by === "direct" ? path.gateway : path.endpoint };
+}
+
+function peerOf(blocks: Block[], { node, pod, address }: Place): Peer | undefined {
+  return blocks.find((block) => block.node === node && block.peer && (!pod || block.cidr.contains(address)))?.peer;
+}
+
+/** What a node's agent makes of its own place, from what it has published. */
+function siteOf(peer: Peer): Parameters<typeof pathTo>[0] | undefined {
+  const uplinks = peer.addresses
+    .map(({ address, prefix }) => ({ address, prefix, link: "", mtu: 0 }))
+    .sort((a, b) => a.address.family - b.address.family);
+  const outer = uplinks.find(({ address }) => address.family === peer.endpoint?.family) ?? uplinks[0];
+  if (!outer) return undefined;
+  const endpoint = peer.endpoint ?? outer.address;
+  const unused = { podMtu: 0, tunnelMtu: 0, gateways: [], pooled: [] };
+  return {
+    mode: peer.mode ?? "auto",
+    uplinks,
+    tunnelSource: outer.address,
+    endpoint,
+    hidden: isHidden(peer),
+    ...unused,
+  };
+}

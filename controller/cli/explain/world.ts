@@ -1,0 +1,44 @@
+import type { Prefix } from "@podwire/shared/ip";
+import { readNamespaceLabels } from "../../policy/match.ts";
+import { NETWORK_POLICIES, type Policy, readPolicy } from "../../policy/network-policy.ts";
+import { ownersOf, type Pod, readPod } from "../../policy/pod.ts";
+import { type Block, readBlock } from "../../resources/block.ts";
+import { BLOCKS, NAMESPACES, PODS, SERVICE_CIDRS } from "../../resources/kinds.ts";
+import type { Labels } from "../../resources/selector.ts";
+import { readServiceRanges } from "../../resources/service-range.ts";
+import { keyOf } from "../../store/object.ts";
+import { ifPermitted, type List } from "../cluster/listing.ts";
+import { Unanswered } from "../unanswered.ts";
+
+/** All that decides a connection. */
+export interface World {
+  policies: Policy[];
+  /** By NAMESPACE/NAME. Undefined for a pod that exists, and is not on the pod network. */
+  pods: Map<string, Pod | undefined>;
+  /** By the text of an address. */
+  owners: Map<string, Pod>;
+  namespaces: Map<string, Labels>;
+  blocks: Block[];
+  serviceRanges: Prefix[];
+}
+
+export async function readWorld(list: List): Promise<World> {
+  const [policies, pods, namespaces, blocks, services] = await Promise.all([
+    list(NETWORK_POLICIES, readPolicy),
+    list(PODS, (object) => [keyOf(object.metadata), readPod(object)] as const),
+    list(NAMESPACES, (object) => [object.metadata.name, readNamespaceLabels(object)] as const),
+    list(BLOCKS, readBlock),
+    ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),
+  ]);
+  // An agent may still hold what the policy said before it was damaged.
+  const [damaged] = policies.unreadable;
+  if (damaged) throw new Unanswered(`cannot read NetworkPolicy ${damaged.name}: ${damaged.reason}`);
+  return {
+    policies: policies.items.sort((a, b) => (keyOf(a) < keyOf(b) ? -1 : 1)),
+    pods: new Map(pods.items),
+    owners: ownersOf(pods.items.flatMap(([, pod]) => pod ?? [])),
+    namespaces: new Map(namespaces.items),
+    blocks: blocks.items,
+    serviceRanges: services?.items.flat() ?? [],
+  };
+}
