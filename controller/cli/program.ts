@@ -3,6 +3,7 @@ import manifest from "../../package.json" with { type: "json" };
 import { demoCommand } from "../demo/command.ts";
 import { attachCommand, detachCommand } from "./attach/command.ts";
 import { doctorCommand } from "./doctor/command.ts";
+import { explainCommand } from "./explain/command.ts";
 import { ipCommand } from "./ip/command.ts";
 import { applyCommand, deleteCommand, getCommand } from "./objects/command.ts";
 import { printable } from "./output/index.ts";
@@ -19,6 +20,7 @@ const COMMANDS = [
   statusCommand,
   whoisCommand,
   doctorCommand,
+  explainCommand,
   ipCommand,
   planCommand,
   applyCommand,

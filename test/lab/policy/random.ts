@@ -1,0 +1,86 @@
+// Random labels and policies, from so few words that selectors often match and often miss.
+import { Address, Prefix } from "@podwire/shared/ip";
+import fc from "fast-check";
+import type { Peer, Port, Selector, Spec } from "./reference.ts";
+
+export const NAMESPACES = ["x", "y"];
+export const PROTOCOLS = ["TCP", "UDP", "SCTP"] as const;
+export const PORTS = [80, 81, 82];
+export const MOST_POLICIES = 5;
+
+const key = fc.constantFrom("app", "tier");
+const value = fc.constantFrom("a", "b");
+const protocol = fc.constantFrom(...PROTOCOLS);
+const number = fc.constantFrom(...PORTS);
+const name = fc.constantFrom("web", "admin");
+const some = <T>(item: fc.Arbitrary<T>, minLength: number, maxLength: number) =>
+  fc.array(item, { minLength, maxLength });
+
+const labels = fc.record({ app: value, tier: value }, { requiredKeys: [] });
+
+const expression = fc.oneof(
+  fc.record({ key, operator: fc.constantFrom("In", "NotIn"), values: some(value, 1, 2) }),
+  fc.record({ key, operator: fc.constantFrom("Exists", "DoesNotExist") }),
+);
+
+const selector: fc.Arbitrary<Selector> = fc.oneof(
+  fc.constant({}),
+  fc.record({ matchLabels: labels }),
+  fc.record({ matchExpressions: some(expression, 1, 2) }),
+);
+
+const byName = fc.constantFrom(...NAMESPACES).map((name) => ({ matchLabels: { "kubernetes.io/metadata.name": name } }));
+
+const port: fc.Arbitrary<Port> = fc.oneof(
+  fc.record({ protocol, port: number }, { requiredKeys: [] }),
+  fc.record({ protocol, port: name }, { requiredKeys: ["port"] }),
+  fc.record({ protocol, port: fc.constantFrom(1, 80, 81), endPort: fc.constantFrom(81, 82, 65535) }),
+);
+
+/** Ranges around the addresses in use, from one address to all, with holes around others. */
+function ipBlock(addresses: string[]): fc.Arbitrary<Peer> {
+  const around = fc
+    .tuple(fc.constantFrom(...addresses), fc.constantFrom(0, 1, 2, 8, 16, 72, 128))
+    .map(([text, bits]) => {
+      const address = Address.parse(text);
+      return Prefix.of(address, Math.max(0, Prefix.of(address).length - bits));
+    });
+  return fc.tuple(around, some(around, 0, 6)).map(([cidr, holes]) => {
+    const except = holes.filter((hole) => cidr.contains(hole) && !cidr.equals(hole));
+    return { ipBlock: { cidr: String(cidr), except: except.map(String) } };
+  });
+}
+
+function spec(addresses: string[]): fc.Arbitrary<Spec> {
+  const peer = fc.oneof(
+    fc.record({ podSelector: selector }),
+    fc.record(
+      { namespaceSelector: fc.oneof(selector, byName), podSelector: selector },
+      { requiredKeys: ["namespaceSelector"] },
+    ),
+    ipBlock(addresses),
+  );
+  const [peers, ports] = [some(peer, 0, 3), some(port, 0, 3)];
+  return fc.record(
+    {
+      podSelector: selector,
+      policyTypes: fc.constantFrom(["Ingress"], ["Egress"], ["Ingress", "Egress"]),
+      ingress: some(fc.record({ from: peers, ports }), 0, 3),
+      egress: some(fc.record({ to: peers, ports }), 0, 3),
+    },
+    { requiredKeys: ["podSelector"] },
+  );
+}
+
+/** Labels for each namespace, labels and named ports for `podCount` pods, and policies. */
+export function randomCase(podCount: number, addresses: string[]) {
+  const declared = fc.uniqueArray(fc.record({ name, containerPort: number, protocol }), {
+    selector: (port) => port.name,
+    maxLength: 2,
+  });
+  return fc.record({
+    namespaces: fc.record(Object.fromEntries(NAMESPACES.map((name) => [name, labels]))),
+    pods: some(fc.record({ labels, ports: declared }), podCount, podCount),
+    policies: some(fc.record({ namespace: fc.constantFrom(...NAMESPACES), spec: spec(addresses) }), 1, MOST_POLICIES),
+  });
+}
