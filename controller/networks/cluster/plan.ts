@@ -76,10 +76,14 @@ export function planNetworks(networks: Network[], cluster: Cluster, circumstance
       leases.changed.push(...changed);
     }
     const troubled = own.find(({ entry }) => entry.problem);
+    const portNode = spec?.port?.node;
     const problem =
       network.problem ??
       (network.deleting ? "it is being deleted, and waits for its attachments to go" : undefined) ??
       (number ? whyNotAccepted(pool) : `all ${NUMBERS.length} numbers are taken; delete another Network`) ??
+      (portNode && !cluster.nodes.get(portNode)
+        ? `spec.port names node ${portNode}, which does not exist`
+        : undefined) ??
       (troubled && `on node ${troubled.node.name}, ${troubled.entry.problem}`);
     const attachments = own.reduce((sum, { entry }) => sum + entry.attachments, 0);
     const inUse = attachments > 0 || own.some(({ entry }) => entry.member);

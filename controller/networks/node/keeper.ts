@@ -8,7 +8,7 @@ import { type Link, listLinks } from "@podwire/shared/netlink/link";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { writeIfChanged } from "@podwire/shared/system/atomic-file";
 import { siteOf } from "../../node/datapath/site.ts";
-import { readUplinks } from "../../node/datapath/underlay.ts";
+import { addressesFor, readUplinks } from "../../node/datapath/underlay.ts";
 import type { Attempt } from "../../node/kernel/reconciler.ts";
 import type { Node } from "../../resources/node.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
@@ -43,7 +43,7 @@ export class NetworkKeeper {
 
   async pass(view: NetworkView, node: Node): Promise<{ entries: Entry[]; attempts: Attempt[] }> {
     const settings = this.#settings;
-    const addresses = node.report?.addresses.map(({ address }) => address) ?? [];
+    const addresses = addressesFor(node, settings, this.#netlink);
     const site = siteOf({ settings, node, addresses, present: readUplinks(this.#netlink), pools: [], blocks: [] });
     const [networks, pools] = [[...view.networks.values()], [...view.pools.values()]];
     const segments = segmentsOf(networks, pools, [...view.blocks.values()], entriesOf(node));

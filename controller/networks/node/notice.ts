@@ -19,8 +19,13 @@ export interface Known {
   settings: Pick<AgentSettings, "nodeName" | "store">;
 }
 
+/** Off Kubernetes no Pod says what labels a container has. */
+export function selectsPods({ spec, deleting, problem }: Network, { store }: Known["settings"]): boolean {
+  return store === "kubernetes" && spec?.podSelector !== undefined && !deleting && !problem;
+}
+
 export function noticeOf({ networks, segments, pools, pods, site, settings }: Known): Notice {
-  const selecting = networks.filter(({ spec, deleting, problem }) => spec?.podSelector && !deleting && !problem);
+  const selecting = networks.filter((network) => selectsPods(network, settings));
   return {
     version: 1,
     networks: networks.map((network) => {
@@ -29,9 +34,7 @@ export function noticeOf({ networks, segments, pools, pods, site, settings }: Kn
       const unready = problem ?? (segment ? whyTooLarge(segment, site) : whyNotAccepted(poolOfNetwork(network, pools)));
       const closed = deleting ? "is being deleted" : unready && `is not ready: ${unready}`;
       const terms = segment && !closed ? termsOf(segment, site, settings.nodeName) : undefined;
-      // Off Kubernetes no Pod will come to say what labels a container has, so none waits for one.
-      const selects = (settings.store === "kubernetes" && selecting.includes(network)) || undefined;
-      return { name, namespaces: spec?.namespaces, selects, terms, closed };
+      return { name, namespaces: spec?.namespaces, selects: selecting.includes(network) || undefined, terms, closed };
     }),
     pods: pods.flatMap(({ namespace, name, uid, labels }) => {
       const covering = selecting.filter(({ spec }) => spec?.namespaces?.includes(namespace));

@@ -8,6 +8,7 @@ import type { Node } from "../../resources/node.ts";
 import { formatEntries } from "../report.ts";
 import type { Context } from "./gate.ts";
 import { NetworkKeeper } from "./keeper.ts";
+import { selectsPods } from "./notice.ts";
 import { NetworkView } from "./view.ts";
 
 const POLL_MS = 250;
@@ -33,12 +34,11 @@ export async function runNetworks(
   let followsPods = false;
 
   async function pass(): Promise<number> {
-    const now = nodes.get(name);
-    const own = now?.report ? now : node;
+    const own = nodes.get(name) ?? node;
     node = own;
     // Until all has been listed the kernel is left alone: what is there may be all that carries traffic.
     if (!own || !view.synced) return REST_MS;
-    if (!followsPods && [...view.networks.values()].some(({ spec }) => spec?.podSelector)) {
+    if (!followsPods && [...view.networks.values()].some((network) => selectsPods(network, settings))) {
       followsPods = true;
       void view.pods.run(signal);
     }
@@ -65,8 +65,7 @@ export async function runNetworks(
   function poll(): void {
     try {
       drifted = keeper.poll() || drifted;
-      const now = nodes.get(name);
-      if (pace.isDue && (drifted || (now?.report && now !== node))) reconciling.wake();
+      if (pace.isDue && (drifted || (nodes.get(name) ?? node) !== node)) reconciling.wake();
     } catch (error) {
       log.debug(`cannot watch the kernel: ${messageOf(error)}`);
     }

@@ -1,7 +1,8 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { electionContract } from "../../../test/contracts/election.ts";
+import { formatContract } from "../../../test/contracts/format.ts";
 import { NODES, record, storeContract } from "../../../test/contracts/store.ts";
 import { capturedLog, eventually, run, suiteScope, testScope } from "../../../test/support/index.ts";
 import { EVENTS } from "../../daemon/events.ts";
@@ -11,6 +12,18 @@ import { openStore } from "../open.ts";
 const shared = suiteScope().tempDir();
 storeContract(() => openStore(`dir:${shared}`, {}));
 electionContract(() => openStore(`dir:${shared}`, {}));
+formatContract(async () => {
+  const root = testScope().tempDir();
+  writeFileSync(join(root, "store.json"), '{"format":1}');
+  return {
+    store: await openStore(`dir:${root}`, {}),
+    put({ file }, text) {
+      mkdirSync(dirname(join(root, file)), { recursive: true });
+      writeFileSync(join(root, file), text);
+    },
+    read: ({ file }) => readFileSync(join(root, file), "utf8"),
+  };
+});
 
 async function fresh() {
   const root = join(testScope().tempDir(), "store");
