@@ -1,3 +1,4 @@
+import { unless } from "@podwire/shared/system/libc";
 import { eventually } from "./eventually.ts";
 import type { Namespace } from "./namespace.ts";
 
@@ -41,6 +42,12 @@ export async function bridge(end: End): Promise<Bridge> {
       await end.namespace.ip(`link set ${name} master ${end.name}`);
     },
   };
+}
+
+/** Keeps what crosses a namespace's bridges from its IP firewall, where the machine has br_netfilter loaded. */
+export function actAsSwitch(namespace: Namespace): void {
+  for (const tool of ["iptables", "ip6tables"])
+    unless(["ENOENT"], () => namespace.sysctl(`bridge/bridge-nf-call-${tool}`, 0));
 }
 
 async function configure({ namespace, name, addresses = [], gateways = [] }: End): Promise<void> {

@@ -3,7 +3,7 @@ import type { Question } from "../../../controller/demo/echo.ts";
 import { openStore } from "../../../controller/store/open.ts";
 import { type AgentHost, type AgentPod, agentHost, type PodOptions } from "../../support/agent.ts";
 import { eventually } from "../../support/eventually.ts";
-import { bridge, veth } from "../../support/links.ts";
+import { actAsSwitch, bridge, veth } from "../../support/links.ts";
 import { Namespace } from "../../support/namespace.ts";
 import { PODWIRE } from "../../support/plugin.ts";
 import type { Scope } from "../../support/scope.ts";
@@ -28,6 +28,7 @@ export async function startLab(scope: Scope, options: LabOptions = {}) {
   const router = await Namespace.create(scope, "router");
   router.sysctl("ipv4/ip_forward", 1);
   router.sysctl("ipv6/conf/all/forwarding", 1);
+  actAsSwitch(router);
   const on = (subnet: number, host: number) => [`192.168.${subnet}.${host}`, `fd00:${subnet}::${host}`];
   const end = (namespace: Namespace, name: string, subnet: number, host: number) => {
     const addresses = on(subnet, host).map((address, family) => `${address}/${family ? 64 : 24}`);

@@ -1,0 +1,100 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { appendFileSync, copyFileSync, existsSync, readFileSync, renameSync, statSync, watch } from "node:fs";
+import { join } from "node:path";
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { beforeAll, expect, test } from "vitest";
+import { NODES } from "../../../controller/resources/kinds.ts";
+import type { AgentHost, AgentPod } from "../../support/agent.ts";
+import { eventually, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
+import { type Lab, startLab } from "./lab.ts";
+
+const scope = suiteScope();
+let lab: Lab;
+let node: AgentHost;
+let pod: AgentPod;
+
+beforeAll(async () => {
+  lab = await startLab(scope);
+  await lab.controller.stop();
+  node = await lab.addNode("a");
+  node.launchAgent();
+});
+
+test("with no block the agent is healthy, says why it is not ready, and writes no config", async () => {
+  await eventually(
+    async () => expect(await node.ask("/readyz")).toEqual({ status: 503, body: "waiting for a block\n" }),
+    60_000,
+  );
+  expect(await node.ask("/healthz")).toEqual({ status: 200, body: "ok\n" });
+  expect(JSON.parse((await node.ask("/v1/ipam")).body)).toEqual({ node: "a", blocks: [], usage: {}, allocations: [] });
+  expect(existsSync(node.conflist)).toBe(false);
+});
+
+test("I2: whenever the runtime reads the config it is whole, and ADD then succeeds", async () => {
+  lab.startController();
+  // With no pause for readiness, as a runtime would.
+  await eventually(() => existsSync(node.conflist), 60_000);
+  pod = await node.addPod("web", { namespace: "shop" });
+
+  const [events, texts]: string[][] = [[], []];
+  const watcher = watch(node.confDir, (event, name) => {
+    if (!/\.(conf|conflist|json)$/.test(name ?? "")) return;
+    events.push(`${event} ${name}`);
+    texts.push(readFileSync(node.conflist, "utf8"));
+  });
+  testScope().defer(() => watcher.close());
+  for (const mtu of [1300, 1400, 1350]) {
+    await lab.store.patch(NODES, { name: "a" }, { annotations: { [ANNOTATION.mtu]: String(mtu) } });
+    await eventually(() => texts.some((text) => text.includes(`"mtu": ${mtu}`)));
+    const added = await node.addPod(`mtu-${mtu}`);
+    expect((await added.ipJson("link show eth0"))[0].mtu).toBe(mtu);
+    await added.del();
+  }
+  // A write in place would be a "change".
+  expect(events).toEqual(Array(3).fill("rename 10-podwire.conflist"));
+  for (const text of texts) expect(JSON.parse(text).plugins).toHaveLength(1);
+});
+
+test("/v1/ipam gives the node, its blocks, their use and each allocation", async () => {
+  await eventually(async () => {
+    expect(JSON.parse((await node.ask("/v1/ipam")).body)).toMatchObject({
+      node: "a",
+      blocks: expect.arrayContaining([
+        expect.objectContaining({ cidr: "10.244.0.0/24", gateway: "10.244.0.1", capacity: "253", used: 1 }),
+        expect.objectContaining({ cidr: "fd00:10:244::/64", gateway: "fd00:10:244::1", used: 1 }),
+      ]),
+      usage: { ipv4: { total: "253", used: "1", free: "252" }, ipv6: { used: "1" } },
+      allocations: [{ interface: pod.veth, addresses: pod.addresses, pod: { namespace: "shop", name: "web" } }],
+    });
+  });
+});
+
+test("/metrics counts addresses, and peers by their path", async () => {
+  await lab.startNode("b", { link: 2 });
+  await eventually(async () => (await node.metric('podwire_node_peers{path="vxlan"}')) === 1);
+  expect(await node.metric('podwire_node_peers{path="direct"}')).toBe(0);
+  expect(await node.metric('podwire_node_addresses{pool="default",family="ipv4",state="used"}')).toBe(1);
+  expect(await node.metric('podwire_kernel_changes_total{kind="link"}')).toBeGreaterThan(0);
+  expect((await node.ask("/nothing")).status).toBe(404);
+});
+
+test("I1: the plugin is replaced while an older one is running", async () => {
+  const [plugin, older] = [join(node.binDir, "podwire"), join(node.binDir, "older")];
+  await node.agent().stop();
+  copyFileSync(PODWIRE, older);
+  appendFileSync(older, "another release");
+  renameSync(older, plugin);
+  const { ino } = statSync(plugin);
+  // It waits for its config, and so keeps its file busy.
+  const running = spawn(plugin, { env: { CNI_COMMAND: "VERSION" }, stdio: ["pipe", "ignore", "inherit"] });
+  testScope().defer(() => running.kill());
+  await once(running, "spawn");
+
+  await node.startAgent();
+  expect(statSync(plugin).ino).not.toBe(ino);
+  expect(running.exitCode).toBeNull();
+  running.stdin.end('{"cniVersion":"1.0.0"}');
+  expect(await once(running, "exit")).toEqual([0, null]);
+  await node.addPod("after");
+});

@@ -1,0 +1,54 @@
+import { AddressSet, Prefix } from "@podwire/shared/ip";
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { scriptBetween, scriptFor, type Table } from "../../../controller/node/nftables/table.ts";
+import { Namespace, nft, testScope } from "../../support/index.ts";
+
+const small = fc.integer({ min: 0, max: 7 });
+const prefix = fc.oneof(
+  {
+    weight: 20,
+    arbitrary: fc
+      .tuple(small, fc.integer({ min: 22, max: 24 }))
+      .map(([n, length]) => `10.0.${(n >> (24 - length)) << (24 - length)}.0/${length}`),
+  },
+  { weight: 1, arbitrary: fc.constantFrom("0.0.0.0/0", "255.255.255.255/32", "0.0.0.0/32") },
+);
+const table = fc
+  .tuple(fc.array(prefix, { maxLength: 5 }), fc.uniqueArray(fc.tuple(small, small), { selector: ([key]) => key }))
+  .map(
+    ([ranges, ports]): Table => ({
+      name: "edited",
+      chains: {},
+      sets: {
+        ranges: {
+          declaration: "type ipv4_addr; flags interval",
+          elements: AddressSet.of(ranges.map((text) => Prefix.parse(text)))
+            .prefixes()
+            .map(String),
+        },
+        ports: {
+          declaration: "type inet_proto . inet_service : ipv4_addr",
+          elements: ports.map(([key, value]) => `6 . ${key + 1} : 10.0.0.${value}`),
+        },
+      },
+    }),
+  );
+
+test("editing a table's elements leaves what writing it whole would", async () => {
+  const scope = testScope();
+  const [edited, written] = [await Namespace.create(scope), await Namespace.create(scope)];
+  const listing = async (namespace: Namespace) =>
+    (await nft(namespace, "list ruleset"))
+      .split(/[{},]/)
+      .map((part) => part.trim())
+      .sort();
+  const [first, ...rest] = fc.sample(table, { seed: 1, numRuns: 30 });
+  await nft(edited, scriptFor(first));
+  let before = first;
+  for (const after of rest) {
+    await Promise.all([nft(edited, scriptBetween(before, after) as string), nft(written, scriptFor(after))]);
+    expect(await listing(edited)).toEqual(await listing(written));
+    before = after;
+  }
+});
