@@ -1,3 +1,5 @@
+import { readFileSync } from "node:fs";
+import { dirname } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { parseAllDocuments } from "yaml";
 import { POOLS } from "../../../controller/resources/kinds.ts";
@@ -15,6 +17,19 @@ beforeAll(async () => {
   lab = await startLab(scope);
   [a, b] = [await lab.startNode("a"), await lab.startNode("b")];
   cart = await a.addPod("cart", { namespace: "shop" });
+  await (await a.addPod("import", { namespace: "shop" })).del();
+});
+
+test("the manual shows what status, whois and doctor print", async () => {
+  const page = readFileSync(new URL("../../../docs/cli.md", import.meta.url), "utf8").split("## podwire ip")[0];
+  const examples = [...page.matchAll(/^\$ (.*)\n((?:(?!\$ |```).*\n)*)/gm)];
+  expect(examples.map(([, command]) => command).join()).toMatch(/status.*whois.*doctor/);
+  const env = { PATH: `${dirname(PODWIRE)}:${process.env.PATH}`, PODWIRE_STATE_DIR: a.stateDir };
+  const steady = (text: string) => text.trimEnd().replace(/pw\w{12}|\S+T\S+Z|(?<=^container +)\S+/gm, "*");
+  for (const [, command, output] of examples) {
+    const shown = async () => steady((await a.namespace.attempt(["sh", "-c", `${command} 2>&1`], { env })).stdout);
+    await eventually(async () => expect(await shown()).toBe(steady(output)), 30_000);
+  }
 });
 
 const whois = (...words: string[]) => podwireJson(a, "whois", ...words);
