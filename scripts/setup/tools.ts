@@ -6,6 +6,7 @@ import { unpack } from "./unpack.ts";
 const TEST: Tools = {
   ...DEMO_TOOLS,
   conntrack: "conntrack",
+  ethtool: "ethtool",
   flock: "util-linux",
   "iptables-legacy": "iptables",
   patchelf: "patchelf",
@@ -34,7 +35,7 @@ export const TOOLS: Record<string, Tools> = {
   test: TEST,
   image: IMAGE,
   kube: KUBE,
-  bench: { ...KUBE, "/usr/bin/time": "time" },
+  bench: { ...KUBE, "/usr/bin/time": "time", iperf3: "iperf3" },
 };
 
 /** Packages that start a service when they are installed. */
