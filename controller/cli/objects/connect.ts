@@ -1,7 +1,9 @@
 import { existsSync } from "node:fs";
+import { messageOf } from "@podwire/shared/system/text";
 import { clientSettings } from "../../settings/settings.ts";
 import { openStore } from "../../store/open.ts";
 import { type Store, StoreError } from "../../store/port.ts";
+import { Unanswered } from "../unanswered.ts";
 import { UsageError } from "../usage-error.ts";
 
 export type Flags = Record<string, unknown>;
@@ -15,11 +17,16 @@ export async function withStore(flags: Flags, verb: string, action: (store: Stor
   }
   // Opening a directory makes a store there, and a mistyped path would then read as an empty cluster.
   if (verb !== "apply" && settings.store.startsWith("dir:") && !existsSync(`${settings.store.slice(4)}/store.json`)) {
-    throw new UsageError(`there is no store in ${settings.store.slice(4)}; check --store`);
+    throw new Unanswered(`there is no store in ${settings.store.slice(4)}; check --store`);
   }
-  const store = await openStore(settings.store, settings);
+  const store = await openStore(settings.store, settings).catch((cause: unknown) => {
+    throw new Unanswered(messageOf(cause), { cause });
+  });
   try {
     await action(store);
+  } catch (cause) {
+    const isAnswer = !(cause instanceof StoreError) || cause.failure === "missing";
+    throw isAnswer ? cause : new Unanswered(cause.message, { cause });
   } finally {
     store.close();
   }

@@ -3,6 +3,7 @@ import { listAll } from "../../store/list.ts";
 import { missing } from "../../store/object.ts";
 import { isRecord } from "../../store/semantics.ts";
 import { formatTable, type OutputOptions, printable, report } from "../output/index.ts";
+import { Unanswered } from "../unanswered.ts";
 import { entryNamed } from "./catalogue.ts";
 import { type Flags, withStore } from "./connect.ts";
 
@@ -22,7 +23,7 @@ export async function getObjects(kindName: string, names: string[], flags: Flags
       ]);
       return formatTable(["name", ...Object.keys(columns)], cells);
     });
-    for (const { damaged } of items) if (typeof damaged === "string") throw new Error(damaged);
+    for (const { damaged } of items) if (typeof damaged === "string") throw new Unanswered(damaged);
   });
 }
 
