@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { expect } from "vitest";
 import { NETWORKS } from "../../../controller/resources/kinds.ts";
-import type { AgentHost, PodOptions } from "../../support/agent.ts";
+import type { AgentHost } from "../../support/agent.ts";
 import { attempt, echoServer, eventually, PODWIRE, type Scope } from "../../support/index.ts";
 import { startLab } from "../cluster/lab.ts";
 import { addressesOn, kernelObjects } from "./inspect.ts";
@@ -41,8 +41,12 @@ export async function startNetworkLab(scope: Scope) {
       return (await statusOf(name)).number;
     },
     /** A pod with an echo server. `extra` are its addresses on net1. */
-    async join(node: AgentHost, name: string, networks: string, options: PodOptions = {}) {
-      const pod = await node.addPod(name, { annotations: { "podwire.io/networks": networks }, ...options });
+    async join(node: AgentHost, name: string, networks: string) {
+      // A runtime tries again, should a slow agent outlast the plugin's patience.
+      const pod = await eventually(
+        () => node.addPod(name, { annotations: { "podwire.io/networks": networks } }),
+        30_000,
+      );
       await echoServer(pod);
       return Object.assign(pod, { extra: await addressesOn(pod, "net1") });
     },

@@ -63,9 +63,10 @@ describe("a routed network", () => {
     await router.ip("address add 198.51.100.1/32 dev lo");
     const routes = [{ to: "198.51.100.0/24", via: router.extra[0] }];
     await lab.apply("routed", { type: "routed", pool: pool(80), routes, mtu: 1300 });
-    for (const { namespace, name, ...node } of [lab.a, lab.b]) {
+    for (const node of [lab.a, lab.b]) {
+      const { namespace, name } = node;
       await eventually(async () => (await namespace.ip(`route show table ${numbers.routed}`)).includes("198.51.100"));
-      const pod = await lab.join({ ...node, name, namespace }, `via-${name}`, "routed");
+      const pod = await lab.join(node, `via-${name}`, "routed");
       await eventually(async () => expect(await probe(pod, "tcp", "198.51.100.1")).toBe(pod.extra[0]));
       expect((await pod.ipJson("link show net1"))[0].mtu).toBe(1300);
     }
