@@ -1,5 +1,5 @@
 import type { Stretch } from "@podwire/shared/contracts/block-layout";
-import { Address } from "@podwire/shared/ip";
+import { Address, Range } from "@podwire/shared/ip";
 import type { Usage } from "../store/entries.ts";
 
 export interface Pick {
@@ -39,7 +39,7 @@ function pickIn({ first, last, gateway }: Stretch, { taken, freedAt }: Usage, fr
   if (Address.compare(first, last) > 0) return undefined;
   let oldest: { address: Address; at: number } | undefined;
   // Where there is room, skip as many addresses as have been used, which saves formatting each of them.
-  const vast = first.family === 6 && last.toBigInt() - first.toBigInt() > VAST;
+  const vast = first.family === 6 && Range.of(first, last).size > VAST;
   let address = vast ? first.add(countIPv6(taken) + countIPv6(freedAt.keys())) : first;
   for (; ; address = address.next() ?? last) {
     const text = address.toString();
