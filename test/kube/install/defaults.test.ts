@@ -40,6 +40,18 @@ test("pods reach pods and the outside, and hostPorts reach pods", async () => {
 
 test("Services and NodePorts reach pods", () => expectServiceTraffic(cluster, pods));
 
+test("status, whois and doctor work in an agent's container, and find nothing wrong", async () => {
+  const agents = await podwirePods(cluster, "agent");
+  const [{ name, node, addresses }] = pods;
+  const agent = agents.find(({ spec }) => spec.nodeName === node.name).metadata.name;
+  const podwire = async (...words: string[]) =>
+    JSON.parse(await cluster.kubectl(["exec", "-n", "kube-system", agent, "--", "podwire", ...words, "-o", "json"]));
+  await rolledOut(cluster);
+  expect(await podwire("doctor")).toMatchObject({ node: node.name, findings: [], unchecked: [] });
+  expect(await podwire("status")).toMatchObject({ problems: [] });
+  expect((await podwire("whois", addresses[0])).matches).toMatchObject([{ pod: `default/${name}`, ifname: "eth0" }]);
+});
+
 test("Kubernetes' conformance tests of pod traffic and hostPorts pass", async () => {
   const focus = "Granular Checks: Pods should function.*Conformance|HostPort validates";
   const { passed, failed } = await runUpstream(cluster, { focus });
