@@ -1,13 +1,9 @@
 import { beforeAll, expect, test } from "vitest";
+import { capped } from "../../support/caps.ts";
 import { type Namespace, PODWIRE, suiteScope } from "../../support/index.ts";
 import { errorOf, NOTHING, type Node, startNode } from "./node.ts";
 
 const MIB = 2 ** 20;
-/**
- * The kernel ends a call that passes these. Processor time does not depend on the machine's load, and the memory
- * includes about 600 MiB that Node reserves without using it.
- */
-const CAPS = ["prlimit", "--core=0", "--cpu=5", `--data=${1024 * MIB}`];
 
 const scope = suiteScope();
 let node: Node;
@@ -18,9 +14,9 @@ beforeAll(async () => {
   pod = await node.newPod();
 });
 
-function capped(verb: string, input: string, command = [PODWIRE]) {
+function call(verb: string, input: string, command = [PODWIRE]) {
   const env = { CNI_COMMAND: verb, CNI_CONTAINERID: "a", CNI_NETNS: pod.path, CNI_IFNAME: "eth0" };
-  return node.host.attempt([...CAPS, ...command], { input, env });
+  return node.host.attempt(capped(command, { seconds: 5, mebibytes: 1024 }), { input, env });
 }
 
 const config = (keys: object) => JSON.stringify({ ...node.config, ...keys });
@@ -43,9 +39,8 @@ test.each([
   ["sets of ranges", 5, (n) => ipam(times(n, (i) => [{ subnet: subnet(i) }])), /at most 5 sets/],
   ["ranges in a set", 256, (n) => ipam([times(n, (i) => ({ subnet: subnet(i) }))]), /at most 256/],
 ])("%s: %i are served, and one more is refused", async (_, limit, input, complaint) => {
-  for (const verb of ["ADD", "DEL"])
-    expect(await capped(verb, input(limit))).toMatchObject({ exitCode: 0, stderr: "" });
-  expect(errorOf(await capped("ADD", input(limit + 1))).msg).toMatch(complaint);
+  for (const verb of ["ADD", "DEL"]) expect(await call(verb, input(limit))).toMatchObject({ exitCode: 0, stderr: "" });
+  expect(errorOf(await call("ADD", input(limit + 1))).msg).toMatch(complaint);
   expect(await node.holdings()).toEqual(NOTHING);
 });
 
@@ -62,17 +57,17 @@ test.each([
   ["an address", () => config({ runtimeConfig: { ips: [LONG] } })],
   ["a path", () => config({ stateDir: `/${LONG}` })],
 ])("all the room spent on %s gets a short refusal", async (_, input) => {
-  const outcome = await capped("ADD", input());
+  const outcome = await call("ADD", input());
   expect([1, 6, 7]).toContain(errorOf(outcome).code);
   expect(outcome.stdout.length).toBeLessThan(500);
 });
 
 test("input that never ends is refused", async () => {
-  expect(errorOf(await capped("ADD", "", ["sh", "-c", 'yes "" | "$0"', PODWIRE])).msg).toMatch(/limit of 4 MiB/);
+  expect(errorOf(await call("ADD", "", ["sh", "-c", 'yes "" | "$0"', PODWIRE])).msg).toMatch(/limit of 4 MiB/);
 });
 
 test("GC takes the longest list that fits, under the longest name", async () => {
   const list = times(16_000, (i) => ({ containerID: String(i).padStart(64, "0"), ifname: "eth0" }));
   const input = config({ name: "n".repeat(1024), "cni.dev/valid-attachments": list });
-  expect(await capped("GC", input)).toEqual({ exitCode: 0, stdout: "", stderr: "" });
+  expect(await call("GC", input)).toEqual({ exitCode: 0, stdout: "", stderr: "" });
 });
