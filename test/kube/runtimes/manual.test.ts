@@ -34,5 +34,5 @@ test("the manual's examples run as they stand, and its rule lets a container out
 });
 
 test("the manual lists every error code", () => {
-  expect([...page.matchAll(/^\| (\d+) \|/gm)].map(([, code]) => Number(code))).toEqual(Object.values(CODE));
+  expect([...page.matchAll(/^\| (\d+) +\|/gm)].map(([, code]) => Number(code))).toEqual(Object.values(CODE));
 });
