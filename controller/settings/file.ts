@@ -4,6 +4,7 @@ import { type Document, isAlias, isMap, isScalar, isSeq, LineCounter, parseAllDo
 import { UsageError } from "../cli/usage-error.ts";
 import { SETTINGS, type Setting } from "./table.ts";
 import { quoted, suggestion } from "./values.ts";
+import { checkYamlSize } from "./yaml-size.ts";
 
 const LARGEST_FILE = 2 ** 18;
 
@@ -59,7 +60,9 @@ function read(path: string): string {
   let fd: number | undefined;
   try {
     fd = openSync(path, "r");
-    return readText(fd, LARGEST_FILE, "it").replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
+    const text = readText(fd, LARGEST_FILE, "it").replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
+    checkYamlSize(text);
+    return text;
   } catch (cause) {
     throw new UsageError(`cannot read the config file ${path}: ${messageOf(cause)}`, { cause });
   } finally {

@@ -1,10 +1,11 @@
 // Reads objects from the files that users write.
 import { closeSync, openSync } from "node:fs";
 import { messageOf, readText } from "@podwire/shared/system/text";
-import { LineCounter, parseAllDocuments } from "yaml";
+import { type Document, isScalar, LineCounter, parseAllDocuments, visit } from "yaml";
 import * as z from "zod/mini";
 import { parse } from "../../resources/parse.ts";
 import { quoted } from "../../settings/values.ts";
+import { checkYamlSize } from "../../settings/yaml-size.ts";
 import { isName, NAME_RULE } from "../../store/object.ts";
 import type { StoredObject } from "../../store/port.ts";
 import { DEEPEST_OBJECT, isDeeperThan, isRecord } from "../../store/semantics.ts";
@@ -55,12 +56,13 @@ function readFile(file: string): Written[] {
   const placeOf = (offset: number): string => `${nameOf(file)} line ${lineCounter.linePos(offset).line}`;
   const text = at(`cannot read ${nameOf(file)}`, () => textOf(file));
   // Kubernetes reads YAML 1.1, in which yes and no are booleans.
-  const options = { version: "1.1", prettyErrors: false, lineCounter, logLevel: "error" } as const;
+  const options = { version: "1.1", uniqueKeys: false, prettyErrors: false, lineCounter, logLevel: "error" } as const;
   return parseAllDocuments(text, options).flatMap((document) => {
     const [error] = document.errors;
     const tooDeep = `it is nested deeper than ${DEEPEST_OBJECT} levels`;
     if (error?.code === "RESOURCE_EXHAUSTION") throw new UsageError(`${nameOf(file)}: ${tooDeep}`);
     if (error) throw new UsageError(`${placeOf(error.pos[0])} is neither YAML nor JSON: ${error.message}`);
+    refuseRepeatedKeys(document, placeOf);
     const place = placeOf(document.contents?.range[0] ?? 0);
     return at(place, () => {
       const value: unknown = document.toJS();
@@ -72,6 +74,23 @@ function readFile(file: string): Written[] {
       if (!Array.isArray(list)) return [identify(list, place)];
       return list.map((item, index) => identify(item, `${place}, item ${index + 1}`));
     });
+  });
+}
+
+/** The parser's own check compares every key of a map with every other. */
+function refuseRepeatedKeys(document: Document, placeOf: (offset: number) => string): void {
+  visit(document, {
+    Map(_key, { items }) {
+      const seen = new Set<unknown>();
+      for (const key of items.map((pair) => pair.key).filter(isScalar)) {
+        if (seen.has(key.value)) {
+          throw new UsageError(
+            `${placeOf(key.range?.[0] ?? 0)}: ${quoted(String(key.value))} is given twice; keep one`,
+          );
+        }
+        seen.add(key.value);
+      }
+    },
   });
 }
 
@@ -90,7 +109,9 @@ function textOf(file: string): string {
   try {
     const text = readText(fd, LARGEST_FILE, "it");
     if (/[\0\ufffd]/.test(text)) throw new Error("it is neither UTF-8 nor UTF-16; save it as UTF-8");
-    return text.replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
+    const clean = text.replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
+    checkYamlSize(clean);
+    return clean;
   } finally {
     if (file !== "-") closeSync(fd);
   }

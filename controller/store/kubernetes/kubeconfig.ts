@@ -3,6 +3,7 @@ import type { RequestOptions } from "node:https";
 import { dirname, resolve } from "node:path";
 import { KubeConfig } from "@kubernetes/client-node/dist/config.js";
 import { messageOf, readText } from "@podwire/shared/system/text";
+import { checkYamlSize } from "../../settings/yaml-size.ts";
 import type { Credentials } from "./credentials.ts";
 
 const LARGEST_FILE = 16 * 2 ** 20;
@@ -42,7 +43,9 @@ function load(file: string): KubeConfig {
   const config = new KubeConfig();
   const fd = openSync(file, "r");
   try {
-    config.loadFromString(readText(fd, LARGEST_FILE, "it"));
+    const text = readText(fd, LARGEST_FILE, "it");
+    checkYamlSize(text);
+    config.loadFromString(text);
   } catch (error) {
     // Later lines of the message quote the file, which holds secrets.
     throw new Error(
