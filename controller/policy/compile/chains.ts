@@ -18,46 +18,51 @@ export const DROPS = [
 const KNOWN_CONNECTION = "ct state established,related accept";
 const LINK_UPKEEP = "icmpv6 type { nd-router-solicit, nd-neighbor-solicit, nd-neighbor-advert, mld2-listener-report }";
 
+/** Where a packet goes that has passed in one direction. The source's rules come first, then the destination's. */
+export const PASSED = { egress: "goto ingress_check", ingress: "accept" };
+
 export const CHAINS: Table["chains"] = {
-  forward: {
-    hook: "type filter hook forward priority filter; policy accept;",
-    rules: [KNOWN_CONNECTION, "iifname . oifname @hairpins accept", "jump egress_check", "jump ingress_check"],
-  },
+  forward: { hook: "type filter hook forward priority filter", rules: [KNOWN_CONNECTION, "goto egress_check"] },
   // What the node sends is not forwarded, and so is always allowed.
   input: {
-    hook: "type filter hook input priority filter; policy accept;",
-    rules: [KNOWN_CONNECTION, `${LINK_UPKEEP} accept`, "jump egress_check"],
+    hook: "type filter hook input priority filter",
+    rules: [KNOWN_CONNECTION, `${LINK_UPKEEP} accept`, "goto egress_check"],
   },
   ...chainsOf("ingress", "oif", "saddr"),
   ...chainsOf("egress", "iif", "daddr"),
-  allowed: { rules: ["meta priority set none"] },
   ...Object.fromEntries(DROPS.map(({ chain }) => [chain, { rules: ["counter drop"] }])),
 };
 
 function chainsOf(direction: Direction, link: string, peer: string): Table["chains"] {
   const groups = [podGroup({ [direction]: true }), podGroup({ ingress: true, egress: true })];
-  const findClass = (sets: string): string[] => [
-    `meta priority set ip ${peer} map @${direction}_${sets}4`,
-    `meta priority set ip6 ${peer} map @${direction}_${sets}6`,
+  const classIn = (sets: string): string[] => [
+    `ip ${peer} map @${direction}_${sets}4`,
+    `ip6 ${peer} map @${direction}_${sets}6`,
   ];
-  // A look-up that misses leaves the priority as it was. Classes and port sets share no id, so that allows nothing new.
-  const tryClass = [
-    `meta priority set ${link}name . meta priority map @${direction}_grants`,
-    `meta priority ${EVERY_PORT} goto allowed`,
-    "meta priority . meta l4proto . th dport @ports goto allowed",
-    "meta priority . meta l4proto . th dport @port_ranges goto allowed",
-  ];
+  // A look-up that misses ends its rule.
+  const tryClass = (peerClass: string): string =>
+    `meta priority set ${peerClass} meta priority set ${link}name . meta priority map @${direction}_grants jump ${direction}_ports`;
+  const allow = `meta priority set none ${PASSED[direction]}`;
   return {
     [`${direction}_check`]: {
-      rules: [`${link}name vmap @${direction}_links`, `${link}group { ${groups.join(", ")} } goto ${direction}_held`],
+      rules: [
+        `${link}name vmap @${direction}_links`,
+        `${link}group { ${groups.join(", ")} } goto ${direction}_held`,
+        PASSED[direction],
+      ],
     },
     [`${direction}_isolated`]: {
       rules: [
-        ...[[`meta priority set ${ANYONE}`], findClass("pods"), findClass("ranges")].flatMap((find) => [
-          ...find,
-          ...tryClass,
-        ]),
+        ...[...classIn("pods"), ANYONE, ...classIn("ranges")].map(tryClass),
+        "iifname . oifname @hairpins meta priority set none accept",
         `goto ${direction}_denied`,
+      ],
+    },
+    [`${direction}_ports`]: {
+      rules: [
+        `meta priority ${EVERY_PORT} ${allow}`,
+        `meta priority . meta l4proto . th dport @ports ${allow}`,
+        `meta priority . meta l4proto . th dport @port_ranges ${allow}`,
       ],
     },
   };

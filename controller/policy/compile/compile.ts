@@ -3,7 +3,7 @@ import { PODS, type Warning, warning } from "../../resources/kinds.ts";
 import type { NamespaceLabels } from "../match.ts";
 import { DIRECTIONS, type Direction, NETWORK_POLICIES } from "../network-policy.ts";
 import { ownersOf, type Pod } from "../pod.ts";
-import { CHAINS } from "./chains.ts";
+import { CHAINS, PASSED } from "./chains.ts";
 import { type Grants, grantsOf, MOST_ELEMENTS, type PortSet } from "./grants.ts";
 import { Ids } from "./ids.ts";
 import type { Subject } from "./subjects.ts";
@@ -45,7 +45,8 @@ export function compile(
 
 function setsOf(direction: Direction, subjects: Subject[], { pods, ranges, granted }: Grants): Table["sets"] {
   const links = subjects.map(
-    ({ link, policies }) => `"${link.name}" : ${policies[direction] ? `goto ${direction}_isolated` : "return"}`,
+    ({ link, policies }) =>
+      `"${link.name}" : ${policies[direction] ? `goto ${direction}_isolated` : PASSED[direction]}`,
   );
   const grants = [...granted].flatMap(([{ link }, { ports }]) =>
     [...ports].map(([peerClass, portSet]) => `"${link.name}" . ${peerClass} : ${portSet}`),
