@@ -63,11 +63,15 @@ function parseAddress(text: string): Address {
   }
 }
 
-function atAddress({ owners, serviceRanges }: World, address: Address): Candidate {
+function atAddress({ owners, blocks, serviceRanges }: World, address: Address): Candidate {
   if (serviceRanges.some((range) => range.contains(address))) {
     throw new UsageError(`${address} is a Service's address; name a pod behind it, and give the container's port`);
   }
-  return { addresses: [address], pod: owners.get(address.toString()) };
+  const pod = owners.get(address.toString());
+  const block = blocks.find(({ cidr }) => cidr.contains(address));
+  if (block && !pod)
+    throw new Unanswered(`${address} is in block ${block.cidr}, and no one pod lists it; see podwire whois ${address}`);
+  return { addresses: [address], pod };
 }
 
 function nodeWith({ blocks }: World, address: Address): string | undefined {

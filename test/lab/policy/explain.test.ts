@@ -108,6 +108,7 @@ test.for([
   ["far far", 2, "--port"],
   ["far far --port 65536", 2, "65535"],
   ["far far --port 80 --protocol icmp", 2, "tcp, udp, sctp"],
+  ["far 10.244.0.200 --port 80", 3, "no one pod lists it"],
   ["far pending --port 80", 3, "has no address yet"],
   ["far far --port 80 --store dir:/nonexistent", 3, "there is no store"],
 ] as const)("%s is refused with %i", async ([line, exitCode, text]) => {
