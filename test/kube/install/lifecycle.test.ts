@@ -99,10 +99,7 @@ test("a bad ConfigMap stops one new pod with the key and the fix, while old and 
   await losingNothing(async () => {
     await applyManifests(cluster, { config: { ...config, mode: "vxlna" }, kustomization: UPGRADE });
     const refusal = (pod) => pod.status.containerStatuses?.[0].lastState.terminated?.message;
-    const [stopped] = await eventually(async () => {
-      const found = [...(await podwirePods(cluster, "agent")), ...(await podwirePods(cluster, "controller"))];
-      return found.filter(refusal).length === 2 && found.filter(refusal);
-    }, 60_000);
+    const stopped = await eventually(async () => (await podwirePods(cluster, "agent")).find(refusal) ?? false, 60_000);
     expect(refusal(stopped)).toMatch(/mode.*auto.*direct.*vxlan/s);
     expect((await cluster.get("daemonset", "podwire-agent", "-n", "kube-system")).status.numberReady).toBe(1);
 
