@@ -44,15 +44,17 @@ export function podClasses(rules: Rule[], direction: Direction, { owners, labels
     return classes.getOrInsertComputed(meaning, () => ({ id: ids.of("pods", meaning), rules: admitted, ports })).id;
   }
 
-  // Replicas are alike, so most pods cost one look-up.
+  // Replicas are alike, so most pods cost one look-up, and a pod's second address none.
   const known = new Map<string, string | undefined>();
+  let [previous, id]: [Pod?, string?] = [];
   for (const [text, pod] of owners) {
     const address = unselective.length > 0 && pod.ports.length > 0 && Address.parse(text);
-    const byAddress = address
-      ? unselective.filter(({ anyone, addresses }) => anyone || addresses?.contains(address))
-      : [];
-    const named = naming.size > 0 ? JSON.stringify(pod.ports) + byAddress.map(({ key }) => key).join() : "";
-    const id = known.getOrInsertComputed(index.signatureOf(pod) + named, () => classOf(pod, byAddress));
+    if (address || pod !== previous) {
+      const byAddress = address ? unselective.filter((rule) => rule.anyone || rule.addresses?.contains(address)) : [];
+      const named = naming.size > 0 ? JSON.stringify(pod.ports) + byAddress.map(({ key }) => key).join() : "";
+      id = known.getOrInsertComputed(index.signatureOf(pod) + named, () => classOf(pod, byAddress));
+      previous = pod;
+    }
     if (id) members[text.includes(":") ? 6 : 4].push(`${text} : ${id}`);
   }
   return { classes: [...classes.values()], members };
