@@ -11,8 +11,12 @@ export const NODE_FLAGS = [
   "--disable-sigusr1",
 ];
 
-/** The commands that run for long, on text that a cluster's users choose. They need a hash seed that nobody knows. */
-export const DAEMONS = ["controller", "agent"];
-
 /** What the daemons add to those flags, or take back. */
-export const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4", "--min-semi-space-size=0"];
+const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4", "--min-semi-space-size=0"];
+
+/** The commands that run for long, on text that a cluster's users choose. They need a hash seed that nobody knows. */
+export const DAEMONS = new Map([
+  ["controller", DAEMON_FLAGS],
+  // V8 would let a heap grow to four times what is live, and this one is on every node.
+  ["agent", [...DAEMON_FLAGS, "--max-semi-space-size=4", "--heap-growing-percent=30"]],
+]);

@@ -1,5 +1,5 @@
 // The executable's first lines: they pick a part, and run it from the executable's assets.
-import { DAEMON_FLAGS, DAEMONS } from "./flags.ts";
+import { DAEMONS } from "./flags.ts";
 
 const { getRawAsset } = process.getBuiltinModule("node:sea");
 const { Script } = process.getBuiltinModule("node:vm");
@@ -22,8 +22,9 @@ function need(name: string): unknown {
 /** Node's flags are fixed once it runs, so a daemon replaces its process, once, with one that has its own. */
 function adoptDaemonFlags(): void {
   const args = process.argv.slice(2);
-  if (!DAEMONS.includes(args[0] ?? "") || DAEMON_FLAGS.every((flag) => process.execArgv.includes(flag))) return;
-  process.execve?.(process.execPath, [process.argv0, ...args, `--node-options=${DAEMON_FLAGS.join(" ")}`]);
+  const flags = DAEMONS.get(args[0] ?? "") ?? [];
+  if (flags.every((flag) => process.execArgv.includes(flag))) return;
+  process.execve?.(process.execPath, [process.argv0, ...args, `--node-options=${flags.join(" ")}`]);
 }
 
 if (process.env.CNI_COMMAND === undefined) {
