@@ -40,10 +40,10 @@ export function datapathPlanner(settings: Settings): (site: Site, ranges: OwnRan
     if (!isSame(site, last)) known = new WeakMap();
     last = site;
     const peers: PeerWiring[] = [];
+    const isRouted = (block: Block): boolean => block.peer !== undefined && !census.yields(block);
     for (const [name, blocks] of census.byNode) {
       if (name === settings.nodeName) continue;
-      const routed = (): Block[] => blocks.filter((block) => block.peer && !census.yields(block));
-      peers.push(known.getOrInsertComputed(blocks, () => wirePeer(site, name, routed())));
+      peers.push(known.get(blocks) ?? known.getOrInsert(blocks, wirePeer(site, name, blocks.filter(isRouted))));
     }
     const tunnelled = site.mode === "vxlan" || peers.some(({ senders }) => senders.length > 0);
     return { site, ranges, peers, own: wireNode(site, ranges, tunnelled, settings) };

@@ -9,6 +9,7 @@ import type { Attachment } from "../attachments/attachment.ts";
 import type { Census } from "../census.ts";
 import { forgetStaleFlows, type HostPort, hostPortsOf } from "../firewall/host-ports.ts";
 import { forgetUnmasqueraded, masqueradeOf } from "../firewall/masquerade.ts";
+import { PeerAddresses } from "../firewall/peer-addresses.ts";
 import { FIREWALL_TABLE, firewallTable } from "../firewall/table.ts";
 import { mayHaveDrifted, subscribe } from "../kernel/announcements.ts";
 import { enableForwarding } from "../kernel/forwarding.ts";
@@ -41,6 +42,7 @@ export class DatapathKeeper {
   readonly #plan;
   readonly #reconciler: Reconciler;
   readonly #firewall = new TableKeeper(FIREWALL_TABLE);
+  readonly #peerAddresses = new PeerAddresses();
   readonly #announcements = subscribe();
   readonly #pace = new Pace(20);
   #readBackAt = 0;
@@ -103,7 +105,9 @@ export class DatapathKeeper {
   async filter(attachments: Attachment[]): Promise<Outcome> {
     if (!this.current) return "nothing";
     const ports = hostPortsOf(attachments);
-    const outcome = await this.#firewall.converge(firewallTable(this.current, ports, this.#settings));
+    const outcome = await this.#firewall.converge(
+      firewallTable(this.current, ports, this.#settings, this.#peerAddresses),
+    );
     const isFresh = outcome === "written" || outcome === "repaired";
     if (isFresh) forgetUnmasqueraded(masqueradeOf(this.current, this.#settings.noMasquerade));
     if (isFresh || !isSame(ports, this.#ports)) {

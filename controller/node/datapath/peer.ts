@@ -3,6 +3,7 @@ import { type Address, AddressSet, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import { FAMILIES } from "../../resources/pool.ts";
 import type { Wiring } from "../kernel/wiring.ts";
+import { difference } from "./difference.ts";
 import { addressOf, isHidden, type Path, pathTo } from "./path.ts";
 import type { Site } from "./site.ts";
 import { NODE_TABLE, tunnelMac } from "./tunnel.ts";
@@ -24,11 +25,7 @@ export interface PeerWiring extends Required<Pick<Wiring, "routes" | "neighbours
  * and its successor are, share entries; the one that stays is on both sides, so that it keeps them.
  */
 export function changedPeers(before: PeerWiring[], after: PeerWiring[]): { had: PeerWiring[]; has: PeerWiring[] } {
-  // Peers keep their order, so most are passed over without a look-up.
-  let start = 0;
-  while (start < before.length && before[start] === after[start]) start++;
-  const [old, now] = [new Set(before.slice(start)), new Set(after.slice(start))];
-  const [gone, come] = [[...old.difference(now)], [...now.difference(old)]];
+  const { gone, come } = difference(before, after);
   if (gone.length === 0) return { had: [], has: come };
   const freed = AddressSet.of(gone.flatMap(({ hosts, senders }) => [...hosts, ...senders]));
   const isFreed = (address: Address): boolean => freed.contains(address);
@@ -39,7 +36,7 @@ export function changedPeers(before: PeerWiring[], after: PeerWiring[]): { had: 
 
 /** `blocks` are those that should be routed to the peer, oldest first. */
 export function wirePeer(site: Site, name: string, blocks: Block[]): PeerWiring {
-  const strays = blocks.map(({ cidr }) => cidr).filter((cidr) => !site.pooled.some((range) => range.contains(cidr)));
+  const strays = blocks.flatMap(({ cidr }) => (site.pooled.some((range) => range.contains(cidr)) ? [] : cidr));
   const wiring: PeerWiring = { name, paths: [], routes: [], neighbours: [], hosts: [], senders: [], strays };
   const peer = blocks[0]?.peer;
   if (!peer) return wiring;
@@ -93,5 +90,15 @@ export function wirePeer(site: Site, name: string, blocks: Block[]): PeerWiring 
     const inside = addressOf(peer, tunnelled.family)?.address;
     wiring.senders = inside && !inside.equals(tunnelled) ? [tunnelled, inside] : [tunnelled];
   }
-  return wiring;
+  // An array that has been pushed to keeps room for sixteen more, and there are thousands of peers.
+  const { paths, routes, neighbours, hosts, senders } = wiring;
+  return {
+    name,
+    paths: [...paths],
+    routes: [...routes],
+    neighbours: [...neighbours],
+    hosts: [...hosts],
+    senders,
+    strays,
+  };
 }

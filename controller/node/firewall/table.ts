@@ -1,14 +1,14 @@
 // podwire's own nftables table. Its rules are few and fixed; all that varies with the cluster is in sets.
 import { GUARDED_POD_GROUP, POD_GROUP } from "@podwire/shared/contracts/marks";
-import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
+import { AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import { FAMILIES } from "../../resources/pool.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 import type { Datapath } from "../datapath/desired.ts";
-import type { PeerWiring } from "../datapath/peer.ts";
 import { NODE_MARK, VNI } from "../datapath/tunnel.ts";
 import type { Table } from "../nftables/table.ts";
 import type { HostPort } from "./host-ports.ts";
 import { type Masquerade, masqueradeOf } from "./masquerade.ts";
+import { PeerAddresses, type Tally } from "./peer-addresses.ts";
 
 export const FIREWALL_TABLE = "podwire";
 
@@ -17,9 +17,16 @@ const LOOPBACK = "127.0.0.0/8";
 
 type Settings = Pick<AgentSettings, "noMasquerade" | "vxlanPort">;
 
-export function firewallTable(datapath: Datapath, ports: HostPort[], settings: Settings): Table {
+/** Passing the same `peers` each time spares the work for those that have not changed. */
+export function firewallTable(
+  datapath: Datapath,
+  ports: HostPort[],
+  settings: Settings,
+  peers = new PeerAddresses(),
+): Table {
+  peers.update(datapath.peers);
   const masquerade = masqueradeOf(datapath, settings.noMasquerade);
-  const sets = Object.assign({}, ...FAMILIES.map((family) => setsOf(family, masquerade, datapath.peers, ports)));
+  const sets = Object.assign({}, ...FAMILIES.map((family) => setsOf(family, masquerade, peers, ports)));
   const tunnel = datapath.own.tunnels ? `udp dport ${settings.vxlanPort} @th,96,24 ${VNI}` : undefined;
   return { name: FIREWALL_TABLE, sets, chains: { ...podChains(tunnel), ...(tunnel && tunnelChains(tunnel)) } };
 }
@@ -113,25 +120,24 @@ function tunnelChains(tunnel: string): Table["chains"] {
   };
 }
 
-function setsOf(v: Family, masquerade: Masquerade, peers: PeerWiring[], all: HostPort[]): Table["sets"] {
+function setsOf(v: Family, masquerade: Masquerade, peers: PeerAddresses, all: HostPort[]): Table["sets"] {
   const type = `ipv${v}_addr`;
   const intervals = (prefixes: Prefix[]): Table["sets"][string] => ({
     declaration: `type ${type}; flags interval`,
     elements: AddressSet.of(prefixes).only(v).prefixes().map(String),
   });
-  const ofPeers = (pick: (peer: PeerWiring) => Address[]): Table["sets"][string] => {
-    const elements = new Set<string>();
-    for (const peer of peers) for (const address of pick(peer)) if (address.family === v) elements.add(textOf(address));
-    return { declaration: `type ${type}`, elements: [...elements] };
-  };
+  const ofPeers = (addresses: Tally): Table["sets"][string] => ({
+    declaration: `type ${type}`,
+    elements: addresses.texts(v),
+  });
   const ports = all.filter(({ family }) => family === v);
   const mapping = (port: HostPort): string =>
     `${PROTOCOLS[port.protocol]} . ${port.hostPort} : ${port.pod} . ${port.containerPort}`;
   return {
     [`masqueraded${v}`]: intervals(masquerade.masqueraded),
     [`internal${v}`]: intervals(masquerade.internal),
-    [`nodes${v}`]: ofPeers(({ hosts }) => hosts),
-    [`senders${v}`]: ofPeers(({ senders }) => senders),
+    [`nodes${v}`]: ofPeers(peers.hosts),
+    [`senders${v}`]: ofPeers(peers.senders),
     [`ports${v}`]: {
       declaration: `type inet_proto . inet_service : ${type} . inet_service`,
       elements: ports.filter(({ hostIP }) => !hostIP).map(mapping),
@@ -148,7 +154,3 @@ function setsOf(v: Family, masquerade: Masquerade, peers: PeerWiring[], all: Hos
 }
 
 const PROTOCOLS = { tcp: 6, udp: 17, sctp: 132 };
-
-/** Thousands of peers' addresses are the same objects from one pass to the next. */
-const texts = new WeakMap<Address, string>();
-const textOf = (address: Address): string => texts.getOrInsertComputed(address, String);

@@ -58,27 +58,60 @@ export interface Listed<T> {
 /** `varied` gives the same kind for another owner's objects. */
 export function listedKind<T>(kind: Listed<T>): Kind & { varied(parts: Partial<Listed<T>>): Kind } {
   const compare: Kind = (host, desired, assumed) => {
-    const byKey = (objects: T[]): Map<string, T> => new Map(objects.map((object) => [kind.key(object), object]));
-    const wantedBy = (all: Wiring[]): T[] => all.flatMap((wiring) => kind.wanted(wiring, host));
-    const wanted = byKey(wantedBy(desired));
-    const actual = byKey(assumed ? wantedBy(assumed) : kind.list(host));
-    const change = (state: Change["state"], object: T, remedy: Request[]): Change => {
-      return { kind: kind.name, state, object: kind.describe(object), remedy };
-    };
-    const puts: Change[] = [];
-    const removals: Change[] = [];
-    for (const [key, object] of wanted) {
-      const found = actual.get(key);
-      if (found && kind.matches(found, object)) continue;
-      puts.push(change(found ? "different" : "missing", object, kind.put(object, found)));
+    const actual = new Map<string, T>();
+    for (const object of assumed?.flatMap((wiring) => kind.wanted(wiring, host)) ?? kind.list(host)) {
+      actual.set(kind.key(object), object);
     }
-    for (const [key, object] of actual) {
-      const removal = !wanted.has(key) && kind.remove(object, host);
-      if (removal) removals.push(change("stale", object, [removal]));
+    // Of two objects with one key, the later counts.
+    const changes = new Map<string, Change>();
+    const kept = new Set<T | undefined>();
+    for (const wiring of desired) {
+      for (const object of kind.wanted(wiring, host)) {
+        const key = kind.key(object);
+        const found = actual.get(key);
+        kept.add(found);
+        if (found && kind.matches(found, object)) changes.delete(key);
+        else changes.set(key, new Put(kind, object, found));
+      }
+    }
+    const puts = [...changes.values()];
+    const removals: Change[] = [];
+    for (const object of actual.values()) {
+      const removal = !kept.has(object) && kind.remove(object, host);
+      if (removal) removals.push({ kind: kind.name, state: "stale", object: kind.describe(object), remedy: [removal] });
     }
     return kind.overlap ? [...puts, ...removals] : [...removals, ...puts];
   };
   return Object.assign(compare, { varied: (parts: Partial<Listed<T>>) => listedKind({ ...kind, ...parts }) });
+}
+
+/** Worded and encoded only on demand, since a first sync has tens of thousands. */
+class Put<T> implements Change {
+  readonly #kind: Listed<T>;
+  readonly #wanted: T;
+  readonly #actual: T | undefined;
+
+  constructor(kind: Listed<T>, wanted: T, actual: T | undefined) {
+    this.#kind = kind;
+    this.#wanted = wanted;
+    this.#actual = actual;
+  }
+
+  get kind(): string {
+    return this.#kind.name;
+  }
+
+  get state(): Change["state"] {
+    return this.#actual ? "different" : "missing";
+  }
+
+  get object(): string {
+    return this.#kind.describe(this.#wanted);
+  }
+
+  get remedy(): Request[] {
+    return this.#kind.put(this.#wanted, this.#actual);
+  }
 }
 
 export function sameValue<T extends { equals(other: T): boolean }>(a: T | undefined, b: T | undefined): boolean {

@@ -14,6 +14,9 @@ const KINDS: Kind[] = [links, linkSettings, addresses, neighbours, routes, rules
 /** Those that a peer's wiring holds. */
 const PEER_KINDS: Kind[] = [neighbours, routes];
 
+/** Few enough that their messages are garbage before the collector has to move them. */
+const AT_ONCE = 64;
+
 /** A change that was tried. */
 export interface Attempt extends Change {
   failure?: string;
@@ -63,15 +66,19 @@ export class Reconciler {
   }
 
   #apply(changes: Change[]): Attempt[] {
-    const refused = this.#netlink.attempt(changes.flatMap(({ remedy }) => (Array.isArray(remedy) ? remedy : [])));
-    return changes.map((change) => {
-      const { remedy, state } = change;
-      const error = Array.isArray(remedy)
-        ? remedy.map((request) => refused.get(request)).find(Boolean)
-        : thrownBy(remedy);
-      const wasGone = state === "stale" && hasCode(error, "ESRCH", "ENOENT", "ENODEV", "EADDRNOTAVAIL");
-      return error && !wasGone ? { ...change, failure: messageOf(error) } : change;
-    });
+    const attempts: Attempt[] = [];
+    for (let start = 0; start < changes.length; start += AT_ONCE) {
+      const batch = changes.slice(start, start + AT_ONCE).map((change) => ({ change, remedy: change.remedy }));
+      const refused = this.#netlink.attempt(batch.flatMap(({ remedy }) => (Array.isArray(remedy) ? remedy : [])));
+      for (const { change, remedy } of batch) {
+        const error = Array.isArray(remedy)
+          ? remedy.map((request) => refused.get(request)).find(Boolean)
+          : thrownBy(remedy);
+        const wasGone = change.state === "stale" && hasCode(error, "ESRCH", "ENOENT", "ENODEV", "EADDRNOTAVAIL");
+        attempts.push(error && !wasGone ? Object.assign(change, { failure: messageOf(error) }) : change);
+      }
+    }
+    return attempts;
   }
 }
 

@@ -10,7 +10,9 @@ export const routes = listedKind<Route>({
     routes.flatMap((route) => {
       if (!route.device) return route;
       const link = links.get(route.device)?.index;
-      return link ? { ...route, link } : [];
+      // Named one by one, since a spread makes an object several times as large.
+      const { destination, protocol, table, metric, gateway, onlink, source } = route;
+      return link ? { destination, protocol, table, metric, link, gateway, onlink, source } : [];
     }),
   list: ({ netlink }) =>
     listRoutes(netlink, ROUTE_PROTOCOL).filter(({ table }) => table === MAIN_TABLE || table === NODE_TABLE),

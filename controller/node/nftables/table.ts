@@ -1,3 +1,5 @@
+import { difference } from "../datapath/difference.ts";
+
 /** An nftables table of the family inet, in nft's own words. Nothing in it may be text that a user wrote. */
 export interface Table {
   name: string;
@@ -23,11 +25,9 @@ export function scriptBetween(before: Table, after: Table): string | undefined {
   if (skeletonOf(before) !== skeletonOf(after)) return undefined;
   const lines = Object.entries(after.sets).flatMap(([set, { elements }]) => {
     const old = before.sets[set]?.elements ?? [];
-    if (old.length === elements.length && old.every((element, index) => element === elements[index])) return [];
-    const [had, has] = [new Set(old), new Set(elements)];
-    const keys = old.filter((element) => !has.has(element)).map((element) => element.replace(/ : .*/, ""));
-    const added = elements.filter((element) => !had.has(element));
-    return [...edit("delete", after, set, keys), ...edit("add", after, set, added)];
+    const { gone, come } = difference(old, elements);
+    const keys = gone.map((element) => element.replace(/ : .*/, ""));
+    return [...edit("delete", after, set, keys), ...edit("add", after, set, come)];
   });
   return lines.join("\n");
 }

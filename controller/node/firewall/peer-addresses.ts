@@ -1,0 +1,41 @@
+import type { Address, Family } from "@podwire/shared/ip";
+import { difference } from "../datapath/difference.ts";
+import type { PeerWiring } from "../datapath/peer.ts";
+
+/** Addresses, and how many peers have each. */
+export class Tally {
+  readonly #counts = { 4: new Map<string, number>(), 6: new Map<string, number>() };
+
+  add(addresses: Address[], step: 1 | -1): void {
+    for (const address of addresses) {
+      const [counts, text] = [this.#counts[address.family], String(address)];
+      const count = (counts.get(text) ?? 0) + step;
+      if (count > 0) counts.set(text, count);
+      else counts.delete(text);
+    }
+  }
+
+  texts(family: Family): string[] {
+    return [...this.#counts[family].keys()];
+  }
+}
+
+/** The peers' addresses that the firewall knows. An update does work only for the peers that changed. */
+export class PeerAddresses {
+  readonly hosts = new Tally();
+  readonly senders = new Tally();
+  #peers: PeerWiring[] = [];
+
+  update(peers: PeerWiring[]): void {
+    const { gone, come } = difference(this.#peers, peers);
+    // In this order, so that an address that stays keeps its place.
+    for (const peer of come) this.#count(peer, 1);
+    for (const peer of gone) this.#count(peer, -1);
+    this.#peers = peers;
+  }
+
+  #count({ hosts, senders }: PeerWiring, step: 1 | -1): void {
+    this.hosts.add(hosts, step);
+    this.senders.add(senders, step);
+  }
+}
