@@ -7,6 +7,7 @@ import { EVENTS } from "../../../controller/daemon/events.ts";
 import { Mirror } from "../../../controller/store/mirror.ts";
 import { openStore } from "../../../controller/store/open.ts";
 import { electionContract } from "../../contracts/election.ts";
+import { formatContract } from "../../contracts/format.ts";
 import { NODES, record, storeContract, uniqueName, WIDGETS } from "../../contracts/store.ts";
 import { capturedLog, eventually, suiteScope, testScope } from "../../support/index.ts";
 import { type Etcd, issueCertificates, startEtcd } from "./members.ts";
@@ -26,6 +27,14 @@ beforeAll(async () => {
 
 storeContract(open);
 electionContract(open);
+formatContract(async () => {
+  const { members, store, options } = await startEtcd(testScope(), 1);
+  return {
+    store: await open(store, options),
+    put: ({ key }, text) => members[0].ask("kv/put", { key: btoa(key), value: btoa(text) }),
+    read: async ({ key }) => atob((await members[0].ask("kv/range", { key: btoa(key) })).kvs[0].value),
+  };
+});
 
 /** A way to a member that can be cut, or made to fall silent without closing. */
 async function relay(url: string) {
