@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
 import { EVENTS } from "../../../controller/daemon/events.ts";
 import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
@@ -16,7 +17,7 @@ import {
 import { type Lab, startLab } from "../cluster/lab.ts";
 import { app, DENY_ALL, type LabPod, putPolicy, remove, startPod } from "./objects.ts";
 
-// The tests run in order. From the second on, shop/web admits shop/client alone.
+// The tests run in order. From the third on, shop/web admits shop/client alone.
 const scope = suiteScope();
 const HOST_PORT = 8080;
 const TABLE = ["table", "inet", "podwire-policy"];
@@ -86,6 +87,21 @@ test("with no policy there is no table", async () => {
   expect(await drops(a, "ingress", "denied")).toBe(0);
 });
 
+test("other nodes' pods are watched only for a rule that needs them", async () => {
+  // An agent that reads this pod complains of it.
+  const metadata = { namespace: "lazy", name: "garbled" };
+  await lab.store.create(PODS, { metadata, spec: { nodeName: "elsewhere", containers: "text" } });
+  const complains = (node: AgentHost) => node.agent().log().includes("lazy/garbled");
+  const pod = await startPod(lab.store, b, "lazy", "pod");
+  await putPolicy(lab.store, "lazy", "in", { ingress: [{ from: [{ ipBlock: { cidr: "192.168.9.0/24" } }] }] });
+  await blocked(other, pod);
+  expect(complains(b)).toBe(false);
+  await putPolicy(lab.store, "lazy", "in", { ingress: [{ from: [{ namespaceSelector: {} }] }] });
+  await allowed(other, pod);
+  await eventually(() => complains(b));
+  expect(complains(a)).toBe(false);
+});
+
 test("a policy isolates running pods, keeps their open connections, and counts its drops", async () => {
   const flow = await startFlow(other, web.addresses[0]);
   await eventually(() => flow.received() > 0);
@@ -134,6 +150,16 @@ test("F8: one rule's except does not take away what another allows", async () =>
   await expectDropped(a, "egress_denied", () => reaches(pod, a.addresses[0]));
 });
 
+test("ICMP passes only under a rule with no ports", async () => {
+  const pings = async (from: Namespace, address: string) =>
+    (await from.attempt(["ping", "-c1", "-W0.25", address])).exitCode === 0;
+  const pod = await startPod(lab.store, b, "lazy", "pinged");
+  for (const family of [0, 1]) {
+    await eventually(() => pings(other, pod.addresses[family]));
+    await expectDropped(a, "ingress_denied", () => pings(client, web.addresses[family]));
+  }
+});
+
 test("a policy that cannot be read isolates its pods and raises an Event, and the others apply", async () => {
   const pod = await startPod(lab.store, a, "broken", "pod");
   await allowed(other, pod);
@@ -174,6 +200,15 @@ test("F7: a pod's first packet is blocked, also while the agent is down, and oth
   await a.startAgent();
   await allowed(other, half);
   await expectDropped(a, "egress_denied", () => reaches(held, other.addresses[0]));
+});
+
+test("a node that starts with no rules serves no pod until it has them", async () => {
+  const node = await lab.addNode("c");
+  node.launchAgent();
+  await eventually(() => existsSync(node.conflist), 60_000);
+  await node.agent().stop("SIGKILL");
+  const pod = await node.addPod("early", { namespace: "vault" });
+  await expectDropped(node, "egress_held", () => reaches(pod, lab.outside.addresses[0]));
 });
 
 test("F3: restarts lose no allowed packet and pass no denied one", async () => {
