@@ -4,15 +4,19 @@ import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { linkOfNeighbour, RTM_DELNEIGH, RTM_NEWNEIGH } from "@podwire/shared/netlink/neighbour";
 import { protocolOf, RTM_DELROUTE, RTM_NEWROUTE } from "@podwire/shared/netlink/route";
 import type { Netlink } from "@podwire/shared/netlink/socket";
+import { readSysctl } from "@podwire/shared/system/sysctl";
 import { openAddressStore } from "../../node/attachments/attachment.ts";
 import { subscribe } from "../../node/kernel/announcements.ts";
 import { enableForwarding } from "../../node/kernel/forwarding.ts";
+import type { Kind } from "../../node/kernel/kind.ts";
 import { type Attempt, Reconciler } from "../../node/kernel/reconciler.ts";
 import { TableKeeper } from "../../node/nftables/keeper.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 import type { NetworkWiring } from "./desired.ts";
 import { NETWORKS_TABLE, networksTable } from "./firewall.ts";
 import { kindsFor } from "./kinds.ts";
+
+const FORWARDING = { 4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding" };
 
 export class NetworkKernel {
   readonly #settings: AgentSettings;
@@ -44,8 +48,15 @@ export class NetworkKernel {
     const { vxlanPort, sysctlDir } = this.#settings;
     if (wirings.length > 0) await this.#table.converge(networksTable(wirings, vxlanPort));
     const routed = wirings.flatMap(({ bridge, rules = [] }) => (bridge ? [] : rules.map(({ family }) => family)));
-    enableForwarding(sysctlDir, this.#records, [...new Set(routed)]);
-    const attempts = this.#reconciler.converge(wirings, kindsFor(wirings, parked));
+    // As changes, so that a family which the kernel lacks stops no other network.
+    const forwarding: Kind = () =>
+      [...new Set(routed)]
+        .filter((family) => readSysctl(sysctlDir, FORWARDING[family]) !== "1")
+        .map((family) => {
+          const remedy = (): void => enableForwarding(sysctlDir, this.#records, [family]);
+          return { kind: "sysctl", state: "different", object: `IPv${family} forwarding`, remedy };
+        });
+    const attempts = this.#reconciler.converge(wirings, [...kindsFor(wirings, parked), forwarding]);
     this.#links = new Set(wirings.flatMap(({ ports }) => ports.map(({ name }) => this.#reconciler.indexOf(name))));
     if (wirings.length === 0) await this.#table.converge(undefined);
     return attempts;
