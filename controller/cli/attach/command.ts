@@ -1,6 +1,9 @@
 // For what is not a pod. These run on the node, as root, beside its agent.
+import { hasCode } from "@podwire/shared/system/libc";
+import { messageOf } from "@podwire/shared/system/text";
 import { Command, Option } from "commander";
 import { type OutputOptions, outputOption } from "../output/index.ts";
+import { Unanswered } from "../unanswered.ts";
 
 export interface Target {
   netns?: string;
@@ -22,13 +25,22 @@ export function attachCommand(): Command {
     .option("--tap", "make a TAP, for a VM or a userspace stack, in place of a veth")
     .option("--timeout <duration>", "how long to wait for the namespace to appear (default: for ever)")
     .addOption(outputOption())
-    .action(async (network: string, options: AttachOptions) => (await import("./run.ts")).attach(network, options));
+    .action(async (network: string, options: AttachOptions) =>
+      (await import("./run.ts")).attach(network, options).catch(explain),
+    );
 }
 
 export function detachCommand(): Command {
   return withTarget("detach", "blue --netns vm1")
     .description("undo an attach")
-    .action(async (network: string, options: Target) => (await import("./run.ts")).detach(network, options));
+    .action(async (network: string, options: Target) =>
+      (await import("./run.ts")).detach(network, options).catch(explain),
+    );
+}
+
+function explain(cause: unknown): never {
+  if (!hasCode(cause, "EACCES", "EPERM", "EROFS")) throw cause;
+  throw new Unanswered(`${messageOf(cause)}; run this as root, on the node itself`, { cause });
 }
 
 function withTarget(name: string, example: string): Command {

@@ -73,6 +73,12 @@ test("when every number is taken, a Network says so", () => {
   expect(plan([network("late")], pools).standings[0].problem).toMatch(/all 999 numbers are taken/);
 });
 
+test("a port on a node that does not exist is reported", () => {
+  const lan = network("lan", "bridged");
+  lan.spec.port = { node: "mistyped", interface: "eth1" };
+  expect(plan([lan], [poolFor(lan, 112_001)]).standings[0].problem).toMatch(/node mistyped, which does not exist/);
+});
+
 test("of three that wait for a wire two get an end, and one that lost its block gets its own back", () => {
   const wire = network("patch", "wire");
   const end = (name: string, address?: string) =>

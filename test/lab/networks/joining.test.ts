@@ -150,6 +150,16 @@ describe("attach", () => {
     expect(await linksIn(namespace)).toEqual(["lo"]);
   });
 
+  test("says that it needs root, and leaves nothing", async () => {
+    const [namespace, before] = [await fresh(), await linksIn(lab.a.namespace)];
+    const command = ["setpriv", "--bounding-set=-all", ...onNode("attach", "lan", "--netns", namespace.name)];
+    expect(await lab.a.namespace.attempt(command)).toMatchObject({
+      exitCode: 3,
+      stderr: expect.stringMatching(/as root/),
+    });
+    expect(before).toEqual(expect.arrayContaining(await linksIn(lab.a.namespace)));
+  });
+
   test.concurrent.each([
     [["attach", "lan"], 2, /--netns or --pid/],
     [["attach", "../lan", "--pid=1"], 2, /is not a Network's name/],

@@ -1,5 +1,8 @@
+import { Address } from "@podwire/shared/ip";
 import { beforeAll, describe, expect, test } from "vitest";
-import { echoServer, eventually, Namespace, probe, suiteScope, veth } from "../../support/index.ts";
+import { bindUdp } from "../../../controller/demo/sockets.ts";
+import { SETTINGS } from "../../../controller/settings/table.ts";
+import { echoServer, eventually, Namespace, probe, suiteScope, testScope, veth } from "../../support/index.ts";
 import { settingsInAlias, startGuest } from "./guest.ts";
 import { addressesOn, expectTraffic, linksIn } from "./inspect.ts";
 import { expectIsolation } from "./isolation.ts";
@@ -11,6 +14,30 @@ const pods = {};
 const numbers = {};
 const TYPES = ["routed", "bridged", "wire"];
 const pool = (n: number) => ({ ipv4: `10.${n}.0.0/22`, ipv6: `fd00:${n}::/64` });
+const VXLAN_PORT = Number(SETTINGS.vxlanPort.default);
+
+/** A VXLAN header, and a frame between two members that holds a UDP datagram. */
+function tunnelled(vni: number, from: string, to: string, port: number, text: string): Buffer {
+  const [source, destination] = [from, to].map((address) => [...Address.parse(address).toBytes()]);
+  const u16 = (value: number) => [value >> 8, value & 0xff];
+  const ip = Buffer.of(0x45, 0, ...u16(28 + text.length), 0, 0, 0, 0, 64, 17, 0, 0, ...source, ...destination);
+  let sum = 0;
+  for (let at = 0; at < ip.length; at += 2) sum += ip.readUInt16BE(at);
+  ip.writeUInt16BE(0xffff - (sum % 0xffff), 10);
+  const vxlan = [8, 0, 0, 0, vni >> 16, ...u16(vni & 0xffff), 0];
+  const ethernet = [0x0a, 0x58, ...destination, 0x0a, 0x58, ...source, 8, 0];
+  return Buffer.of(
+    ...vxlan,
+    ...ethernet,
+    ...ip,
+    ...u16(port),
+    ...u16(port),
+    ...u16(8 + text.length),
+    0,
+    0,
+    ...Buffer.from(text),
+  );
+}
 
 beforeAll(async () => {
   lab = await startNetworkLab(scope);
@@ -87,6 +114,26 @@ describe("a bridged network", () => {
     } finally {
       await lab.router.run(["nft", "delete table inet cut"]);
     }
+  });
+
+  test("takes tunnel packets from its own nodes, and from no pod or other host", async () => {
+    const [, far] = pods.bridged;
+    const heard = [];
+    const listener = bindUdp(far.path, 4, 7010).on("message", (text) => heard.push(String(text)));
+    testScope().defer(() => listener.close());
+    const senders = {
+      "near pod": pods.routed[1],
+      "far pod": pods.routed[0],
+      host: lab.outside.namespace,
+      node: lab.a.namespace,
+    };
+    for (const [name, { path }] of Object.entries(senders)) {
+      const socket = bindUdp(path, 4);
+      const packet = tunnelled(numbers.bridged, pods.bridged[0].extra[0], far.extra[0], 7010, name);
+      await new Promise((sent) => socket.send(packet, VXLAN_PORT, lab.b.addresses[0], sent));
+      socket.close();
+    }
+    await eventually(() => expect(heard).toEqual(["node"]));
   });
 
   test("reaches a gateway behind a node's own interface, once the node no longer uses that", async () => {

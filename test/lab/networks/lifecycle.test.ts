@@ -1,0 +1,180 @@
+import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { beforeAll, describe, expect, test } from "vitest";
+import { BLOCKS, NETWORKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
+import { listAll } from "../../../controller/store/list.ts";
+import { eventually, PODWIRE, probe, startFlow, suiteScope } from "../../support/index.ts";
+import { expectTraffic, kernelObjects, linksIn } from "./inspect.ts";
+import { expectNoTrace, type NetworkLab, startNetworkLab } from "./lab.ts";
+
+// Each test builds on those before it.
+const scope = suiteScope();
+const TYPES = ["routed", "bridged", "wire"];
+const specOf = (type: string) => {
+  const n = 80 + TYPES.indexOf(type);
+  return { type, pool: { ipv4: `10.${n}.0.0/24`, ipv6: `fd00:${n}::/64` } };
+};
+const pods = {};
+const numbers = {};
+let lab: NetworkLab;
+
+const namesOf = async (kind) => (await listAll(lab.store, kind)).map(({ metadata }) => metadata.name);
+const messageOf = async (name: string) => (await lab.statusOf(name)).conditions[0].message;
+
+async function expectEveryNetwork() {
+  for (const type of TYPES) await expectTraffic(pods[type][0], pods[type][0].extra, pods[type][1].extra);
+}
+
+async function remove(kind, name: string) {
+  await eventually(async () =>
+    lab.store.delete(kind, { name }, (await lab.store.get(kind, { name })).metadata.resourceVersion),
+  );
+}
+
+beforeAll(async () => {
+  lab = await startNetworkLab(scope);
+});
+
+test("with no Network, neither the agent nor the plugin runs their code", async () => {
+  await expectNoTrace(lab.a);
+  expect((await lab.a.ask("/metrics")).body).not.toContain("podwire_agent_networks");
+  const bundle = (part: string) => readFileSync(join(PODWIRE, `../bundles/${part}.cjs`), "utf8");
+  expect([bundle("plugin").includes("pw-br"), bundle("networks").includes("pw-br")]).toEqual([false, true]);
+});
+
+test("a node with no member has no kernel object of a Network", async () => {
+  await Promise.all(
+    TYPES.map(async (type) => Object.assign(numbers, { [type]: await lab.create(type, specOf(type)) })),
+  );
+  await eventually(() => existsSync(`${lab.a.stateDir}/networks/notice.json`));
+  expect((await lab.a.ask("/metrics")).body).toContain("podwire_agent_networks");
+  expect(await kernelObjects(lab.a.namespace)).toEqual([]);
+  for (const type of TYPES) {
+    pods[type] = await Promise.all([lab.a, lab.b].map((node) => lab.join(node, `${type}-${node.name}`, type)));
+  }
+  await expectEveryNetwork();
+});
+
+describe("with the controller stopped, the agent puts back", () => {
+  // Link indexes change, and learnt entries come and go.
+  const held = async () =>
+    (await kernelObjects(lab.a.namespace))
+      .filter((line) => !/^\d+: | dev pw[0-9a-v]{12} master |^(fe80|ff00|local|anycast|multicast)/.test(line))
+      .filter((line) => !/ (master|dst) /.test(line) || /permanent|static/.test(line))
+      .sort();
+  const ip = (...lines: string[]) => lab.a.namespace.ip(...lines);
+  let before: string[];
+
+  beforeAll(async () => {
+    await lab.controller.stop();
+    before = await held();
+    return () => {
+      lab.controller = lab.startController();
+    };
+  });
+
+  test.each([
+    ["bridges", () => ip(`link delete pw-br${numbers.bridged}`, `link delete pw-br${numbers.wire}`)],
+    ["tunnels", () => ip(...TYPES.map((type) => `link delete pw-vx${numbers[type]}`))],
+    [
+      "routes",
+      () => lab.a.namespace.run(["sh", "-c", `for v in 4 6; do ip -$v route flush table ${numbers.routed}; done`]),
+    ],
+    ["rules", () => ip(...TYPES.map((type) => `rule delete lookup ${numbers[type]}`))],
+    ["neighbours", () => ip(`neighbour flush dev pw-br${numbers.bridged} nud permanent`)],
+    [
+      "forwarding entries",
+      () => {
+        const entries = before.flatMap(
+          (line) => /^\S+ dev pw-vx\d+ (dst \S+ self|sticky master)/.exec(line)?.[0] ?? [],
+        );
+        const input = entries.map((entry) => `fdb delete ${entry.replace("sticky ", "")}\n`).join("");
+        expect(entries.length).toBeGreaterThan(58);
+        return lab.a.namespace.run(["bridge", "-batch", "-"], { input });
+      },
+    ],
+    ["the firewall", () => lab.a.namespace.run(["nft", "flush ruleset"])],
+  ])("%s", async (_, damage) => {
+    // The agent stands still, so that the damage is seen to be one.
+    const { pid } = lab.a.agent();
+    process.kill(pid, "SIGSTOP");
+    try {
+      await damage();
+      expect(await held()).not.toEqual(before);
+    } finally {
+      process.kill(pid, "SIGCONT");
+    }
+    await eventually(async () => expect(await held()).toEqual(before), 30_000);
+    await expectEveryNetwork();
+  });
+});
+
+test("an agent that restarts with its state deleted loses no packet, and gives no address twice", async () => {
+  const flows = await Promise.all(TYPES.map((type) => startFlow(pods[type][0], pods[type][1].extra[0])));
+  await lab.a.agent().stop("SIGKILL");
+  rmSync(lab.a.stateDir, { recursive: true });
+  await lab.a.startAgent();
+  const late = await lab.join(lab.a, "late", "bridged");
+  for (const flow of flows) expect(await flow.stop()).toMatchObject({ lost: 0, broken: 0 });
+  expect(late.extra).not.toContain(pods.bridged[0].extra[0]);
+  await late.del();
+});
+
+test("a Network's pool and blocks that are deleted come back as they were", async () => {
+  const list = async () =>
+    (await listAll(lab.store, BLOCKS)).map(({ spec }) => `${spec.cidr} ${spec.node} ${spec.pool}`);
+  const before = await list();
+  for (const name of await namesOf(POOLS)) if (name !== "default") await remove(POOLS, name);
+  for (const name of await namesOf(BLOCKS)) if (!name.includes("244")) await remove(BLOCKS, name);
+  await eventually(async () => expect(await list()).toEqual(before), 30_000);
+  await expectEveryNetwork();
+});
+
+test("a range belongs to the Network or the pool that had it first", async () => {
+  await lab.apply("over-pods", { type: "routed", pool: { ipv4: "10.244.7.0/24" } });
+  await lab.apply("over-routed", { type: "bridged", pool: { ipv4: "10.80.0.0/25" } });
+  await lab.store.create(POOLS, { metadata: { name: "late" }, spec: { ipv4: { cidrs: ["10.81.0.0/16"] } } });
+  await eventually(async () => {
+    expect(await messageOf("over-pods")).toMatch(/overlaps 10.244.0.0\/16 of pool default/);
+    expect(await messageOf("over-routed")).toMatch(/overlaps 10.80.0.0\/24/);
+    expect((await lab.store.get(POOLS, { name: "late" })).status.conditions[0].message).toMatch(
+      /overlaps 10.81.0.0\/24/,
+    );
+  });
+  await remove(POOLS, "late");
+  expect((await lab.podwire(["delete", "networks", "over-pods", "over-routed"])).exitCode).toBe(0);
+  expect((await lab.store.get(NODES, { name: "a" })).metadata.annotations["podwire.io/pod-cidrs"]).not.toMatch(/10\.8/);
+});
+
+test("a Network in use is not deleted, and one that is removed by force carries nothing", async () => {
+  expect(await lab.podwire(["delete", "network", "routed"])).toMatchObject({
+    exitCode: 1,
+    stderr: expect.stringContaining("network/routed is not deleted: it has attachments on a, b"),
+  });
+  await remove(NETWORKS, "routed");
+  const [near, far] = pods.routed;
+  await eventually(async () => expect((await near.ipJson("link show net1"))[0].flags).toContain("NO-CARRIER"));
+  await expect(probe(near, "udp", far.extra[0], { timeoutMs: 300 })).rejects.toThrow();
+  await expectTraffic(near, near.addresses, far.addresses);
+});
+
+test("deleting the Networks leaves no kernel object, file, pool or block, and frees their numbers", async () => {
+  for (const pod of Object.values(pods).flat()) {
+    expect((await pod.del()).exitCode).toBe(0);
+    expect(await linksIn(pod)).toEqual(["lo"]);
+  }
+  await eventually(async () => (await lab.podwire(["delete", "networks", "bridged", "wire"])).exitCode === 0);
+  for (const node of [lab.a, lab.b]) await expectNoTrace(node);
+  await eventually(async () => expect(await namesOf(POOLS)).toEqual(["default"]));
+  expect((await namesOf(BLOCKS)).filter((name) => !name.includes("244"))).toEqual([]);
+  expect(await lab.create("again", specOf("bridged"))).toBe(112001);
+});
+
+test("cleanup removes a Network's objects, and a TAP that would outlive them", async () => {
+  const pod = await lab.join(lab.a, "vm", "again:tap");
+  await lab.a.agent().stop();
+  await lab.a.namespace.run([PODWIRE, "cleanup", ...lab.a.dirFlags]);
+  await expectNoTrace(lab.a);
+  expect(await linksIn(pod)).toEqual(["lo"]);
+  expect(existsSync(lab.a.stateDir) ? readdirSync(lab.a.stateDir) : []).toEqual([]);
+});
