@@ -17,6 +17,7 @@ const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4", "-
 /** The commands that run for long, on text that a cluster's users choose. They need a hash seed that nobody knows. */
 export const DAEMONS = new Map([
   ["controller", DAEMON_FLAGS],
-  // V8 would let a heap grow to four times what is live, and this one is on every node.
-  ["agent", [...DAEMON_FLAGS, "--max-semi-space-size=4", "--heap-growing-percent=30"]],
+  // This one is on every node. V8 would let its heap grow to four times what is live, and the last tier of its
+  // compiler holds more memory than its speed is worth here.
+  ["agent", [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan"]],
 ]);
