@@ -1,6 +1,6 @@
 import { Address, bitsOf, type Family } from "./address.ts";
 import { Buckets } from "./buckets.ts";
-import { sortedOrder } from "./sort.ts";
+import { sortedRows } from "./sort.ts";
 
 /** Fewer rows stay in the processor's cache, where a plain binary search is quick. */
 const MANY = 256;
@@ -14,7 +14,7 @@ export class PackedRanges {
   readonly family: Family;
   count = 0;
   private readonly width: number;
-  private words = new Uint32Array(16);
+  private words: Uint32Array = new Uint32Array(16);
   /** Made by the first search, after which no row is added. */
   private buckets: Buckets | undefined;
 
@@ -42,17 +42,13 @@ export class PackedRanges {
     return this.read((2 * row + 1) * this.width);
   }
 
-  /** The same addresses in normal form. */
+  /** The same addresses in normal form. This object must not be used again. */
   normalise(): PackedRanges {
     const { words, width, count } = this;
-    const order = sortedOrder(words, width, count);
+    const normal = new PackedRanges(this.family);
+    if (count === 0) return normal;
+    const rows = sortedRows(words, width, count);
     const stride = 2 * width;
-    // Gathered in a loop of its own, so that the processor can wait for many cache misses at once.
-    const rows = new Uint32Array(Math.max(count, 1) * stride);
-    for (let row = 0, to = 0; row < count; row++) {
-      const from = (order[row] ?? 0) * stride;
-      for (let word = 0; word < stride; word++) rows[to++] = words[from + word] ?? 0;
-    }
     let open = 0;
     for (let at = stride; at < rows.length; at += stride) {
       if (distance(rows, open + width, at, width) > 1) {
@@ -62,9 +58,10 @@ export class PackedRanges {
         for (let word = width; word < stride; word++) rows[open + word] = rows[at + word] ?? 0;
       }
     }
-    const normal = new PackedRanges(this.family);
-    normal.words = rows.slice(0, open + stride);
-    normal.count = Math.min(count, open / stride + 1);
+    const end = open + stride;
+    // A copy is worth its time only where it frees much.
+    normal.words = 2 * end < rows.length ? rows.slice(0, end) : rows;
+    normal.count = end / stride;
     return normal;
   }
 
