@@ -17,7 +17,6 @@ import { type Check, type Fault, someOf } from "./check.ts";
 import { attachmentsIn } from "./desired.ts";
 
 const CONNTRACK_NEARLY_FULL = 0.9;
-const IPV6_LEAST_MTU = 1280;
 
 /** Asks for a link with a multicast MAC. The kernel looks the kind up before it refuses that, and makes nothing. */
 export function hasLinkKind(kind: string): boolean {
@@ -88,12 +87,9 @@ export const checkLinkMtus: Check = async ({ desired }) => {
   const narrow = uplinks.find(({ mtu }) => podMtu + overhead > mtu);
   if (narrow) {
     const problem = `the pods' MTU is ${podMtu}, and ${narrow.link} carries ${narrow.mtu - overhead}${overhead ? " through the tunnel" : ""}`;
-    faults.push({ problem, remedy: `set mtu to ${narrow.mtu - overhead} or less, or unset it, and restart the pods` });
-  }
-  if (podMtu < IPV6_LEAST_MTU && familiesAt(datapath).includes(6)) {
     faults.push({
-      problem: `the pods' MTU is ${podMtu}, and IPv6 needs ${IPV6_LEAST_MTU}`,
-      remedy: "raise mtu, or the uplink's",
+      problem,
+      remedy: `raise the MTU of ${narrow.link}; or set mtu to ${narrow.mtu - overhead} or less (IPv6 needs 1280), and restart the pods`,
     });
   }
   const mtus = new Map(withNetlink(listLinks).map(({ name, mtu }) => [name, mtu]));
