@@ -1,6 +1,8 @@
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { dirname } from "node:path";
+import { setTimeout as pause } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { callPlugin, PODWIRE, run } from "../../support/index.ts";
+import { callPlugin, eventually, PODWIRE, run } from "../../support/index.ts";
 import { startNode } from "./node.ts";
 
 const MIB = 2 ** 20;
@@ -20,6 +22,20 @@ test("ADD starts no other process, and opens no socket but netlink", async () =>
   expect(calls(/ (v?fork|clone3?)\((?!.*CLONE_THREAD)/)).toEqual([]);
   expect(calls(/ socket\(/).length).toBeGreaterThan(0);
   expect(calls(/ socket\((?!AF_NETLINK)/)).toEqual([]);
+});
+
+test("an ADD that waits for the store asks ever less often, and goes on once it is free", async () => {
+  const node = await startNode();
+  await node.addPod();
+  const holder = node.host.start(["flock", "--no-fork", dirname(node.store), "sh", "-c", "echo held; exec sleep 100"]);
+  await eventually(() => holder.log().includes("held"));
+  const adding = node.traced("ADD", await node.newPod(), ["-e", "trace=flock"]);
+  await eventually(() => readFileSync(`${node.stateDir}/trace`, "utf8").includes("EAGAIN"), 60_000);
+  await pause(2000);
+  await holder.stop();
+  const { exitCode, trace } = await adding;
+  expect(exitCode).toBe(0);
+  expect(trace.length).toBeLessThan(80);
 });
 
 test("the runtime's NODE_OPTIONS are not the plugin's", async () => {
