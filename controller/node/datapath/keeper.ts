@@ -109,10 +109,12 @@ export class DatapathKeeper {
       firewallTable(this.current, ports, this.#settings, this.#peerAddresses),
     );
     const isFresh = outcome === "written" || outcome === "repaired";
-    if (isFresh) forgetUnmasqueraded(masqueradeOf(this.current, this.#settings.noMasquerade));
+    const isLocal = (ip: Address): boolean =>
+      ip.isLoopback || (this.#underlay?.present ?? []).some(({ address }) => address.equals(ip));
+    const isNode = (ip: Address): boolean => isLocal(ip) || this.#peerAddresses.hosts.has(ip);
+    if (isFresh) forgetUnmasqueraded(masqueradeOf(this.current, this.#settings.noMasquerade), isNode);
     if (isFresh || !isSame(ports, this.#ports)) {
-      const local = this.#underlay?.present ?? [];
-      forgetStaleFlows(this.#ports, ports, (ip) => ip.isLoopback || local.some(({ address }) => address.equals(ip)));
+      forgetStaleFlows(this.#ports, ports, isLocal);
       this.#ports = ports;
     }
     return outcome;

@@ -1,4 +1,4 @@
-import { AddressSet, type Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Prefix } from "@podwire/shared/ip";
 import { forgetConnections } from "@podwire/shared/netlink/netfilter";
 import { FAMILIES } from "../../resources/pool.ts";
 import type { Datapath } from "../datapath/desired.ts";
@@ -19,7 +19,10 @@ export function masqueradeOf({ site, ranges, peers }: Datapath, exempt: Prefix[]
  * Only a connection's first packet meets the NAT rules, so one that began while they were missing would go on leaving
  * with its pod's address. This forgets those. Nothing has answered them, so nothing is lost.
  */
-export function forgetUnmasqueraded({ masqueraded, internal }: Masquerade): void {
+export function forgetUnmasqueraded(
+  { masqueraded, internal }: Masquerade,
+  isNode: (address: Address) => boolean,
+): void {
   const [sources, inside] = [AddressSet.of(masqueraded), AddressSet.of(internal)];
   for (const family of FAMILIES) {
     const ranges = masqueraded.filter((range) => range.family === family);
@@ -28,7 +31,8 @@ export function forgetUnmasqueraded({ masqueraded, internal }: Masquerade): void
     forgetConnections(
       family,
       hints,
-      ({ reply, answered }) => !answered && sources.contains(reply.destination) && !inside.contains(reply.source),
+      ({ reply, answered }) =>
+        !answered && sources.contains(reply.destination) && !inside.contains(reply.source) && !isNode(reply.source),
     );
   }
 }

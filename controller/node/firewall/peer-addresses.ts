@@ -15,6 +15,10 @@ export class Tally {
     }
   }
 
+  has(address: Address): boolean {
+    return this.#counts[address.family].has(String(address));
+  }
+
   texts(family: Family): string[] {
     return [...this.#counts[family].keys()];
   }

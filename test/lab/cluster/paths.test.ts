@@ -106,6 +106,22 @@ describe.for([
     await reaches(lab.pods[0], service, lab.pods[0].addresses[family]);
   });
 
+  test("a NodePort answers every client, wherever its pod is", async () => {
+    const [a, b, c] = lab.nodes;
+    const toPod = (port: number, pod: number) =>
+      `fib daddr type local tcp dport ${port} dnat ${ip} to ${endpoint(lab.pods[pod].addresses[family])}`;
+    const endpoint = (address: string) => `${family ? `[${address}]` : address}:${ECHO_PORT}`;
+    await addTable(
+      testScope(),
+      a.namespace,
+      `chain pre { type nat hook prerouting priority -100; ${[0, 1, 2].map((pod) => toPod(30_000 + pod, pod)).join("; ")}; }
+      chain post { type nat hook postrouting priority 100; ct status dnat masquerade; }`,
+    );
+    for (const from of [c.namespace, b.namespace, lab.outside.namespace, ...lab.pods]) {
+      for (const port of [30_000, 30_001, 30_002]) await probe(from, "tcp", a.addresses[family], { port });
+    }
+  });
+
   test("a packet for a free address of a block ends at its node", async () => {
     const free = lab.pods[0].addresses[family].replace(/\w+$/, "99");
     await expect(probe(lab.nodes[0].namespace, "udp", free)).rejects.toThrow(/EINVAL/);
