@@ -36,7 +36,7 @@ function siteOf(peer: Peer): Parameters<typeof pathTo>[0] | undefined {
   const outer = uplinks.find(({ address }) => address.family === peer.endpoint?.family) ?? uplinks[0];
   if (!outer) return undefined;
   const endpoint = peer.endpoint ?? outer.address;
-  const unused = { podMtu: 0, tunnelMtu: 0, gateways: [], pooled: [] };
+  const unused = { podMtu: 0, tunnelMtu: 0, families: [], gateways: [], pooled: [] };
   return {
     mode: peer.mode ?? "auto",
     uplinks,

@@ -7,7 +7,7 @@ import { MODES, type Mode } from "../../resources/peer.ts";
 import { readPool } from "../../resources/pool.ts";
 import { Census } from "../census.ts";
 import { firewallTable } from "../firewall/table.ts";
-import { datapathPlanner, ownRanges } from "./desired.ts";
+import { datapathPlanner, familiesAt, ownRanges } from "./desired.ts";
 import { changedPeers } from "./peer.ts";
 import { siteOf } from "./site.ts";
 
@@ -110,6 +110,38 @@ test("the tunnel exists only while it is needed, or asked for", () => {
   expect(plan(...blocksOf(at(2, 1))).own.tunnels).toBeUndefined();
   expect(plan(...blocksOf(at(2, 2))).own.tunnels).toHaveLength(1);
   expect(plannerFor(at(1, 1, { mode: "vxlan" }))().own.tunnels).toHaveLength(1);
+});
+
+test("a pin that the controller has not accepted takes nothing from its node", () => {
+  const pin = { ...block("192.168.9.0/24", at(1, 1)), peer: undefined };
+  const plan = plannerFor(at(1, 1));
+  expect(plan(pin).own).toEqual(plan().own);
+});
+
+test("a peer whose agent has not reported is not called unreachable", () => {
+  const silent = { ...block("10.244.2.0/24", at(2, 1)), peer: { addresses: [] } };
+  expect(plannerFor(at(1, 1))(silent).peers).toMatchObject([{ paths: [], routes: [] }]);
+});
+
+test("an IPv6 pool of other nodes asks nothing of a node that has no IPv6", () => {
+  const present = [{ ...parseInterfaceAddress("192.168.1.1/24"), link: "eth0", mtu: 1500 }];
+  const pools = [
+    readPool({ metadata: { name: "default" }, spec: {}, status: { cidrs: ["10.244.0.0/16"] } }),
+    readPool({
+      metadata: { name: "six" },
+      spec: { nodeSelector: { matchLabels: { six: "yes" } } },
+      status: { cidrs: ["fd44::/16"] },
+    }),
+  ];
+  const [node, settings] = [
+    readNode({ metadata: { name: "node-1" } }),
+    { mode: "auto" as const, mtu: undefined, nodeIp: [] },
+  ];
+  const site = siteOf({ settings, node, addresses: [present[0].address], present, pools, blocks: [] });
+  const datapath = datapathPlanner({ ...SETTINGS, nodeName: node.name })(site, [], new Census(blocksOf(at(2, 2))));
+  expect(familiesAt(datapath)).toEqual([4]);
+  expect(datapath.own.rules).toHaveLength(1);
+  expect(datapath.peers[0].routes.map(({ destination }) => destination.family)).toEqual([4, 4]);
 });
 
 test("of two blocks that overlap, only the older is routed", () => {

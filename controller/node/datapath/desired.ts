@@ -53,7 +53,8 @@ export function datapathPlanner(settings: Settings): (site: Site, ranges: OwnRan
 /** `lost` are ranges with live pods whose blocks have been deleted. */
 export function ownRanges(census: Census, nodeName: string, lost: Prefix[], pools: Pool[]): OwnRange[] {
   return [
-    ...census.routedTo(nodeName).map(({ cidr, masquerade = true }) => ({ cidr, masquerade })),
+    // A block with no peer is one that the controller has not accepted, such as a pin outside every pool.
+    ...census.routedTo(nodeName).flatMap(({ cidr, peer, masquerade = true }) => (peer ? { cidr, masquerade } : [])),
     ...lost.map((cidr) => {
       const pool = pools.find(({ status }) => status.cidrs.some((range) => range.contains(cidr)));
       return { cidr, masquerade: pool?.spec.masquerade ?? true };
@@ -63,8 +64,9 @@ export function ownRanges(census: Census, nodeName: string, lost: Prefix[], pool
 
 /** The families of which the node has, or may soon have, pods. */
 export function familiesAt({ site, ranges }: Pick<Datapath, "site" | "ranges">): Family[] {
-  const all = [...site.pooled, ...ranges.map(({ cidr }) => cidr)];
-  return FAMILIES.filter((family) => all.some((range) => range.family === family));
+  return FAMILIES.filter(
+    (family) => site.families.includes(family) || ranges.some(({ cidr }) => cidr.family === family),
+  );
 }
 
 /** What the plugin made on the host for each pod. The agent puts back what is missing, and removes none of it. */

@@ -47,8 +47,11 @@ export function wirePeer(site: Site, name: string, blocks: Block[]): PeerWiring 
     const destinations = blocks.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
     if (destinations.length === 0) continue;
     const path = pathTo(site, peer, family);
-    wiring.paths.push(path);
+    // Until its agent has reported, a peer has no pods, and may have no address yet.
+    if (path.by !== "none" || peer.mode) wiring.paths.push(path);
     if (path.by === "none") continue;
+    if (path.by === "vxlan") tunnelled = path.endpoint;
+    if (!site.families.includes(family)) continue;
     const host = peer.mode && !hidden ? addressOf(peer, family)?.address : undefined;
     if (host) wiring.hosts.push(host);
     if (path.by === "direct") {
@@ -57,7 +60,6 @@ export function wirePeer(site: Site, name: string, blocks: Block[]): PeerWiring 
       for (const destination of destinations) wiring.routes.push({ destination, ...way });
       continue;
     }
-    tunnelled = path.endpoint;
     // The host's own packets need a source to which the peer's pods can answer through the tunnel.
     const own = hidden ? [] : site.uplinks.map(({ address }) => address);
     const source = [...own, ...site.gateways].find((address) => address.family === family);

@@ -1,9 +1,9 @@
 import { layOut } from "@podwire/shared/contracts/block-layout";
-import { type Address, AddressSet, type Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import type { Node } from "../../resources/node.ts";
 import type { Mode } from "../../resources/peer.ts";
-import { FAMILIES, type Pool } from "../../resources/pool.ts";
+import { FAMILIES, type Pool, whyClosed } from "../../resources/pool.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 import type { Uplink } from "./underlay.ts";
 
@@ -24,6 +24,8 @@ export interface Site {
   hidden: boolean;
   podMtu: number;
   tunnelMtu: number;
+  /** Those that the node routes. A pool that is closed to it counts only if the node has an address of its family. */
+  families: Family[];
   /** Of each family, an address that peers route to this node. */
   gateways: Address[];
   /** The ranges of the cluster's pools. */
@@ -60,7 +62,13 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
   const endpoint = node.endpoint ?? outer.address;
   const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
   const ranges = pools.flatMap(({ status }) => status.cidrs);
-  const least = [...ranges, ...blocks.map(({ cidr }) => cidr)].some(({ family }) => family === 6) ? IPV6_LEAST_MTU : 0;
+  const used = [
+    ...blocks.flatMap(({ cidr, peer }) => (peer ? cidr : [])),
+    ...pools.flatMap((pool) => (whyClosed(pool, node.labels) ? [] : pool.status.cidrs)),
+    ...ranges.filter(({ family }) => uplinks.some(({ address }) => address.family === family)),
+  ];
+  const families = FAMILIES.filter((family) => used.some((range) => range.family === family));
+  const least = families.includes(6) ? IPV6_LEAST_MTU : 0;
   return {
     mode,
     uplinks,
@@ -70,6 +78,7 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
     // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
     podMtu: Math.max(least, override ?? (mode === "direct" ? directMtu : tunnelMtu)),
     tunnelMtu: Math.max(least, override ?? tunnelMtu),
+    families,
     gateways: gatewaysOf(blocks),
     pooled: AddressSet.of(ranges).subtract(excluded).prefixes(),
   };
@@ -77,7 +86,7 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
 
 /** The addresses that a node with these blocks, oldest first, gives its tunnel. */
 export function gatewaysOf(blocks: Block[]): Address[] {
-  const ordinary = blocks.filter(({ cidr, claim }) => !claim && cidr.size >= 4n);
+  const ordinary = blocks.filter(({ cidr, claim, peer }) => peer && !claim && cidr.size >= 4n);
   return FAMILIES.flatMap((family) => {
     const block = ordinary.find(({ cidr }) => cidr.family === family);
     return block ? layOut(block.cidr).gateway : [];
