@@ -35,7 +35,10 @@ export function writesOf({ created, changed, nodes, pools }: Plan, view: Cluster
         if (goneNode && (await store.get(NODES, { name: goneNode })))
           throw new StoreError("conflict", "its node exists");
         if (!after) return store.delete(BLOCKS, { name }, resourceVersion);
-        return store.replace(BLOCKS, asJson({ metadata: { ...metadata, resourceVersion }, spec: after }));
+        // Every agent is sent every block, and Kubernetes' record of who set each field is a third of one. This erases it.
+        const managedFields = store.registersNodes && !after.pinned ? [{}] : undefined;
+        const object = { metadata: { ...metadata, resourceVersion, managedFields }, spec: after };
+        return store.replace(BLOCKS, asJson(object));
       }
       const action = after ? `make ${after.cidr} ${after.phase} on ${after.node ?? "no node"}` : `free ${before.cidr}`;
       return { action, mirror: view.blocks, name, send };

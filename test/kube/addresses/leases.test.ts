@@ -32,6 +32,7 @@ test("a node gets a block of each family, which is leased once its agent reports
   await plane.report("a", { addresses: ["198.51.100.7/24"], mode: "vxlan" });
   await plane.expectBlocks({ "10.244.0.0/24": "a Active", "fd00:10:244::/64": "a Active" });
   expect((await plane.block("10.244.0.0/24")).peer).toEqual({ addresses: ["198.51.100.7/24"], mode: "vxlan" });
+  for (const { metadata } of await plane.list(BLOCKS)) expect(metadata).not.toHaveProperty("managedFields");
   expect(await plane.kubectl(["get", "addressblocks", "--field-selector=spec.node=a"])).toMatch(
     /^NAME +CIDR +POOL +NODE +PHASE +POD +SINCE\n10-244-0-0-24 +10\.244\.0\.0\/24 +default +a +Active +\d+s\n/,
   );
