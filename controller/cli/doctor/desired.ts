@@ -10,6 +10,7 @@ import { siteOf } from "../../node/datapath/site.ts";
 import { addressesFor, readUplinks } from "../../node/datapath/underlay.ts";
 import { takeStock } from "../../node/leases/holdings.ts";
 import { EMPTY_LEDGER, readLedger } from "../../node/leases/ledger.ts";
+import { NETWORK_POLICIES } from "../../policy/network-policy.ts";
 import { readBlock } from "../../resources/block.ts";
 import { BLOCKS, NODES, POOLS } from "../../resources/kinds.ts";
 import { type Node, readNode } from "../../resources/node.ts";
@@ -23,15 +24,18 @@ export interface Desired {
   census: Census;
   datapath: Datapath;
   attachments: Attachment[];
+  /** Whether there is a NetworkPolicy that the agent should enforce. */
+  hasPolicies: boolean;
 }
 
 export async function readDesired(settings: AgentSettings, access: Access): Promise<Desired> {
   const { nodeName, stateDir } = settings;
-  const [nodes, { items: pools }, blocks] = await withCluster(access, (list) =>
+  const [nodes, { items: pools }, blocks, policies] = await withCluster(access, (list) =>
     Promise.all([
       list(NODES, readNode, { "metadata.name": nodeName }),
       list(POOLS, ofDefaultNetwork(readPool)),
       list(BLOCKS, ofDefaultNetwork(readBlock)),
+      settings.networkPolicy ? list(NETWORK_POLICIES, () => true) : undefined,
     ]),
   );
   const [node] = nodes.items;
@@ -49,7 +53,7 @@ export async function readDesired(settings: AgentSettings, access: Access): Prom
     const underlay = { addresses: addressesFor(node, settings, netlink), present: readUplinks(netlink) };
     const site = siteOf({ ...cluster, ...underlay, blocks: census.routedTo(nodeName) });
     const datapath = datapathPlanner(settings)(site, ownRanges(census, nodeName, lost, pools), census);
-    return { node, census, datapath, attachments };
+    return { node, census, datapath, attachments, hasPolicies: Boolean(policies?.items.length) };
   });
 }
 

@@ -1,16 +1,20 @@
 // The kernel's state against the desired one.
 import { setTimeout as pause } from "node:timers/promises";
+import { tunnelName } from "@podwire/cni/networks";
 import { LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { AddressSet } from "@podwire/shared/ip";
 import { listLinks } from "@podwire/shared/netlink/link";
 import { listRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
-import { withNetlink } from "@podwire/shared/netlink/socket";
+import { type Netlink, withNetlink } from "@podwire/shared/netlink/socket";
+import { NETWORKS_TABLE } from "../../networks/node/firewall.ts";
+import { type Entry, entriesOf } from "../../networks/report.ts";
 import { wirePods } from "../../node/datapath/desired.ts";
 import { hostPortsOf } from "../../node/firewall/host-ports.ts";
 import { firewallTable } from "../../node/firewall/table.ts";
 import { differences } from "../../node/kernel/reconciler.ts";
 import { list } from "../../node/nftables/nft.ts";
 import type { Table } from "../../node/nftables/table.ts";
+import { POLICY_TABLE } from "../../policy/compile/compile.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 import { type Check, someOf } from "./check.ts";
 import type { Desired } from "./desired.ts";
@@ -58,13 +62,45 @@ export const checkForeignRoutes: Check = async ({ desired }) => {
   return [{ problem: `routes of another owner lead into a pool: ${someOf(foreign)}`, remedy }];
 };
 
-async function compare(settings: AgentSettings, { datapath, attachments }: Desired): Promise<Difference[]> {
+async function compare(settings: AgentSettings, desired: Desired): Promise<Difference[]> {
+  const { datapath, attachments } = desired;
   const wiring = [datapath.own, ...datapath.peers, wirePods(attachments, datapath.ranges)];
-  const changes = withNetlink((netlink) => differences(netlink, settings.sysctlDir, wiring));
+  const changes = withNetlink((netlink) => [
+    ...differences(netlink, settings.sysctlDir, wiring),
+    ...networkLinks(netlink, desired),
+  ]);
   const table = firewallTable(datapath, hostPortsOf(attachments), settings);
   // What netlink shows is worth naming even on a host that has no nft.
-  const rules = await tableDifferences(table).catch((error) => (changes.length > 0 ? [] : Promise.reject(error)));
-  return [...changes, ...rules];
+  const rules = await Promise.all([tableDifferences(table), missingTables(desired)]).catch((error) =>
+    changes.length > 0 ? [] : Promise.reject(error),
+  );
+  return [...changes, ...rules.flat()];
+}
+
+const joinedNetworks = ({ node }: Desired): Entry[] => entriesOf(node).filter(({ member }) => member);
+
+function networkLinks(netlink: Netlink, desired: Desired): Difference[] {
+  const links = new Map(listLinks(netlink).map((link) => [link.name, link]));
+  return joinedNetworks(desired).flatMap(({ name, number }) => {
+    const link = links.get(tunnelName(number));
+    return link?.up
+      ? []
+      : { state: link ? "down" : "missing", object: `link ${tunnelName(number)} of Network ${name}` };
+  });
+}
+
+/** What these tables hold depends on every pod of the cluster, so only their presence is checked. */
+async function missingTables(desired: Desired): Promise<Difference[]> {
+  const wanted = [
+    ...(desired.hasPolicies ? [{ name: POLICY_TABLE, purpose: "enforces NetworkPolicy" }] : []),
+    ...(joinedNetworks(desired).length > 0 ? [{ name: NETWORKS_TABLE, purpose: "keeps Networks apart" }] : []),
+  ];
+  const missing: Difference[] = [];
+  for (const { name, purpose } of wanted) {
+    const listing = await list("--terse", "list", "table", "inet", name);
+    if (!listing) missing.push({ state: "missing", object: `table inet ${name} (which ${purpose})` });
+  }
+  return missing;
 }
 
 /** nft lists a rule in other words than it was given, so rules and elements are counted. */

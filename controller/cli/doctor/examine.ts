@@ -8,8 +8,7 @@ import type { Check, Fault, Patient } from "./check.ts";
 import { type Desired, readDesired } from "./desired.ts";
 import { checkForeignRoutes, checkKernelState } from "./drift.ts";
 import { checkConfigs, checkPlugin } from "./files.ts";
-import { checkFirewalls } from "./firewalls.ts";
-import { checkFeatures, checkForwarding, checkLinkMtus } from "./host.ts";
+import { checkFeatures, checkFirewalls, checkForwarding, checkLinkMtus } from "./host.ts";
 import { checkPeers } from "./peers.ts";
 
 /** Causes come before their symptoms. */

@@ -9,6 +9,7 @@ import { messageOf } from "@podwire/shared/system/text";
 import { describeAttachment } from "../../node/attachments/attachment.ts";
 import { familiesAt } from "../../node/datapath/desired.ts";
 import { TUNNEL_OVERHEAD } from "../../node/datapath/site.ts";
+import { findBlockers } from "../../node/firewall/blockers.ts";
 import { hostPortsOf } from "../../node/firewall/host-ports.ts";
 import { firewallTable } from "../../node/firewall/table.ts";
 import { nft } from "../../node/nftables/nft.ts";
@@ -78,6 +79,9 @@ export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }
   const links = datapath.site.uplinks.flatMap(({ address, link }) => (address.family === 4 ? link : []));
   return familiesAt(datapath).flatMap((family) => faultsOf(family, links));
 };
+
+export const checkFirewalls: Check = async () =>
+  (await findBlockers()).map(({ chain, remedy }) => ({ problem: `${chain} drops pods' packets`, remedy }));
 
 export const checkLinkMtus: Check = async ({ desired }) => {
   const { datapath, attachments } = await desired();

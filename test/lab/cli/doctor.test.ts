@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { hasLinkKind } from "../../../controller/cli/doctor/host.ts";
 import { within } from "../../../controller/demo/sockets.ts";
+import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
 import { POOLS } from "../../../controller/resources/kinds.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
 import { eventually, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
@@ -137,10 +138,15 @@ describe("with no agent to repair the node", () => {
     await expectFindings({ agent, mtu: /pod shop\/cart/ });
   });
 
-  test("a deleted route and a flushed ruleset, until the agent is back", async () => {
+  test("a deleted route, a flushed ruleset and a policy that is not enforced, until the agent is back", async () => {
+    const policy = { metadata: { name: "deny", namespace: "vault" }, spec: { podSelector: {} } };
+    await lab.store.create(NETWORK_POLICIES, policy);
     await a.namespace.ip("route delete 10.244.1.0/24");
     await a.namespace.run(["nft", "flush ruleset"]);
-    await expectFindings({ agent, "kernel-state": /missing: route 10.244.1.0\/24, table inet podwire/ });
+    await expectFindings({
+      agent,
+      "kernel-state": /missing: route 10.244.1.0\/24, table inet podwire, table inet podwire-policy/,
+    });
     await a.startAgent();
     await expectHealthy();
   });

@@ -24,6 +24,14 @@ test("status, whois and doctor cover a pod's extra interface", async () => {
   }, 30_000);
   expect(await podwireJson(a, "doctor")).toMatchObject({ exitCode: 0, findings: [] });
 
+  await a.agent().stop();
+  await a.namespace.ip(`link delete ${pool.replace("podwire-network-", "pw-vx")}`);
+  await a.namespace.run(["nft", "delete table inet podwire-networks"]);
+  expect((await podwireJson(a, "doctor")).findings).toMatchObject([
+    { check: "agent" },
+    { problem: expect.stringMatching(/^missing: link pw-vx\d+ of Network storage, table inet podwire-networks/) },
+  ]);
+
   await pod.del();
   expect((await podwireJson(a, "whois", address, "--history")).matches).toMatchObject([
     { pod: "default/db", network: "storage", until: expect.any(String) },
