@@ -1,5 +1,5 @@
-import { readFileSync } from "node:fs";
 import { digest } from "@podwire/shared/contracts/digest";
+import { bootId } from "@podwire/shared/system/boot";
 import type { Network } from "../protocol/config.ts";
 
 const FORMAT = "v1";
@@ -22,5 +22,5 @@ export function shortName(name: string): string {
  */
 export function directoriesOf({ stateDir, name }: Network): { root: string; current: string } {
   const root = `${storesDirectory(stateDir)}/${shortName(name)}`;
-  return { root, current: `${root}/${readFileSync("/proc/sys/kernel/random/boot_id", "utf8").trim()}` };
+  return { root, current: `${root}/${bootId()}` };
 }

@@ -1,5 +1,7 @@
 // The only file that touches node:ffi, which is experimental.
+
 import type { DynamicLibrary, FunctionSignature, WrappedFunction } from "node:ffi";
+import { closeSync } from "node:fs";
 
 /** A failed system call or netlink request. `code` is the errno's name, as on Node's own errors. */
 export class SystemError extends Error {
@@ -37,6 +39,7 @@ const SIGNATURES = {
   ioctl: ["i32", "u64", "pointer"],
   setns: ["i32", "i32"],
   flock: ["i32", "i32"],
+  syscall: ["i64", "u64", "u64", "u64", "u64", "u64"],
   _exit: ["i32"],
 } as const satisfies Record<string, FunctionSignature["arguments"]>;
 
@@ -86,6 +89,24 @@ export const ioctl = (fd: number, request: number, argument: Uint8Array): number
 export const setns = (fd: number, type: number): number => call("setns", fd, type);
 
 export const flock = (fd: number, operation: number): number => call("flock", fd, operation);
+
+/** glibc has functions for these only from 2.36. The numbers are those of both architectures. */
+const SYS = { fsopen: 430n, fsconfig: 431n, fsmount: 432n };
+const CLOSE_ON_EXEC = 1n;
+const FSCONFIG_CMD_CREATE = 6n;
+
+/** Opens the root of a new file system of this type. It is mounted nowhere, and goes with the descriptor. */
+export function mountDetached(type: string): number {
+  const name = Buffer.from(new ArrayBuffer(type.length + 1));
+  name.write(type);
+  const context = call("syscall", SYS.fsopen, pointerTo(name), CLOSE_ON_EXEC, 0n, 0n, 0n);
+  try {
+    call("syscall", SYS.fsconfig, BigInt(context), FSCONFIG_CMD_CREATE, 0n, 0n, 0n);
+    return call("syscall", SYS.fsmount, BigInt(context), CLOSE_ON_EXEC, 0n, 0n, 0n);
+  } finally {
+    closeSync(context);
+  }
+}
 
 /** Ends the process without winding Node down, for a caller that has written all its output synchronously. */
 export const exitAtOnce = (code: number): number => call("_exit", code);

@@ -1,7 +1,7 @@
 import { readdirSync, renameSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { expect, test } from "vitest";
-import { echoServer, eventually, probe } from "../../support/index.ts";
+import { echoServer, eventually, PODWIRE, probe } from "../../support/index.ts";
 import { errorOf, NOTHING, type Node, startNode, V4, V6 } from "./node.ts";
 
 /** Room for five pods. */
@@ -26,6 +26,19 @@ test.each([
   expect(new Set((await fill(node, ids)).flatMap((pod) => pod.addresses)).size).toBe(10);
   expect(node.allocations()).toHaveLength(5);
   expect(readdirSync(dirname(node.store))).toEqual([basename(node.store)]);
+});
+
+test("on a host that covers the boot id, as LXC does, the plugin finds the store of an agent in a pod", async () => {
+  const node = await startNode({ subnets: undefined });
+  node.lease({ pools: [{ name: "default", families: [4], canGrow: [], blocks: [V4] }] });
+  const cover = `${node.stateDir}/boot_id`;
+  writeFileSync(cover, "00000000-0000-0000-0000-000000000000\n");
+  const script = 'mount --bind "$0" /proc/sys/kernel/random/boot_id && exec "$1"';
+  await node.host.run(["unshare", "--mount", "sh", "-c", script, cover, PODWIRE], {
+    input: JSON.stringify(node.config),
+    env: { CNI_COMMAND: "ADD", CNI_CONTAINERID: "a", CNI_NETNS: (await node.newPod()).path, CNI_IFNAME: "eth0" },
+  });
+  expect(node.allocations()).toEqual([expect.stringMatching(/@10.244.1.2$/)]);
 });
 
 test("an ADD that finds IPv4 free and IPv6 full takes neither", async () => {
