@@ -3,6 +3,7 @@ import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { Address, type Family, Prefix } from "@podwire/shared/ip";
 import { blockSizeOf, familiesOf, familyKey, homePools, type Pool } from "../../resources/pool.ts";
 import type { Report } from "../../resources/report.ts";
+import { gatewaysOf } from "../datapath/site.ts";
 import type { Holding } from "./holdings.ts";
 import type { Situation } from "./situation.ts";
 
@@ -67,7 +68,10 @@ export function wantsOf(demanded: PoolStock[]): Report["want"] {
 }
 
 /** Blocks that have been empty for the grace period, and that the node can do without. Later ones go first. */
-export function findSurplus(all: PoolStock[], demanded: PoolStock[], { node, settings, now }: Situation): Holding[] {
+export function findSurplus(all: PoolStock[], demanded: PoolStock[], situation: Situation): Holding[] {
+  const { node, census, settings, now } = situation;
+  // kube-proxy masquerades to the tunnel's addresses, so live connections use them even when their blocks are empty.
+  const gateways = gatewaysOf(census.routedTo(node.name));
   const surplus: Holding[] = [];
   const everyStock = all.flatMap(({ stocks }) => stocks);
   const remaining = (family: Family): number =>
@@ -81,7 +85,8 @@ export function findSurplus(all: PoolStock[], demanded: PoolStock[], { node, set
         const { block, free, emptySince = Infinity } = holding;
         const fixed = block.pinned || node.podCidrs.some((cidr) => cidr.equals(block.cidr));
         const needed = free > spare || (holdings.length === 1 && spare !== Infinity) || remaining(family) === 1;
-        if (fixed || needed || now < emptySince + settings.blockGrace) continue;
+        const hasGateway = gateways.some((gateway) => block.cidr.contains(gateway));
+        if (fixed || hasGateway || needed || now < emptySince + settings.blockGrace) continue;
         surplus.push(holding);
         spare -= free;
       }

@@ -7,7 +7,7 @@ import { addPodSoon, addPods, ipamOf, refusal, routeOf, startSite } from "./site
 
 const TRY_AGAIN = 11;
 
-test("a node grows before it runs out, serves a burst, and gives back all but one block and a pinned one", async () => {
+test("a node grows before it runs out, serves a burst, and gives back all but its first block and a pinned one", async () => {
   const site = await startSite(
     testScope(),
     "--cluster-cidr=10.244.0.0/24,fd00:10:244::/56 --block-size=29,64",
@@ -27,7 +27,7 @@ test("a node grows before it runs out, serves a burst, and gives back all but on
 
   await site.editSpec(BLOCKS, nameOf("10.244.0.16/29"), { pinned: true });
   await Promise.all(pods.map((pod) => pod.del()));
-  await site.expectPublished("a", "10.244.0.16/29,fd00:10:244::/64");
+  await site.expectPublished("a", "10.244.0.0/29,10.244.0.16/29,fd00:10:244::/64");
   for (const node of [a, b])
     await eventually(async () => expect(await routeOf(node, "10.244.0.24/29")).toBeUndefined());
 });
