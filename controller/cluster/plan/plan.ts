@@ -12,6 +12,7 @@ import { isUrgent, statusOf } from "./pool-status.ts";
 import { publish } from "./publish.ts";
 import { restoreBlocks } from "./restore.ts";
 import { type Review, reviewBlocks } from "./review.ts";
+import { vetReports } from "./vet.ts";
 
 /** The writes that bring the cluster closer to what it should be. Each is safe alone, in any order, or not at all. */
 export interface Plan {
@@ -25,7 +26,8 @@ export interface Plan {
   unserved: number;
 }
 
-export function plan(cluster: Cluster, circumstances: Circumstances): Plan {
+export function plan(seen: Cluster, circumstances: Circumstances): Plan {
+  const cluster = vetReports(seen);
   const { now } = circumstances;
   const nodes = [...cluster.nodes.values()];
   const pools = admitPools(cluster);
