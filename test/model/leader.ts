@@ -10,6 +10,8 @@ export class Leader {
   readonly view: View;
   /** False for a while after a restart. */
   hasListedPods = true;
+  /** The kind whose watch has gone silent. */
+  deafTo: string | undefined;
   readonly #world: World;
   readonly #skewMs: number;
 

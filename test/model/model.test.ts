@@ -16,12 +16,13 @@ test.each(seeds)("in 3,000 steps from seed %i no address is held twice, and none
 });
 
 test("without the atomic claim, an address is held twice", async () => {
+  // Nodes' reports keep a stale leader off most blocks, so it takes about a dozen histories.
   async function everySeed() {
-    for (const seed of seeds) {
+    for (let seed = 1; seed <= 200; seed++) {
       const world = new World(seed, { atomicClaim: false });
       found(world);
       await wander(world, 3000, noAddressIsHeldTwice);
     }
   }
   await expect(everySeed()).rejects.toThrow(/is held twice/);
-});
+}, 300_000);

@@ -26,6 +26,7 @@ export const STEPS: [weight: number, step: (world: World) => unknown][] = [
   [2, setChanges],
   [2, pinChanges],
   [4, somethingCrashes],
+  [2, watchStallsOrResumes],
 ];
 
 /** Mostly all the news, at times some of it. */
@@ -33,9 +34,14 @@ const hearing = (world: World) => (behind: number) => (world.chance(60) ? behind
 
 function leaderPasses(world: World) {
   const leader = world.pick(world.leaders);
-  if (world.chance(80)) leader.view.catchUp(hearing(world));
+  if (world.chance(80))
+    leader.view.catchUp((behind, plural) => (plural === leader.deafTo ? 0 : hearing(world)(behind)));
   leader.hasListedPods ||= world.chance(30);
   return leader.pass();
+}
+
+function watchStallsOrResumes({ leaders, pick }: World) {
+  pick(leaders).deafTo = pick([BLOCKS, BLOCKS, POOLS, PODS, undefined])?.plural;
 }
 
 function agentPasses(world: World) {

@@ -105,10 +105,10 @@ export class View {
   of = ({ plural }: Kind): Snapshot => this.#store.history[plural][this.#seen[plural]];
 
   /** `howFar` is told how many versions of a kind are still unheard. */
-  catchUp(howFar = (behind: number) => behind): void {
+  catchUp(howFar = (behind: number, _plural: string) => behind): void {
     for (const plural of PLURALS) {
       const seen = this.#seen[plural] ?? 0;
-      this.#seen[plural] = seen + howFar(this.#store.history[plural].length - 1 - seen);
+      this.#seen[plural] = seen + howFar(this.#store.history[plural].length - 1 - seen, plural);
     }
   }
 }
