@@ -61,6 +61,10 @@ export class Agent {
     addGauges(registry, () => ({ datapath: this.#datapath.current, decision: this.#decision }));
   }
 
+  get nodeCount(): number {
+    return this.#census.byNode.size;
+  }
+
   get ipam(): object {
     return ipamReport(this.#services.settings.nodeName, this.#decision?.holdings ?? [], this.#attachments);
   }

@@ -78,7 +78,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
       reconciling.run(pass, signal),
       // A write that is under way may wait long for its answer, and nothing depends on it.
       unlessAborted(
-        reporting.run(() => publisher.publish(agent.standing), signal),
+        reporting.run(() => publisher.publish(agent.standing, agent.nodeCount), signal),
         signal,
       ).catch(() => {}),
       serveNetworks({ settings, store, nodes: view.nodes, registry, log }, signal),

@@ -10,6 +10,8 @@ import type { Standing } from "./standing.ts";
 const REST_MS = 60_000;
 /** Every write of a Node reaches all who watch Nodes, so figures that nothing waits for are sent seldom. */
 const USAGE_GAP_MS = 10_000;
+/** In a large cluster, more seldom still: every five minutes at 5,000 nodes, as a kubelet does. */
+const USAGE_GAP_MS_PER_NODE = 60;
 const ECHO_MS = 5000;
 
 /** Writes the agent's standing to its own Node. */
@@ -26,7 +28,7 @@ export class Publisher {
   }
 
   /** Makes one write at most, and gives the milliseconds until it should be asked again. */
-  async publish({ report, condition }: Standing): Promise<number> {
+  async publish({ report, condition }: Standing, nodeCount: number): Promise<number> {
     const [store, ref] = [this.#store, { name: this.#name }];
     const node = this.#nodes.get(ref.name);
     if (!node) {
@@ -35,7 +37,8 @@ export class Publisher {
     }
     const isStale = report && !isSame(report, node.report);
     const usageOnly = isStale && node.report && isSame(withoutUsage(report), withoutUsage(node.report));
-    const wait = usageOnly ? this.#reportedAt + USAGE_GAP_MS - performance.now() : 0;
+    const gapMs = Math.max(USAGE_GAP_MS, nodeCount * USAGE_GAP_MS_PER_NODE);
+    const wait = usageOnly ? this.#reportedAt + gapMs - performance.now() : 0;
     if (isStale && wait <= 0) {
       this.#reportedAt = performance.now();
       return this.#write(() =>
