@@ -1,0 +1,44 @@
+// An agent's first sync, in a fresh process: from the listed blocks to routes, neighbours and nftables.
+// Takes the number of peers and a directory. Prints the milliseconds, and leaves there the same entries as batch files.
+import { writeFileSync } from "node:fs";
+import { Netlink } from "@podwire/shared/netlink/socket";
+import { Census } from "../../../controller/node/census.ts";
+import { DatapathKeeper } from "../../../controller/node/datapath/keeper.ts";
+import { readBlock } from "../../../controller/resources/block.ts";
+import { readNode } from "../../../controller/resources/node.ts";
+import { readPool } from "../../../controller/resources/pool.ts";
+import { agentSettings } from "../../../controller/settings/settings.ts";
+import { timed } from "../run/measure.ts";
+import { blocksOfPeer, CLUSTER_CIDRS } from "./peers.ts";
+
+const [count, directory] = process.argv.slice(2);
+const blocks = Array.from({ length: Number(count) }, (_, n) => blocksOfPeer(n).map(readBlock)).flat();
+const pools = [readPool({ metadata: { name: "default" }, spec: {}, status: { cidrs: CLUSTER_CIDRS } })];
+const node = readNode({ metadata: { name: "measured" } });
+const settings = agentSettings({ flags: { nodeName: node.name, nodeIp: "192.0.2.11,2001:db8::11" }, env: {} });
+const keeper = new DatapathKeeper(settings, new Netlink(), directory);
+
+const ms = await timed(async () => {
+  const attempts = await keeper.route({ node, pools, census: new Census(blocks), ranges: [], attachments: [] }, true);
+  await keeper.filter([]);
+  const failure = attempts.find((attempt) => attempt.failure)?.failure;
+  if (failure) throw new Error(failure);
+});
+
+const batches = { neighbour: [] as string[], forwarding: [] as string[] };
+for (const { neighbours, routes } of keeper.current?.peers ?? []) {
+  for (const { table, device, address, mac } of neighbours) {
+    batches[table].push(
+      table === "forwarding"
+        ? `fdb add ${mac} dev ${device} dst ${address}`
+        : `neighbour add ${address} lladdr ${mac} dev ${device} nud permanent`,
+    );
+  }
+  for (const { destination, gateway, device, table = "main", source, onlink, protocol } of routes) {
+    const way = `via ${gateway} dev ${device} src ${source}${onlink ? " onlink" : ""}`;
+    batches.neighbour.push(`route add ${destination} ${way} table ${table} proto ${protocol}`);
+  }
+}
+writeFileSync(`${directory}/ip`, `${batches.neighbour.join("\n")}\n`);
+writeFileSync(`${directory}/bridge`, `${batches.forwarding.join("\n")}\n`);
+console.log(ms);
