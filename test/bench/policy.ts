@@ -1,0 +1,70 @@
+// A node with 100 pods under 1,000 policies in a cluster of 10,000 pods, beside a node that enforces none.
+import { readFileSync } from "node:fs";
+import { setTimeout as pause } from "node:timers/promises";
+import { PODS } from "../../controller/resources/kinds.ts";
+import { tap } from "../lab/policy/packets.ts";
+import { startCluster } from "./policy/cluster.ts";
+import { trafficBetween } from "./policy/traffic.ts";
+import { NAMESPACES, PORT } from "./policy/workload.ts";
+import { benchmark, interleave, median, quantile, timed } from "./run/measure.ts";
+import { printFigure, printHeading, printRatio } from "./run/report.ts";
+
+const ROUNDS = 1000;
+const CHANGES = 20;
+const PATIENCE_MS = 60_000;
+
+await benchmark(async (scope) => {
+  const { store, guarded, plain, startPod } = await startCluster(scope);
+  type Pod = Awaited<ReturnType<typeof startPod>>;
+  const tapOf = (pod: Pod) => tap(pod, { namespace: pod.node.namespace, link: pod.veth });
+
+  /** Gives a function that sends first packets until they arrive, or until they no longer do. */
+  async function watch(from: Pod, to: Pod) {
+    const [sender, receiver] = [await tapOf(from), await tapOf(to)];
+    return async (arrives: boolean): Promise<void> => {
+      for (const deadline = performance.now() + PATIENCE_MS; performance.now() < deadline; ) {
+        const number = sender.send({ from: from.addresses[0], to: to.addresses[0], protocol: "UDP", port: PORT });
+        await pause(2);
+        if (receiver.arrived().includes(number) === arrives) return;
+      }
+      throw new Error(`packets from ${from.ref.name} to ${to.ref.name} were never ${arrives ? "allowed" : "denied"}`);
+    };
+  }
+
+  for (let space = 1; space < NAMESPACES; space++) await startPod(guarded, space, "local");
+  const [server, client] = [await startPod(guarded, 0, "server"), await startPod(guarded, 0, "client")];
+  const [farServer, farClient] = [await startPod(plain, 0, "far-server"), await startPod(plain, 0, "far-client")];
+
+  const untilPackets = await watch(farClient, server);
+  await untilPackets(true);
+  const delays: number[] = [];
+  for (let change = 0; change < CHANGES; change++) {
+    const admitted = change % 2 === 1;
+    const object = await store.get(PODS, farClient.ref);
+    if (!object?.metadata.labels) throw new Error("the far client is gone");
+    object.metadata.labels.app = admitted ? "app-0" : "retired";
+    await pause(1000);
+    delays.push(await timed(() => store.replace(PODS, object).then(() => untilPackets(admitted))));
+  }
+  // As kube-proxy's transactions do, this makes the agent read its table back.
+  await guarded.namespace.run(["nft", "add table inet bench"]);
+  await pause(5000);
+
+  const [ours, theirs] = [trafficBetween(client, server, PORT), trafficBetween(farClient, farServer, PORT)];
+  async function compare(measure: string, unit: string, sample: (traffic: typeof ours) => number): Promise<void> {
+    const samples = await interleave(
+      ROUNDS,
+      { ours: () => sample(ours), theirs: () => sample(theirs) },
+      { warmUp: 100 },
+    );
+    printRatio(measure, { ...samples, peer: "no policy", unit, atLeast: 0.9 });
+  }
+  printHeading("1,000 policies that all select pods of this node; traffic between two of its pods, checked both ways");
+  await compare("TCP throughput, 32 KiB writes", "Mbit/s", (traffic) => traffic.throughput(32_768));
+  await compare("TCP throughput, 1,000-byte writes", "Mbit/s", (traffic) => traffic.throughput(1000));
+  await compare("New connections", "per s", (traffic) => traffic.connections());
+  printFigure("From a remote pod's label to enforcement, median", { value: median(delays), unit: "ms" });
+  printFigure("The same, slowest", { value: quantile(delays, 1), unit: "ms" });
+  const peak = Number(readFileSync(`/proc/${guarded.agent().pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)?.[1]);
+  printFigure("Agent, peak resident", { value: (peak * 1024) / 1e6, unit: "MB", atMost: 200 });
+});
