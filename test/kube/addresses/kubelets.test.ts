@@ -55,7 +55,13 @@ async function scheduled(name: string) {
 beforeAll(async () => {
   cluster = await startCluster(scope, { dualStack: true, kubeProxy: false });
   [one, two] = cluster.nodes;
-  const config = { clusterCidr: "10.244.0.0/27", blockSize: 29, blockGrace: "2s", apiServer: cluster.server };
+  const config = {
+    clusterCidr: "10.244.0.0/27",
+    blockSize: 29,
+    blockGrace: "2s",
+    cooldown: "2s",
+    apiServer: cluster.server,
+  };
   await installPodwire(cluster, { config });
 });
 
