@@ -19,8 +19,8 @@ import { Publisher } from "./status/publisher.ts";
 import { watchRivals } from "./status/rivals.ts";
 import { NodeView } from "./view.ts";
 
-/** Node cannot wait on a netlink socket, so the kernel's announcements are collected on this beat. */
-const POLL_MS = 250;
+/** Node cannot wait on a netlink socket, so the kernel is asked on this beat, which is most of an idle agent's cost. */
+const POLL_MS = 500;
 
 export async function runAgent(settings: AgentSettings, stop: AbortSignal): Promise<void> {
   const { nodeName: name, stateDir, cniBinDir, cniConfDir } = settings;

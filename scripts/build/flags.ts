@@ -18,6 +18,6 @@ const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4", "-
 export const DAEMONS = new Map([
   ["controller", DAEMON_FLAGS],
   // This one is on every node. V8 would let its heap grow to four times what is live, and the last tier of its
-  // compiler holds more memory than its speed is worth here.
-  ["agent", [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan"]],
+  // compiler holds more memory than its speed is worth here. A heap that is kept small needs no collections at rest.
+  ["agent", [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan", "--no-memory-reducer"]],
 ]);
