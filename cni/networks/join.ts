@@ -10,7 +10,7 @@ import type { Pod } from "../store/record.ts";
 import type { Transaction } from "../store/store.ts";
 import { retireEarlier } from "../verbs/repeat.ts";
 import type { PodNamespace } from "../wiring/pod-namespace.ts";
-import { readNotice } from "./notice.ts";
+import { readNotice, type Terms } from "./notice.ts";
 import { aliasFor, keyOf, type Owner, openNetworkStore } from "./store.ts";
 import { removeTap } from "./tap.ts";
 import { wire } from "./wiring.ts";
@@ -48,10 +48,14 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
     key,
     details,
     supply(transaction) {
+      // The agent may have failed to set the network up while this call waited for it.
+      const { closed, terms: now } = readNotice(stateDir)?.networks.find(({ name }) => name === network) ?? {};
+      if (closed) throw new CniError(CODE.tryAgain, `network ${network} ${closed}`, "See podwire get networks.");
       // A bridge would not refuse an address whose record is lost, as a routing table does.
       transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
-      const { groups, ...rest } = terms.type === "wire" ? endFor(key, network, stateDir) : blocksFor(wish, transaction);
+      const { groups, ...rest } =
+        terms.type === "wire" ? endFor(key, network, now?.ends ?? []) : blocksFor(wish, transaction);
       return { sources: [{ pool: terms.pool, groups }], required: [], ...rest };
     },
     use(picks) {
@@ -82,8 +86,7 @@ function blocksFor({ network, terms }: Admitted, transaction: Transaction): Offe
   };
 }
 
-function endFor(key: string, network: string, stateDir: string): Offer {
-  const ends = readNotice(stateDir)?.networks.find(({ name }) => name === network)?.terms?.ends ?? [];
+function endFor(key: string, network: string, ends: Terms["ends"]): Offer {
   const only = (address: Address): Group => {
     const subnet = Prefix.of(address);
     return { stretches: [{ subnet, first: address, last: address, gateway: address.add(-1) }], canGrow: true };

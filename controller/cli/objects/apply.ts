@@ -1,4 +1,6 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { isOfNetwork } from "../../networks/partition.ts";
+import { POOLS } from "../../resources/kinds.ts";
 import type { Store, StoredObject } from "../../store/port.ts";
 import { isRecord } from "../../store/semantics.ts";
 import { printLines } from "../output/index.ts";
@@ -16,16 +18,25 @@ const OWN_ANNOTATIONS: string[] = [
 
 /** Nothing is written unless every object is valid, alone and against the one that it replaces. */
 export async function applyFiles(files: string[], flags: Flags): Promise<void> {
-  const objects = readObjects(files).map((written) => ({
+  const { derived = [], own = [] } = Object.groupBy(readObjects(files), (written) =>
+    isDerived(written) ? "derived" : "own",
+  );
+  const objects = own.map((written) => ({
     ...written,
     object: at(`${written.place}: ${titleOf(written)}`, () => validate(written)),
   }));
   await withStore(flags, "apply", async (store) => {
     for (const written of objects) merged(written, await store.get(written.entry.kind, written.object.metadata));
+    await printLines(derived.map((written) => `${titleOf(written)} left to the controller`));
     for (const written of objects) {
       await printLines([`${titleOf(written)} ${await retrying(() => write(store, written))}`]);
     }
   });
+}
+
+/** A Network's pool, as `get` exports it. */
+function isDerived({ entry, object: { metadata } }: Written): boolean {
+  return entry.kind === POOLS && isOfNetwork(metadata) && metadata.annotations?.[ANNOTATION.configured] !== undefined;
 }
 
 async function write(store: Store, written: Written): Promise<string> {

@@ -29,7 +29,7 @@ export interface Entry {
 
 const MOST_NAMED = 5;
 
-export const CATALOGUE: Entry[] = [
+const CATALOGUE: Entry[] = [
   {
     kind: POOLS,
     shortName: "pool",

@@ -38,6 +38,11 @@ export interface NetworkPlan {
   standings: Standing[];
 }
 
+const NO_BLOCK = "every block of spec.pool holds an exclusion or a next hop; raise spec.pool.blockSize, or move those";
+
+const hasNoBlock = (pool?: Pool): boolean =>
+  [pool?.status.ipv4, pool?.status.ipv6].some((usage) => usage?.blocks.total === "0");
+
 export function planNetworks(networks: Network[], cluster: Cluster, circumstances: Circumstances): NetworkPlan {
   const pools = cluster.pools.filter(isOfNetwork);
   const blocks = Map.groupBy(cluster.blocks, ({ pool }) => numberOfPool(pool));
@@ -60,7 +65,9 @@ export function planNetworks(networks: Network[], cluster: Cluster, circumstance
   for (const { network, pool } of served) {
     const { name, spec } = network;
     const number = pool?.number ?? (spec && !network.deleting ? numberFor(network) : undefined);
-    const own = (number && reports.get(number)) || [];
+    const own = number
+      ? (reports.get(number) ?? [])
+      : [...reports.values()].flat().filter(({ entry }) => entry.name === name);
     if (spec && number) {
       claimed.add(number);
       const wanted = JSON.parse(JSON.stringify(poolSpecFor(spec, number)));
@@ -81,6 +88,7 @@ export function planNetworks(networks: Network[], cluster: Cluster, circumstance
       network.problem ??
       (network.deleting ? "it is being deleted, and waits for its attachments to go" : undefined) ??
       (number ? whyNotAccepted(pool) : `all ${NUMBERS.length} numbers are taken; delete another Network`) ??
+      (spec?.type !== "wire" && hasNoBlock(pool) ? NO_BLOCK : undefined) ??
       (portNode && !cluster.nodes.get(portNode)
         ? `spec.port names node ${portNode}, which does not exist`
         : undefined) ??

@@ -112,8 +112,9 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
       ...local.map(({ device, address }) => ({ destination: Prefix.of(address), device, ...inTable })),
       ...hops.map((hop) => through(hop.cidr, hop)),
       ...spec.routes.flatMap(({ to, via }) => {
-        const hop =
-          via && (local.find(({ address }) => address.equals(via)) ?? hops.find(({ cidr }) => cidr.contains(via)));
+        // The status names such a route. In the table it would take members' traffic.
+        if (via?.family !== to.family || subnetsOf(spec).some((subnet) => subnet.contains(to))) return [];
+        const hop = local.find(({ address }) => address.equals(via)) ?? hops.find(({ cidr }) => cidr.contains(via));
         return hop ? through(to, hop) : [];
       }),
     ],

@@ -12,12 +12,13 @@ import { addressesFor, readUplinks } from "../../node/datapath/underlay.ts";
 import type { Attempt } from "../../node/kernel/reconciler.ts";
 import type { Node } from "../../resources/node.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
+import type { Network } from "../network.ts";
 import { type Entry, entriesOf } from "../report.ts";
 import { wireSegment } from "./desired.ts";
 import { NetworkKernel } from "./kernel.ts";
 import { isNetworkNumber } from "./kinds.ts";
-import { mtuOf, noticeOf } from "./notice.ts";
-import { type Segment, segmentsOf } from "./segment.ts";
+import { faultOf, mtuOf, noticeOf } from "./notice.ts";
+import { type Segment, salvage, segmentsOf } from "./segment.ts";
 import { Tenancy } from "./tenancy.ts";
 import { whyNoPort } from "./uplink.ts";
 import type { NetworkView } from "./view.ts";
@@ -28,6 +29,7 @@ export class NetworkKeeper {
   readonly #netlink = new Netlink();
   readonly #kernel: NetworkKernel;
   readonly #tenancies = new Map<string, Tenancy>();
+  #networks: Network[] = [];
 
   constructor(settings: AgentSettings, wake: () => void) {
     this.#settings = settings;
@@ -45,14 +47,17 @@ export class NetworkKeeper {
     const settings = this.#settings;
     const addresses = addressesFor(node, settings, this.#netlink);
     const site = siteOf({ settings, node, addresses, present: readUplinks(this.#netlink), pools: [], blocks: [] });
-    const [networks, pools] = [[...view.networks.values()], [...view.pools.values()]];
+    const pools = [...view.pools.values()];
+    const networks = [...view.networks.values()].map((network) => salvage(network, this.#networks, pools));
+    this.#networks = networks;
     const segments = segmentsOf(networks, pools, [...view.blocks.values()], entriesOf(node));
     const links = listLinks(this.#netlink);
 
     const parts = [];
     for (const segment of segments) {
       const presence = await this.#tenancyOf(segment.name).survey(segment, node, links);
-      const name = segment.spec.port?.node === node.name ? segment.spec.port.interface : undefined;
+      const { type, port } = segment.spec;
+      const name = type === "bridged" && port?.node === node.name ? port.interface : undefined;
       const refusal =
         name &&
         whyNoPort(this.#netlink, links, { name, bridge: bridgeName(segment.number), mtu: mtuOf(segment, site) });
@@ -65,18 +70,22 @@ export class NetworkKeeper {
     const parked = [...parts.flatMap(({ presence }) => presence.evicted), ...orphansIn(links, segments)];
     const attempts = await this.#kernel.converge(wirings, parked);
 
-    const entries: Entry[] = [];
-    for (const { segment, presence, problem } of parts) {
-      const entry = await this.#tenancyOf(segment.name).settle(segment, node, presence);
-      if (entry) entries.push({ ...entry, problem });
-    }
+    const faults = new Map(segments.map((segment) => [segment.name, faultOf(segment, site, attempts)]));
+
+    // The notice goes first, so that no block is opened to the plugin in a network that does not work here.
     const remains = await this.#forgetAllBut(segments);
     if (networks.length === 0 && !remains) {
       rmSync(networksDirectory(settings.stateDir), { recursive: true, force: true });
     } else {
-      const notice = noticeOf({ networks, segments, pools, pods: [...view.pods.values()], site, settings });
+      const notice = noticeOf({ networks, segments, faults, pools, pods: [...view.pods.values()], site, settings });
       mkdirSync(networksDirectory(settings.stateDir), { recursive: true, mode: 0o700 });
       writeIfChanged(noticePath(settings.stateDir), `${JSON.stringify(notice)}\n`);
+    }
+    const entries: Entry[] = [];
+    for (const { segment, presence, problem: ofPort } of parts) {
+      const problem = faults.get(segment.name) ?? ofPort;
+      const entry = await this.#tenancyOf(segment.name).settle(segment, node, presence, problem);
+      if (entry) entries.push(entry);
     }
     return { entries, attempts };
   }

@@ -126,6 +126,7 @@ const ownAddresses = addresses.varied({
 });
 
 const ownRoutes = routes.varied({
+  describe: ({ destination, table }) => `route ${destination} in table ${table}`,
   list: ({ netlink }) => listRoutes(netlink, ROUTE_PROTOCOL).filter(({ table }) => isNetworkNumber(table)),
 });
 

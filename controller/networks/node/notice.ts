@@ -1,6 +1,7 @@
 // What the plugin is told.
 import type { Notice, Terms } from "@podwire/cni/networks";
 import type { Site } from "../../node/datapath/site.ts";
+import type { Attempt } from "../../node/kernel/reconciler.ts";
 import type { Pool } from "../../resources/pool.ts";
 import { matches } from "../../resources/selector.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
@@ -13,6 +14,8 @@ import type { LabelledPod } from "./view.ts";
 export interface Known {
   networks: Network[];
   segments: Segment[];
+  /** By name, why a network cannot be served on this node. */
+  faults: Map<string, string | undefined>;
   pools: Pool[];
   pods: LabelledPod[];
   site: Site;
@@ -24,14 +27,14 @@ export function selectsPods({ spec, deleting, problem }: Network, { store }: Kno
   return store === "kubernetes" && spec?.podSelector !== undefined && !deleting && !problem;
 }
 
-export function noticeOf({ networks, segments, pools, pods, site, settings }: Known): Notice {
+export function noticeOf({ networks, segments, faults, pools, pods, site, settings }: Known): Notice {
   const selecting = networks.filter((network) => selectsPods(network, settings));
   return {
     version: 1,
     networks: networks.map((network) => {
       const { name, spec, problem, deleting } = network;
       const segment = segments.find((candidate) => candidate.name === name);
-      const unready = problem ?? (segment ? whyTooLarge(segment, site) : whyNotAccepted(poolOfNetwork(network, pools)));
+      const unready = problem ?? (segment ? faults.get(name) : whyNotAccepted(poolOfNetwork(network, pools)));
       const closed = deleting ? "is being deleted" : unready && `is not ready: ${unready}`;
       const terms = segment && !closed ? termsOf(segment, site, settings.nodeName) : undefined;
       return { name, namespaces: spec?.namespaces, selects: selecting.includes(network) || undefined, terms, closed };
@@ -45,6 +48,13 @@ export function noticeOf({ networks, segments, pools, pods, site, settings }: Kn
 }
 
 export const mtuOf = ({ spec }: Segment, site: Site): number => spec.mtu ?? site.tunnelMtu;
+
+/** Each of a network's links, routes and rules has its number in its description. */
+export function faultOf(segment: Segment, site: Site, attempts: Attempt[]): string | undefined {
+  const own = new RegExp(`(pw-br|pw-vx|table )${segment.number}\\b`);
+  const refused = attempts.find(({ object, failure }) => failure && own.test(object));
+  return refused ? `the kernel refused to ${refused.failure}` : whyTooLarge(segment, site);
+}
 
 function whyTooLarge(segment: Segment, site: Site): string | undefined {
   const mtu = mtuOf(segment, site);

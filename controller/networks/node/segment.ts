@@ -1,9 +1,9 @@
 import type { Address } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import type { Pool } from "../../resources/pool.ts";
-import type { Network, NetworkSpec } from "../network.ts";
+import { type Network, type NetworkSpec, readNetwork } from "../network.ts";
 import { poolName } from "../partition.ts";
-import { poolOfNetwork } from "../pools.ts";
+import { networkNamedBy, poolOfNetwork } from "../pools.ts";
 import type { Entry } from "../report.ts";
 
 /** A Network that has its number, and so can be served. */
@@ -20,6 +20,16 @@ export interface Segment {
 export interface Member {
   key: string;
   addresses: Address[];
+}
+
+/** A Network that cannot be read keeps its members: on its last spec, or after a restart on what its pool records. */
+export function salvage(network: Network, earlier: Network[], pools: Pool[]): Network {
+  if (network.spec) return network;
+  const { name } = network;
+  const pool = pools.find((candidate) => networkNamedBy(candidate) === name && candidate.status.cidrs.length > 0);
+  const ranges = Object.fromEntries(pool?.status.cidrs.map((cidr) => [`ipv${cidr.family}`, String(cidr)]) ?? []);
+  const recorded = readNetwork({ metadata: { name }, spec: { type: pool?.configured?.split(" ")[2], pool: ranges } });
+  return { ...network, spec: earlier.find((other) => other.name === name)?.spec ?? recorded.spec };
 }
 
 /** `reported` is what the node last said. It keeps a network up while a pool that was deleted is made again. */

@@ -87,13 +87,18 @@ export class Tenancy {
   }
 
   /** Opens the node's blocks to the plugin, now that the kernel is ready. Undefined if there is nothing to report. */
-  async settle(segment: Segment, node: Node, { members, waiting, active }: Presence): Promise<Entry | undefined> {
+  async settle(
+    segment: Segment,
+    node: Node,
+    { members, waiting, active }: Presence,
+    problem?: string,
+  ): Promise<Entry | undefined> {
     const { name, number, spec, blocks } = segment;
-    const entry = { name, number, member: active, attachments: members.length };
+    const entry = { name, number, member: active, attachments: members.length, problem };
     if (spec.type === "wire") {
       const held = members.map(({ key, addresses: [address] }) => ({ key, address }));
       const ends = [...held, ...waiting.slice(0, ENDS).map((key) => ({ key }))];
-      return ends.length > 0 ? { ...entry, blocks: [], want: [], released: [], ends } : undefined;
+      return ends.length > 0 || problem ? { ...entry, blocks: [], want: [], released: [], ends } : undefined;
     }
     const report = await this.store.transaction((transaction) => {
       const decision = decideLeases(this.#situation(segment, node, transaction, active));
@@ -101,7 +106,9 @@ export class Tenancy {
       transaction.writeLeases(decision.leases);
       return decision.report;
     });
-    return active || blocks.some((block) => block.node === node.name) ? { ...entry, ...report, ends: [] } : undefined;
+    return active || problem || blocks.some((block) => block.node === node.name)
+      ? { ...entry, ...report, ends: [] }
+      : undefined;
   }
 
   #situation({ name, number, pool }: Segment, node: Node, { entries }: Transaction, member: boolean): Situation {

@@ -33,7 +33,16 @@ test("the manual's commands print what it shows", async () => {
 });
 
 test("a pod that cannot join is told why by name, and leaves nothing", async () => {
-  await lab.create("jumbo", { type: "routed", pool: { ipv4: "10.84.0.0/24" }, mtu: 9000 });
+  await lab.apply("jumbo", { type: "routed", pool: { ipv4: "10.84.0.0/24" }, mtu: 9000 });
+  await lab.apply("cramped", {
+    type: "bridged",
+    pool: { ipv4: "10.86.0.0/24", blockSize: 24 },
+    gateway: "10.86.0.254",
+  });
+  await eventually(async () => {
+    expect((await lab.statusOf("jumbo")).conditions[0].message).toMatch(/^on node [ab], its MTU of 9000/);
+    expect((await lab.statusOf("cramped")).conditions[0].message).toMatch(/^every block of spec.pool/);
+  });
   const before = await holdings();
   const cases = [
     [joining("lan, absent"), /^network absent does not exist$/],
@@ -50,6 +59,29 @@ test("a pod that cannot join is told why by name, and leaves nothing", async () 
     }),
   );
   expect(await holdings()).toEqual(before);
+});
+
+test("a Network that the kernel refuses takes no member, and says why until it is mended", async () => {
+  const number = await lab.create("clash", { type: "bridged", pool: { ipv4: "10.87.0.0/24" } });
+  const [{ linkinfo }] = await lab.a.namespace.ipJson("link show pw-vxlan");
+  await lab.b.namespace.ip(`link add other type vxlan id ${number} dstport ${linkinfo.info_data.port}`);
+  await lab.apply("clash", { type: "bridged", pool: { ipv4: "10.87.0.0/24" }, port: { node: "b", interface: "eth9" } });
+  await eventually(async () =>
+    expect((await lab.statusOf("clash")).conditions[0].message).toMatch(/^on node b, the kernel refused/),
+  );
+  await expect(lab.b.addPod("early", joining("clash"))).rejects.toThrow(
+    /network clash is not ready: the kernel refused to add vxlan/,
+  );
+  await lab.b.namespace.ip("link delete other");
+  await lab.join(lab.b, "later", "clash");
+});
+
+test("what get prints of the pools can be applied", async () => {
+  const { exitCode, stdout } = await lab.podwire(
+    ["apply", "-f", "-"],
+    (await lab.podwire(["get", "pools", "-o", "yaml"])).stdout,
+  );
+  expect([exitCode, stdout]).toEqual([0, expect.stringContaining("podwire-network-112001 left to the controller")]);
 });
 
 test("a pool that is full fails the next pod by name", async () => {

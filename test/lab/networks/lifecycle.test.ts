@@ -130,6 +130,27 @@ test("a Network's pool and blocks that are deleted come back as they were", asyn
   await expectEveryNetwork();
 });
 
+test("a Network with a flawed route, or that cannot be read, keeps its members, through a restart too", async () => {
+  const respecify = (name: string, spec: object) =>
+    eventually(async () => lab.store.replace(NETWORKS, { ...(await lab.store.get(NETWORKS, { name })), spec }));
+  const [near, far] = pods.routed;
+  await respecify("routed", { ...specOf("routed"), routes: [{ to: `${far.extra[0]}/32`, via: near.extra[0] }] });
+  await respecify("bridged", { type: "broken" });
+  await lab.b.agent().stop();
+  rmSync(`${lab.b.stateDir}/networks/notice.json`);
+  await lab.b.startAgent();
+  for (const { stateDir } of [lab.a, lab.b]) {
+    await eventually(() =>
+      expect(readFileSync(`${stateDir}/networks/notice.json`, "utf8").match(/is not ready/g)).toHaveLength(2),
+    );
+  }
+  await expectEveryNetwork();
+  await eventually(async () =>
+    expect(await lab.statusOf("bridged")).toMatchObject({ attachments: 2, conditions: [{ status: "False" }] }),
+  );
+  for (const type of ["routed", "bridged"]) await respecify(type, specOf(type));
+});
+
 test("a range belongs to the Network or the pool that had it first", async () => {
   await lab.apply("over-pods", { type: "routed", pool: { ipv4: "10.244.7.0/24" } });
   await lab.apply("over-routed", { type: "bridged", pool: { ipv4: "10.80.0.0/25" } });
