@@ -82,6 +82,17 @@ export function rangeClasses(rules: Rule[], ids: Ids): Classes {
   return { classes: [...classes.values()], members };
 }
 
+/** What `rangeClasses` would cost: at each edge, the number of rules that cover it. Counting it is cheap. */
+export function overlapOf(rules: Rule[]): number {
+  const edges = rules.flatMap((rule) => [...edgesOf(rule, 4), ...edgesOf(rule, 6)]);
+  let [open, total] = [0, 0];
+  for (const { opens } of edges.sort((a, b) => Address.compare(a.at, b.at))) {
+    open += opens ? 1 : -1;
+    total += open;
+  }
+  return total;
+}
+
 export const byKey = (a: Rule, b: Rule): number => (a.key < b.key ? -1 : 1);
 
 function edgesOf(rule: Rule, family: Family): { at: Address; rule: Rule; opens: boolean }[] {

@@ -111,3 +111,13 @@ test("no two classes share an id, even where their hashes meet", () => {
   expect(new Set(given).size).toBe(meanings.length);
   expect(meanings.some((meaning, index) => new Ids().of("pods", meaning) !== given[index])).toBe(true);
 });
+
+test("ipBlocks that overlap beyond the limit are refused, and as many that lie apart are not", () => {
+  const reasons = (block: (index: number) => object) => {
+    const ingress = Array.from({ length: 1000 }, (_, index) => ({ from: [{ ipBlock: block(index) }] }));
+    return compiled([{ ingress }]).warnings.map(({ reason }) => reason);
+  };
+  const range = (index: number) => `10.${index >> 8}.${index & 255}.0/25`;
+  expect(reasons((index) => ({ cidr: "10.0.0.0/8", except: [range(index)] }))).toEqual(["PoliciesTooLarge"]);
+  expect(reasons((index) => ({ cidr: range(index) }))).toEqual([]);
+});

@@ -37,7 +37,7 @@ export function compile(
     const grants = grantsOf(subjects, direction, { owners, labelsOf }, ids);
     Object.assign(sets, setsOf(direction, subjects, grants));
     for (const grant of grants.granted.values()) for (const [id, portSet] of grant.portSets) portSets.set(id, portSet);
-    const message = `its ${direction} rules need more than ${MOST_ELEMENTS} nftables elements, so all ${direction} is denied; simplify the policies that select it`;
+    const message = `its ${direction} rules need more than ${MOST_ELEMENTS} nftables elements or have too many overlapping ipBlocks, so all ${direction} is denied; simplify the policies that select it`;
     for (const { pod } of grants.refused) if (pod) warnings.push(warning(PODS, pod, "PoliciesTooLarge", message));
   }
   return { table: { name: POLICY_TABLE, sets: { ...sets, ...portsOf(portSets.values()) }, chains: CHAINS }, warnings };

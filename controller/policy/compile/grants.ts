@@ -1,11 +1,14 @@
 import type { Direction, Rule } from "../network-policy.ts";
 import { mergePorts, type NamedPort, type PortRange, resolvePorts } from "../ports.ts";
-import { byKey, type Classes, type PeerClass, type Peers, podClasses, rangeClasses } from "./classes.ts";
+import { byKey, type Classes, overlapOf, type PeerClass, type Peers, podClasses, rangeClasses } from "./classes.ts";
 import { ANYONE, EVERY_PORT, type Ids } from "./ids.ts";
 import type { Subject } from "./subjects.ts";
 
 /** The most set elements that one pod may cost in one direction, so that no namespace can fill the node's memory. */
 export const MOST_ELEMENTS = 20_000;
+
+/** The same for the overlap of its ipBlocks, which costs time and memory before any element is counted. */
+const MOST_OVERLAP = 100_000;
 
 export interface PortSet {
   id: string;
@@ -31,8 +34,16 @@ export interface Grants {
 export function grantsOf(subjects: Subject[], direction: Direction, peers: Peers, ids: Ids): Grants {
   const distinct = new Map<string, Rule>();
   const holders = new Map<string, Set<Subject>>();
+  const refused = new Set<Subject>();
+  const overlaps = new Map<string, number>();
   for (const subject of subjects) {
-    for (const rule of subject.policies[direction]?.flatMap(({ rules }) => rules[direction] ?? []) ?? []) {
+    const own = subject.policies[direction]?.flatMap(({ rules }) => rules[direction] ?? []) ?? [];
+    const ranged = new Map(own.filter(({ addresses }) => addresses).map((rule) => [rule.key, rule]));
+    if (overlaps.getOrInsertComputed([...ranged.keys()].join(), () => overlapOf([...ranged.values()])) > MOST_OVERLAP) {
+      refused.add(subject);
+      continue;
+    }
+    for (const rule of own) {
       distinct.set(rule.key, rule);
       holders.getOrInsertComputed(rule.key, () => new Set()).add(subject);
     }
@@ -43,7 +54,6 @@ export function grantsOf(subjects: Subject[], direction: Direction, peers: Peers
   const anyone: PeerClass = { id: ANYONE, rules: rules.filter((rule) => rule.anyone) };
 
   const granted = new Map<Subject, Grant>();
-  const refused = new Set<Subject>();
   for (const peerClass of [anyone, ...pods.classes, ...ranges.classes]) {
     for (const [subject, held] of rulesBySubject(peerClass.rules, holders)) {
       if (refused.has(subject)) continue;
