@@ -21,6 +21,9 @@ import { Links } from "./links.ts";
 import { LocalView, OnDemand, PeerView } from "./view.ts";
 
 const REST_MS = 5 * 60_000;
+/** How long a new policy waits for a first listing, so that it need not briefly deny what it is about to allow. */
+const LISTING_GRACE_MS = 1000;
+const LISTING_POLL_MS = 250;
 
 interface Services {
   settings: Pick<AgentSettings, "networkPolicy" | "nodeName" | "stateDir">;
@@ -49,6 +52,7 @@ export class Enforcer {
   /** Counts the changes to policies and to this node's pods. */
   #revision = 0;
   #peersChanged = false;
+  #unlistedSince: number | undefined;
   #netlink: Netlink | undefined;
 
   constructor(services: Services) {
@@ -109,14 +113,24 @@ export class Enforcer {
 
     if (held) await this.#recompile(policies);
     else this.#forget();
-    // What an earlier agent left stays until all that the rules need has been listed.
-    if (held && !this.#compiled) return REST_MS;
+    const unlisted = [this.#local.view, this.#peers.view].find((view) => view?.synced === false);
+    if (!unlisted) this.#unlistedSince = undefined;
+    if (held && !this.#compiled) return LISTING_POLL_MS;
     const outcome = await this.#keeper.converge(this.#compiled?.table);
     if (outcome === "repaired") log.warn(`restored the nftables table ${POLICY_TABLE}, which something else changed`);
     for (const { about, reason, message } of this.#compiled?.warnings ?? []) recorder.warn(about, reason, message);
     if (!this.isInForce) onChange();
     this.isInForce = true;
-    return REST_MS;
+    if (unlisted?.problem?.startsWith("cannot"))
+      throw new Error(`${unlisted.problem}; policies deny what they cannot match`);
+    return unlisted ? LISTING_POLL_MS : REST_MS;
+  }
+
+  /** What an earlier agent left stays until all is listed. Later, isolation goes ahead and only allowances lag. */
+  #waitsFor(view: { synced: boolean } | undefined): boolean {
+    if (!view || view.synced) return false;
+    this.#unlistedSince ??= performance.now();
+    return !this.isInForce || performance.now() - this.#unlistedSince < LISTING_GRACE_MS;
   }
 
   async #recompile(policies: Policy[]): Promise<void> {
@@ -125,14 +139,14 @@ export class Enforcer {
     this.#links ??= this.#followLinks();
     const links = await this.#links.exchange(this.held);
     const isCurrent = revision === this.#compiled?.revision && links === this.#compiled.links;
-    if (!local.synced || (isCurrent && !this.#peersAreDue)) return;
+    if (this.#waitsFor(local) || (isCurrent && !this.#peersAreDue)) return;
 
     this.#peersChanged = false;
     const subjects = subjectsOf(links, [...local.pods.values()], policies);
     // Listing every pod is dear, so the watch outlasts the pod of this node that called for it.
     if (!policies.some(needsPeers)) this.#peers.stop();
     const peers = subjects.some(hasPeers) ? this.#peers.start() : undefined;
-    if (peers?.synced === false) return;
+    if (this.#waitsFor(peers)) return;
     const labelsOf = (name: string) => peers?.namespaces.get(name);
     const compiled = await this.#pace.run(() => compile(subjects, peers?.pods.values() ?? [], labelsOf));
     this.#compiled = { ...compiled, links, revision };

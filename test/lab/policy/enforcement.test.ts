@@ -1,8 +1,9 @@
-import { existsSync } from "node:fs";
+import { existsSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
 import { EVENTS } from "../../../controller/daemon/events.ts";
 import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
 import { PODS } from "../../../controller/resources/kinds.ts";
+import { folderOf } from "../../../controller/store/directory/files.ts";
 import { listAll } from "../../../controller/store/list.ts";
 import type { AgentHost } from "../../support/agent.ts";
 import {
@@ -269,4 +270,19 @@ test("the table goes with the last policy", async () => {
   await eventually(async () => !(await hasTable(b)));
   await putPolicy(lab.store, "shop", "again", DENY_ALL);
   await blocked(client, other);
+});
+
+test("while pods cannot be listed, a new policy still isolates and the agent says why", async () => {
+  await remove(lab.store, NETWORK_POLICIES, "shop", "again");
+  await eventually(async () => !(await hasTable(b)));
+  const folder = folderOf(lab.storeSpec.slice("dir:".length), PODS);
+  renameSync(folder, `${folder}.away`);
+  writeFileSync(folder, "");
+  await putPolicy(lab.store, "shop", "peers", { ingress: [{ from: [{ namespaceSelector: {} }] }] });
+  await blocked(other, client);
+  await eventually(async () => (await b.ask("/readyz")).body.includes("cannot follow pods"));
+  rmSync(folder);
+  renameSync(`${folder}.away`, folder);
+  await b.ready();
+  await allowed(other, client);
 });
