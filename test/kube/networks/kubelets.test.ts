@@ -1,12 +1,14 @@
+import { once } from "node:events";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { parse } from "yaml";
+import { connectTcp } from "../../../controller/demo/sockets.ts";
 import { settingsInAlias, startGuest } from "../../lab/networks/guest.ts";
 import { addressesOn, expectTraffic, kernelObjects } from "../../lab/networks/inspect.ts";
 import { expectIsolation } from "../../lab/networks/isolation.ts";
 import { networkObject } from "../../lab/networks/lab.ts";
 import { readManual } from "../../lab/networks/manual.ts";
-import { echoServer, eventually, probe, run, suiteScope, testScope } from "../../support/index.ts";
+import { echoServer, eventually, PODWIRE, probe, run, suiteScope, testScope } from "../../support/index.ts";
 import { type Cluster, installPodwire, podManifest, podwireLogs, startCluster } from "../harness/index.ts";
 
 // The manual's Networks, on real kubelets. Each test builds on those before it.
@@ -46,6 +48,23 @@ test.each(Object.keys(WAYS))("pods on two nodes talk over %s, and keep one pod I
 
 test("no network reaches another, the default one or a node, and none is reached from them", () =>
   expectIsolation(Object.values(pods), cluster.nodes));
+
+test("a Service that the default network reaches is not reached by a routed one", async () => {
+  const [pod] = pods.blue;
+  const api = (await cluster.get("service", "kubernetes")).spec.clusterIP;
+  function connects() {
+    const socket = connectTcp(pod.path, api, 443);
+    return once(socket, "connect", { signal: AbortSignal.timeout(2000) }).finally(() => socket.destroy());
+  }
+  await eventually(connects);
+  await run(["nsenter", `--net=${pod.path}`, "ip", "route", "add", api, "via", "169.254.1.1", "dev", "net1", "onlink"]);
+  await expect(connects()).rejects.toThrow(/aborted/);
+});
+
+test("podwire get reads Kubernetes too", async () => {
+  const table = await cluster.namespace.run([PODWIRE, "get", "networks"], { env: { KUBECONFIG: cluster.kubeconfig } });
+  expect(table).toMatch(/^patch +wire +10.82.0.0\/30/m);
+});
 
 test("a process that holds a pod's TAP talks to a pod on the other node", async () => {
   const { path } = await cluster.startPod("vm", cluster.nodes[0], joining("lan@tap0:tap"));
