@@ -17,7 +17,9 @@ export default defineConfig({
           include: ["test/kube/**/*.test.ts", "test/oracle/*.test.ts"],
           testTimeout: 300_000,
           hookTimeout: 300_000,
-          fileParallelism: false,
+          // A cluster test mostly waits for Kubernetes, but more than two at once starve a small machine.
+          maxWorkers: 2,
+          sequence: { groupOrder: 1 },
           globalSetup: "test/kube/harness/global-setup.ts",
         },
       },

@@ -56,9 +56,11 @@ export async function tools(name: Toolset): Promise<string> {
   console.error(`Building ${name} into ${out}. This happens once, and can take minutes.`);
   mkdirSync(CACHE, { recursive: true });
   const partial = `${out}.partial`;
-  const build = await execa("flock", [`${out}.lock`, "sh", "-c", BUILD_ONCE, "sh", ...RECIPES[name](partial)], {
+  // For speed alone: the programs are stripped anyway, and the compiler spends much of its time collecting garbage.
+  const args = RECIPES[name](partial).toSpliced(1, 0, "-gcflags=all=-dwarf=false");
+  const build = await execa("flock", [`${out}.lock`, "sh", "-c", BUILD_ONCE, "sh", ...args], {
     cwd: MODULE,
-    env: { CGO_ENABLED: "0", GOBIN: partial, OUT: out },
+    env: { CGO_ENABLED: "0", GOGC: "300", GOBIN: partial, OUT: out },
     reject: false,
   });
   if (build.failed) {
