@@ -3,5 +3,8 @@
 # The pod range that the cluster was set up with. Dual-stack: 10.244.0.0/16,fd00:10:244::/56
 clusterCidr: 10.244.0.0/16
 
+# Nodes that share a subnet route directly. Most clouds drop such packets, and need the tunnel everywhere.
+# mode: vxlan
+
 # Without kube-proxy, the API's Service address leads nowhere, so give the API server's own.
 # apiServer: https://192.0.2.1:6443

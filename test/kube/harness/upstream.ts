@@ -19,7 +19,8 @@ interface SpecReport {
   Failure?: { Message: string };
 }
 
-const STAND_INS = { agnhost: AGNHOST_IMAGE, busybox: PAUSE_IMAGE, pause: PAUSE_IMAGE };
+/** The network tests run nginx only as a pod that stays up. */
+const STAND_INS = { agnhost: AGNHOST_IMAGE, busybox: PAUSE_IMAGE, nginx: PAUSE_IMAGE, pause: PAUSE_IMAGE };
 
 /** Runs tests of Kubernetes' own end-to-end suite. Gives the names of those that passed, and why the others failed. */
 export async function runUpstream(cluster: Cluster, { focus, skip, timeoutMs = 280_000 }: Selection) {
