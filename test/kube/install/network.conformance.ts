@@ -16,6 +16,11 @@ const NEED_DNS = [
 test("Kubernetes' network conformance tests pass", { timeout: HOUR_MS }, async () => {
   const cluster = await startCluster(testScope());
   await installPodwire(cluster);
+  // The API server proxies to pods. In a real cluster it runs on a node, and has these routes.
+  for (const { name, addresses } of cluster.nodes) {
+    const block = (await cluster.get("node", name)).metadata.annotations["podwire.io/pod-cidrs"];
+    await cluster.namespace.ip(`route add ${block} via ${addresses[0]}`);
+  }
   const selection = { focus: "\\[sig-network\\].*\\[Conformance\\]", skip: NEED_DNS.join("|") };
   const { passed, failed } = await runUpstream(cluster, { ...selection, timeoutMs: HOUR_MS * 0.9 });
   console.log(`${passed.length} passed:\n${passed.join("\n")}`);
