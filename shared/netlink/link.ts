@@ -56,8 +56,8 @@ export interface LinkSettings {
   master?: number;
 }
 
-export const RTM_NEWLINK = 16;
-export const RTM_DELLINK = 17;
+const RTM_NEWLINK = 16;
+const RTM_DELLINK = 17;
 const RTM_GETLINK = 18;
 const RTM_SETLINK = 19;
 const IFINFOMSG_BYTES = 16;

@@ -20,15 +20,15 @@ export interface Message {
 
 export type Attributes = Map<number, Buffer>;
 
-export const NLM_F_REPLACE = 0x100;
-export const NLM_F_EXCL = 0x200;
+const NLM_F_REPLACE = 0x100;
+const NLM_F_EXCL = 0x200;
 export const NLM_F_CREATE = 0x400;
 export const NLM_F_APPEND = 0x800;
 export const CREATE_NEW = NLM_F_CREATE | NLM_F_EXCL;
 export const CREATE_OR_REPLACE = NLM_F_CREATE | NLM_F_REPLACE;
 
 export const AF_INET = 2;
-export const AF_INET6 = 10;
+const AF_INET6 = 10;
 
 export const HEADER_BYTES = 16;
 const ATTRIBUTE_HEADER_BYTES = 4;

@@ -27,8 +27,8 @@ export interface Rule {
   protocol: number;
 }
 
-export const RTM_NEWRULE = 32;
-export const RTM_DELRULE = 33;
+const RTM_NEWRULE = 32;
+const RTM_DELRULE = 33;
 const RTM_GETRULE = 34;
 const FIB_RULE_HDR_BYTES = 12;
 const FRA = { IIFNAME: 3, PRIORITY: 6, FWMARK: 10, TABLE: 15, FWMASK: 16, PROTOCOL: 21 };
@@ -47,7 +47,7 @@ export function deleteRule(rule: Rule): Request {
   return { action: `delete IPv${rule.family} routing rule`, type: RTM_DELRULE, flags: 0, body: describe(rule) };
 }
 
-export function readRule(body: Buffer): Rule | undefined {
+function readRule(body: Buffer): Rule | undefined {
   const family = readFamily(body);
   const attributes = parseAttributes(body, FIB_RULE_HDR_BYTES);
   return (

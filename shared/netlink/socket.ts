@@ -15,7 +15,7 @@ import {
   zeros,
 } from "./message.ts";
 
-export const NETLINK_ROUTE = 0;
+const NETLINK_ROUTE = 0;
 export const NETLINK_NETFILTER = 12;
 
 const AF_NETLINK = 16;

@@ -7,7 +7,7 @@ import { QUARANTINE_MS, type World } from "./world.ts";
 const DECK = STEPS.flatMap(([weight, step]) => Array(weight).fill(step));
 const MOST_ROUNDS = 40;
 
-export function checkSafety(world: World): void {
+function checkSafety(world: World): void {
   noAddressIsHeldTwice(world);
   everyAddressIsLeased(world);
   assert.equal(world.fenced, 0, "an agent cuts off a pod that has a right to its address");
@@ -51,7 +51,7 @@ export async function settle(world: World): Promise<void> {
 }
 
 /** Whatever came before: with one good pool every ordinary pod starts, and with no pods each node keeps one block. */
-export async function windDown(world: World): Promise<void> {
+async function windDown(world: World): Promise<void> {
   const { store, machines } = world;
   for (const pool of store.latest(POOLS).values()) store.remove(POOLS, pool);
   for (const { object } of store.latest(BLOCKS).entries.values()) {

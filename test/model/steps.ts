@@ -8,7 +8,7 @@ import type { World } from "./world.ts";
 const POOL_NAMES = ["first", "second", "third"];
 const RANGES = ["10.0.0.0/26", "10.0.0.0/25", "10.0.0.64/26", "10.0.0.128/26", "10.0.0.128/27", "10.0.0.192/26"];
 const RANGES_6 = ["fd00::/122", "fd00::/121", "fd00::80/122"];
-export const STATIC = ["10.0.0.1", "10.0.0.2", "10.0.0.129"];
+const STATIC = ["10.0.0.1", "10.0.0.2", "10.0.0.129"];
 export const SET = { name: "db", namespace: "red" };
 const MOST_PODS = 14;
 

@@ -16,7 +16,7 @@ const READERS = {
   pods: readClaimant,
   statefulsets: readStatefulSet,
 };
-export const PLURALS = Object.keys(READERS);
+const PLURALS = Object.keys(READERS);
 
 /** One kind's objects at one moment. */
 export class Snapshot {

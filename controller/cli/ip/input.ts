@@ -10,7 +10,7 @@ const MOST_BYTES = 64 * 2 ** 20;
 /** For lists that are read into a set, and for the prefixes of an answer. */
 export const MOST_PREFIXES = 2 ** 21;
 /** For lists of which each entry is reported on. */
-export const MOST_REPORTED = 100_000;
+const MOST_REPORTED = 100_000;
 
 const STDIN = "-";
 
