@@ -26,6 +26,7 @@ const KUBE: Tools = {
   "nc.openbsd": "netcat-openbsd",
   prometheus: "prometheus",
   promtool: "prometheus",
+  openssl: "openssl",
   runc: "runc",
 };
 

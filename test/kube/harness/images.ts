@@ -9,7 +9,7 @@ import { tools } from "./tools.ts";
 
 /** Busybox, which waits unless it is given a command. It is also every pod's sandbox. */
 export const PAUSE_IMAGE = "localhost/pause:test";
-/** Upstream's test server, with busybox, curl and OpenBSD's nc. */
+/** Upstream's test server, with its certificate, busybox, curl and OpenBSD's nc. */
 export const AGNHOST_IMAGE = "localhost/agnhost:test";
 
 export const CHECKOUT = join(import.meta.dirname, "../../..");
@@ -25,6 +25,9 @@ export async function testImages(): Promise<string[]> {
       addFile(join(bin, "agnhost"), join(root, "agnhost"));
       await addProgram(root, locate("curl"), "curl");
       await addProgram(root, locate("nc.openbsd"), "nc");
+      const certify =
+        "openssl req -x509 -nodes -days 3650 -subj /CN=localhost -keyout localhost.key -out localhost.crt";
+      await run(certify.split(" "), { cwd: root });
     }),
   ];
 }
