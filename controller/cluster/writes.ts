@@ -3,6 +3,7 @@ import { blockName } from "../resources/block.ts";
 import { BLOCKS, NODES, POOLS } from "../resources/kinds.ts";
 import type { Mirror } from "../store/mirror.ts";
 import { type Store, StoreError } from "../store/port.ts";
+import { unlessAborted } from "../store/waiting.ts";
 import type { Plan } from "./plan/plan.ts";
 import type { ClusterView } from "./view.ts";
 
@@ -81,7 +82,8 @@ export async function sendAll(
     }
   }
   await Promise.all(Array.from({ length: AT_ONCE }, work));
-  if (!signal.aborted) await Promise.all(echoes);
+  // The mirrors stop with the term, and a leader that lingers keeps the next one waiting.
+  await unlessAborted(Promise.all(echoes), signal).catch(() => {});
   return outcomes;
 }
 

@@ -93,7 +93,7 @@ export class Mirror<T> {
         if (waiters.size === 0) this.#waiters.delete(key);
         resolve();
       };
-      const timer = setTimeout(finish, timeoutMs);
+      const timer = setTimeout(finish, timeoutMs).unref();
       this.#waiters.set(key, waiters.add(check));
     });
   }
