@@ -24,14 +24,16 @@ export class PackedRanges {
   }
 
   push(first: Address, last: Address): void {
-    const at = this.count++ * 2 * this.width;
-    if (at === this.words.length) {
-      const larger = new Uint32Array(2 * at);
-      larger.set(this.words);
-      this.words = larger;
-    }
+    const at = this.addRow();
     this.write(at, first);
     this.write(at + this.width, last);
+  }
+
+  /** For IPv4 alone, whose addresses are one word each. */
+  pushWords(first: number, last: number): void {
+    const at = this.addRow();
+    this.words[at] = first;
+    this.words[at + 1] = last;
   }
 
   first(row: number): Address {
@@ -84,6 +86,16 @@ export class PackedRanges {
       else high = middle;
     }
     return low - 1;
+  }
+
+  private addRow(): number {
+    const at = this.count++ * 2 * this.width;
+    if (at === this.words.length) {
+      const larger = new Uint32Array(2 * at);
+      larger.set(this.words);
+      this.words = larger;
+    }
+    return at;
   }
 
   private read(at: number): Address {

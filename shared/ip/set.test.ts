@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { Address, AddressSet, fillGaps, Prefix, Range } from "./index.ts";
+import { Address, AddressSet, fillGaps, Prefix, parseSpan, Range } from "./index.ts";
 
 // The model is 256 booleans. Its windows lie at both ends of each family and across each word's carry.
 const WINDOWS = [
@@ -186,4 +186,23 @@ describe("the stored form", () => {
   ])("is refused when damaged: %j", (bytes, reason) => {
     expect(() => AddressSet.fromBytes(Uint8Array.from(bytes))).toThrow(reason);
   });
+});
+
+test("a list of texts is read, and refused, as each of its entries would be", () => {
+  const part = fc.constantFrom("0", "1", "10", "128", "255", "256", "01", "");
+  const length = fc.constantFrom("0", "1", "8", "24", "31", "32", "33", "08", "", "x");
+  const entry = fc.tuple(fc.array(part, { minLength: 3, maxLength: 5 }), length).map(([p, n]) => `${p.join(".")}/${n}`);
+  const outcome = (read) => {
+    try {
+      return read().toString();
+    } catch (error) {
+      return error.message;
+    }
+  };
+  fc.assert(
+    fc.property(entry, (text) => {
+      expect(outcome(() => AddressSet.parse([text]))).toBe(outcome(() => AddressSet.of([parseSpan(text)])));
+    }),
+    { seed: 1, numRuns: 20_000 },
+  );
 });

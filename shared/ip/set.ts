@@ -3,11 +3,13 @@ import { LONGEST_ADDRESS, writeAddress, writeByte } from "./format.ts";
 import { PackedRanges } from "./packed-ranges.ts";
 import { checkLength, Prefix } from "./prefix.ts";
 import { eachPrefix, Range, type Span } from "./range.ts";
+import { scanDecimal, scanIPv4 } from "./scan.ts";
 import { complement, intersection, union } from "./set-algebra.ts";
 import { decodePrefixes, encodePrefixes } from "./set-bytes.ts";
 import { parseSpan } from "./span.ts";
 
 const COMMA = 0x2c;
+const DOT = 0x2e;
 const SLASH = 0x2f;
 
 /** Any addresses of both families, without zones. It never changes: each operation gives a new set. */
@@ -28,7 +30,7 @@ export class AddressSet {
 
   /** From texts that `parseSpan` reads, such as those of `toJSON`. */
   static parse(texts: readonly string[]): AddressSet {
-    return AddressSet.collect(texts, parseSpan);
+    return AddressSet.collect(texts, (text, ipv4) => (pushIfIPv4Prefix(text, ipv4) ? undefined : parseSpan(text)));
   }
 
   /** Reads what `toBytes` wrote. */
@@ -36,11 +38,12 @@ export class AddressSet {
     return AddressSet.of(decodePrefixes(bytes));
   }
 
-  private static collect<T>(items: Iterable<T>, toSpan: (item: T) => Span): AddressSet {
+  private static collect<T>(items: Iterable<T>, toSpan: (item: T, ipv4: PackedRanges) => Span | undefined): AddressSet {
     const ipv4 = new PackedRanges(4);
     const ipv6 = new PackedRanges(6);
     for (const item of items) {
-      const span = toSpan(item);
+      const span = toSpan(item, ipv4);
+      if (span === undefined) continue;
       const ranges = span.family === 4 ? ipv4 : ipv6;
       if (span instanceof Address) ranges.push(span, span);
       else ranges.push(span.first, span.last);
@@ -182,4 +185,17 @@ export function fillGaps(parent: Prefix, used: readonly Prefix[]): Prefix[] {
     if (!tiles.at(-1)?.contains(prefix)) tiles.push(prefix);
   }
   return tiles.concat(AddressSet.of([parent]).subtract(AddressSet.of(tiles)).prefixes()).sort(Prefix.compare);
+}
+
+/** The commonest entry of a long list goes from text to words, which spares making three objects. */
+function pushIfIPv4Prefix(text: string, ipv4: PackedRanges): boolean {
+  const slash = text.length - (text.charCodeAt(text.length - 3) === SLASH ? 3 : 2);
+  const length = text.charCodeAt(slash) === SLASH ? scanDecimal(text, slash + 1, 32) : -1;
+  // Or each IPv6 prefix would pay for the wording of a refusal.
+  const isDotted = text.charCodeAt(3) === DOT || text.charCodeAt(2) === DOT || text.charCodeAt(1) === DOT;
+  const first = length > 0 && isDotted && scanIPv4(text, 0, slash);
+  const hostBits = ~(-1 << (32 - length));
+  if (typeof first !== "number" || (first & hostBits) !== 0) return false;
+  ipv4.pushWords(first, first | hostBits);
+  return true;
 }
