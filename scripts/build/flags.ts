@@ -21,3 +21,6 @@ export const DAEMONS = new Map([
   // compiler holds more memory than its speed is worth here. A heap that is kept small needs no collections at rest.
   ["agent", [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan", "--no-memory-reducer"]],
 ]);
+
+/** Left to itself, glibc keeps a heap for each thread, and stops giving large buffers back once it has seen one freed. */
+export const DAEMON_ENVIRONMENT = { MALLOC_ARENA_MAX: "1", MALLOC_MMAP_THRESHOLD_: "131072" };

@@ -1,5 +1,5 @@
 // The executable's first lines: they pick a part, and run it from the executable's assets.
-import { DAEMONS } from "./flags.ts";
+import { DAEMON_ENVIRONMENT, DAEMONS } from "./flags.ts";
 
 const { getRawAsset } = process.getBuiltinModule("node:sea");
 const { Script } = process.getBuiltinModule("node:vm");
@@ -24,7 +24,8 @@ function adoptDaemonFlags(): void {
   const args = process.argv.slice(2);
   const flags = DAEMONS.get(args[0] ?? "") ?? [];
   if (flags.every((flag) => process.execArgv.includes(flag))) return;
-  process.execve?.(process.execPath, [process.argv0, ...args, `--node-options=${flags.join(" ")}`]);
+  const argv = [process.argv0, ...args, `--node-options=${flags.join(" ")}`];
+  process.execve?.(process.execPath, argv, { ...DAEMON_ENVIRONMENT, ...process.env });
 }
 
 if (process.env.CNI_COMMAND === undefined) {
