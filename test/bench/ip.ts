@@ -11,7 +11,7 @@ import { printFigure, printHeading, printRatio } from "./run/report.ts";
 
 type Task = keyof Contestant;
 
-const ROUNDS = 7;
+const ROUNDS = 25;
 const COUNT = 100_000;
 const MILLION = 1_000_000;
 const TASKS: { task: Task; title: string; atLeast: number }[] = [
