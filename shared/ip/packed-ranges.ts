@@ -14,12 +14,15 @@ export class PackedRanges {
   readonly family: Family;
   count = 0;
   private readonly width: number;
+  private readonly expected: number;
   private words: Uint32Array = new Uint32Array(16);
   /** Made by the first search, after which no row is added. */
   private buckets: Buckets | undefined;
 
-  constructor(family: Family) {
+  /** Room for `expected` rows is made at once, when the first few are not enough. */
+  constructor(family: Family, expected = 0) {
     this.family = family;
+    this.expected = expected;
     this.width = bitsOf(family) / 32;
   }
 
@@ -62,7 +65,7 @@ export class PackedRanges {
     }
     const end = open + stride;
     // A copy is worth its time only where it frees much.
-    normal.words = 2 * end < rows.length ? rows.slice(0, end) : rows;
+    normal.words = 2 * end * rows.BYTES_PER_ELEMENT < rows.buffer.byteLength ? rows.slice(0, end) : rows;
     normal.count = end / stride;
     return normal;
   }
@@ -91,7 +94,7 @@ export class PackedRanges {
   private addRow(): number {
     const at = this.count++ * 2 * this.width;
     if (at === this.words.length) {
-      const larger = new Uint32Array(2 * at);
+      const larger = new Uint32Array(2 * Math.max(at, this.expected * this.width));
       larger.set(this.words);
       this.words = larger;
     }

@@ -206,3 +206,12 @@ test("a list of texts is read, and refused, as each of its entries would be", ()
     { seed: 1, numRuns: 20_000 },
   );
 });
+
+test.for([0n, 64n, 90n, 110n])("a list too long to sort in one part comes out in order (steps of 2^%s)", (shift) => {
+  const count = 140_000;
+  const nth = (index) => Address.fromBigInt(6, (BigInt(index) << shift) * (shift === 0n ? 2n : 1n));
+  const set = AddressSet.of(Array.from({ length: count }, (_, index) => nth((index * 7919) % count)));
+  const ranges = set.ranges();
+  expect(ranges).toHaveLength(count);
+  expect(ranges.findIndex(({ first, last }, index) => !first.equals(nth(index)) || !last.equals(first))).toBe(-1);
+});

@@ -39,8 +39,9 @@ export class AddressSet {
   }
 
   private static collect<T>(items: Iterable<T>, toSpan: (item: T, ipv4: PackedRanges) => Span | undefined): AddressSet {
-    const ipv4 = new PackedRanges(4);
-    const ipv6 = new PackedRanges(6);
+    const expected = Array.isArray(items) ? items.length : 0;
+    const ipv4 = new PackedRanges(4, expected);
+    const ipv6 = new PackedRanges(6, expected);
     for (const item of items) {
       const span = toSpan(item, ipv4);
       if (span === undefined) continue;

@@ -1,8 +1,10 @@
 /** Below this, an insertion sort beats the fixed cost of counting. */
 const FEW = 48;
+/** More rows than this outgrow the processor's cache, so they are sorted a part at a time. */
+const MANY = 2 ** 17;
 
 /**
- * A copy of `count` rows of `2 * width` words, in the order of their first `width` words; `words` is spoilt. A radix
+ * `count` rows of `2 * width` words, in the order of their first `width` words; `words` is spoilt. A radix
  * sort takes linear time whatever the input, and several times less than `Array.prototype.sort`.
  */
 export function sortedRows(words: Uint32Array, width: number, count: number): Uint32Array {
@@ -13,14 +15,65 @@ export function sortedRows(words: Uint32Array, width: number, count: number): Ui
     sortPairs(pairs, words, 0, pairs.length);
     return pairs;
   }
-  const order = sortedOrder(words, width, count);
-  // Gathered in a loop of its own, so that the processor can wait for many cache misses at once.
   const rows = new Uint32Array(count * stride);
-  for (let row = 0, to = 0; row < count; row++) {
-    const from = (order[row] ?? 0) * stride;
-    for (let word = 0; word < stride; word++) rows[to++] = words[from + word] ?? 0;
+  if (count < MANY) {
+    gather(words, rows, width);
+    return rows;
   }
-  return rows;
+  let start = 0;
+  for (const end of partition(words, rows, stride)) {
+    gather(rows.subarray(start, end), words.subarray(start, end), width);
+    start = end;
+  }
+  return words.subarray(0, rows.length);
+}
+
+/** Fills `to` with as many rows of `from`, in order. */
+function gather(from: Uint32Array, to: Uint32Array, width: number): void {
+  const stride = 2 * width;
+  const order = sortedOrder(from, width, to.length / stride);
+  // In a loop of its own, so that the processor can wait for many cache misses at once.
+  for (let row = 0, at = 0; row < order.length; row++) {
+    const source = (order[row] ?? 0) * stride;
+    for (let word = 0; word < stride; word++) to[at++] = from[source + word] ?? 0;
+  }
+}
+
+/** Fills `to` with rows of `from`, in up to 256 parts by their first word. Gives where each part ends. */
+function partition(from: Uint32Array, to: Uint32Array, stride: number): Uint32Array {
+  let differing = 0;
+  for (let at = 0; at < to.length; at += stride) differing |= (from[at] ?? 0) ^ (from[0] ?? 0);
+  const shift = Math.max(0, 24 - Math.clz32(differing));
+  const places = placesOf(from, new Uint32Array(256), 0, to.length, stride, shift);
+  for (let at = 0; at < to.length; at += stride) {
+    const part = ((from[at] ?? 0) >>> shift) & 0xff;
+    const place = places[part] ?? 0;
+    places[part] = place + stride;
+    for (let word = 0; word < stride; word++) to[place + word] = from[at + word] ?? 0;
+  }
+  return places;
+}
+
+/** Fills `starts` with where the rows of each value of the byte at `shift` belong. */
+function placesOf(
+  rows: Uint32Array,
+  starts: Uint32Array,
+  start: number,
+  end: number,
+  stride: number,
+  shift: number,
+): Uint32Array {
+  starts.fill(0);
+  for (let at = start; at < end; at += stride) {
+    const byte = ((rows[at] ?? 0) >>> shift) & 0xff;
+    starts[byte] = (starts[byte] ?? 0) + stride;
+  }
+  for (let byte = 0, next = start; byte < 256; byte++) {
+    const size = starts[byte] ?? 0;
+    starts[byte] = next;
+    next += size;
+  }
+  return starts;
 }
 
 function sortedOrder(words: Uint32Array, width: number, count: number): Uint32Array {
@@ -66,16 +119,7 @@ function distribute(
   end: number,
   shift: number,
 ): void {
-  starts.fill(0);
-  for (let at = start; at < end; at += 2) {
-    const byte = ((from[at] ?? 0) >>> shift) & 0xff;
-    starts[byte] = (starts[byte] ?? 0) + 2;
-  }
-  for (let byte = 0, next = start; byte < 256; byte++) {
-    const size = starts[byte] ?? 0;
-    starts[byte] = next;
-    next += size;
-  }
+  placesOf(from, starts, start, end, 2, shift);
   for (let at = start; at < end; at += 2) {
     const key = from[at] ?? 0;
     const byte = (key >>> shift) & 0xff;
