@@ -1,6 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
+import { disableDeadlockCheck } from "./deadlock-check.ts";
 import { NODE_FLAGS } from "./flags.ts";
 import { restampBuiltins } from "./restamp.ts";
 
@@ -39,7 +40,10 @@ export function buildExecutable(nodePath: string, bundleDirectory: string, outpu
     // V8 takes a code cache only if it was made under the same flags.
     node(...NODE_FLAGS, "--build-sea", join(work, "sea.json"));
     node("--eval", WRITE_CODE_CACHE, config.main, join(work, "stock.cache"));
-    restampBuiltins(config.output, readFileSync(join(work, "stock.cache")), readFileSync(join(work, "plugin.cache")));
+    const bytes = readFileSync(config.output);
+    restampBuiltins(bytes, readFileSync(join(work, "stock.cache")), readFileSync(join(work, "plugin.cache")));
+    disableDeadlockCheck(bytes);
+    writeFileSync(config.output, bytes);
     renameSync(config.output, output);
   } finally {
     rmSync(work, { recursive: true, force: true });

@@ -86,6 +86,7 @@ const IPV4_DEVCONF_ROUTE_LOCALNET = 26;
 const IFLA_VXLAN = { ID: 1, LOCAL: 4, LEARNING: 7, PORT: 15, LOCAL6: 17 };
 const VETH_INFO_PEER = 1;
 const RTEXT_FILTER_SKIP_STATS = 8;
+const ENODEV = 19;
 
 export function listLinks(netlink: Netlink): Link[] {
   return netlink.dump(query("list links"), readLink);
@@ -101,7 +102,7 @@ export function getLink(netlink: Netlink, name: string): Link {
 
 /** Like `findLink`, without the cost of reading the answer. */
 export function hasLink(netlink: Netlink, name: string): boolean {
-  return unless(["ENODEV"], () => netlink.get(query(`read link ${name}`, name), () => true)) ?? false;
+  return netlink.has(query(`read link ${name}`, name), ENODEV);
 }
 
 /** Makes both ends at once, with the peer already named and in its namespace. The peer cannot start up. */

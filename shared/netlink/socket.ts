@@ -76,11 +76,19 @@ export class Netlink {
 
   /** Asks for one object. */
   get<T>(request: Request, read: (body: Buffer) => T): T {
-    this.#send([this.#encode(request, 0)]);
-    const reply = this.#receive(this.#sequence, () => true);
+    const reply = this.#ask(request);
     const failure = failureIn(reply, request);
     if (failure) throw failure;
     return read(reply.body);
+  }
+
+  /** Whether an object exists. The errno `absent` says no, and is spared the cost of becoming an error. */
+  has(request: Request, absent: number): boolean {
+    const reply = this.#ask(request);
+    if (errnoIn(reply) === absent) return false;
+    const failure = failureIn(reply, request);
+    if (failure) throw failure;
+    return true;
   }
 
   /** Lists objects; `read` drops one by giving undefined. A listing that a change interrupted is taken again. */
@@ -105,6 +113,11 @@ export class Netlink {
 
   close(): void {
     closeSync(this.#fd);
+  }
+
+  #ask(request: Request): Message {
+    this.#send([this.#encode(request, 0)]);
+    return this.#receive(this.#sequence, () => true);
   }
 
   #encode(request: Request, flags: number): Bytes {
@@ -166,9 +179,14 @@ function readDatagram(fd: number): Message[] {
   return parseMessages(inbox.subarray(0, readSync(fd, inbox, 0, inbox.length, null)));
 }
 
-function failureIn({ type, body }: Message, request: Request): SystemError | undefined {
-  const errno = (type === NLMSG_ERROR || type === NLMSG_DONE) && body.length >= 4 ? -body.readInt32LE(0) : 0;
+function errnoIn({ type, body }: Message): number {
+  return (type === NLMSG_ERROR || type === NLMSG_DONE) && body.length >= 4 ? -body.readInt32LE(0) : 0;
+}
+
+function failureIn(message: Message, request: Request): SystemError | undefined {
+  const errno = errnoIn(message);
   if (errno <= 0) return undefined;
+  const { type, body } = message;
   const explanation = parseAttributes(body, type === NLMSG_ERROR ? 4 + HEADER_BYTES : 4).get(NLMSGERR_ATTR_MSG);
   return new SystemError(request.action, errno, readString(explanation));
 }
