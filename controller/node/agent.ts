@@ -116,6 +116,10 @@ export class Agent {
 
   async #converge(cluster: ClusterSide, step: (work: () => Promise<void>) => Promise<unknown>): Promise<void> {
     const { node, pools, census } = cluster;
+    const filter = async (pods: Attachment[]): Promise<void> =>
+      this.#journal.filtered(await this.#datapath.filter(pods));
+    // A new pod's hostPorts come first: its veth causes a read-back, which takes long on a full node.
+    if (this.#store.hasChanged && this.serving) await step(async () => filter(await this.#store.list()));
     const readBack = this.#datapath.isInDoubt;
     const survey = await this.#store.survey(cluster, readBack);
     this.#journal.surveyed(survey);
@@ -129,7 +133,7 @@ export class Agent {
       if (tunnel) throw new Error(`${tunnel.failure}; the kernel needs VXLAN, and vxlanPort must be free`);
       if (attempts.some(({ failure }) => failure)) this.#datapath.doubt(RETRY_REFUSED_MS);
     });
-    this.#journal.filtered(await this.#datapath.filter(attachments));
+    await filter(attachments);
   }
 
   /** Opens blocks to pods, now that the kernel is ready for them. */

@@ -43,19 +43,24 @@ export class StoreKeeper {
     return this.#collector.hasSuspects;
   }
 
+  /** Whether the plugin has changed the store since its pods were last listed. */
+  get hasChanged(): boolean {
+    return !this.#attachments;
+  }
+
   poll(): void {
     this.#watch.poll();
   }
 
-  /** Lists the node's pods. A `thorough` survey also holds the store against the kernel. */
+  list(): Promise<Attachment[]> {
+    return this.#store.transaction((transaction) => this.#list(transaction));
+  }
+
+  /** Lists the node's pods, and frees what must go. A `thorough` survey also holds the store against the kernel. */
   survey(cluster: ClusterSide, thorough: boolean): Promise<Survey> {
     return this.#store.transaction((transaction) => {
-      const recovered = thorough && transaction.recover().length > 0;
-      if (!this.#attachments || recovered) {
-        this.#attachments = listAttachments(transaction);
-        this.#watch.renew();
-      }
-      const all = this.#attachments;
+      if (thorough && transaction.recover().length > 0) this.#attachments = undefined;
+      const all = this.#list(transaction);
       const situation = this.#situation(cluster, transaction);
       const stock = takeStock(situation);
       const trespassers = findTrespassers(situation, stock);
@@ -71,7 +76,7 @@ export class StoreKeeper {
         this.#remove(doomed, transaction);
         this.#attachments = all.filter(({ key }) => !doomed.includes(key));
       }
-      return { attachments: this.#attachments, lost: stock.lost.map(({ cidr }) => cidr), leaked, fenced };
+      return { attachments: this.#list(transaction), lost: stock.lost.map(({ cidr }) => cidr), leaked, fenced };
     });
   }
 
@@ -92,6 +97,14 @@ export class StoreKeeper {
 
   close(): void {
     this.#watch.close();
+  }
+
+  #list(transaction: Transaction): Attachment[] {
+    if (!this.#attachments) {
+      this.#attachments = listAttachments(transaction);
+      this.#watch.renew();
+    }
+    return this.#attachments;
   }
 
   #remove(keys: string[], transaction: Transaction): void {
