@@ -15,6 +15,7 @@ const MEASURES = [
 await benchmark(async (scope) => {
   const [ours, bare, theirs] = [await podwire(scope), await byHand(scope), await flannel(scope)];
   const tracked = await byHand(scope, { nat: true });
+  const routed = await byHand(scope, { nat: true, routing: true });
   // On one processor every cycle of the path counts, and none hides behind the waking of another.
   const [, cpu] = /Cpus_allowed_list:\s*(\d+)/.exec(readFileSync("/proc/self/status", "utf8")) ?? [];
   await run(["taskset", "--pid", "--cpu-list", cpu, String(process.pid)]);
@@ -22,7 +23,7 @@ await benchmark(async (scope) => {
   printHeading("Pod to pod over IPv4, with both ends and all between on one processor");
   for (const { title, unit, rounds, prepare } of MEASURES) {
     const contestants: Record<string, () => number | Promise<number>> = {};
-    for (const [name, { client, ...servers }] of Object.entries({ ours, bare, tracked, theirs })) {
+    for (const [name, { client, ...servers }] of Object.entries({ ours, bare, tracked, routed, theirs })) {
       for (const [path, server] of Object.entries<Pod>(servers)) {
         contestants[`${name} ${path}`] = await prepare(client, server);
       }
@@ -39,6 +40,7 @@ await benchmark(async (scope) => {
     for (const path of ["local", "direct", "vxlan"] as const) {
       compare(path, "bare", "wired by hand, no rules", 0.95);
       compare(path, "tracked", "the same with one NAT rule");
+      compare(path, "routed", "the same with one routing rule too");
     }
     compare("vxlan", "theirs", "flannel's layout", 1);
   }

@@ -12,7 +12,9 @@ import { PeerAddresses, type Tally } from "./peer-addresses.ts";
 
 export const FIREWALL_TABLE = "podwire";
 
-const PODS = `${POD_GROUP}-${GUARDED_POD_GROUP}`;
+// Every packet meets the next two. The kernel runs a mask, and an aligned load of 2 or 4 bytes, without a function call.
+const PODS = `& ${~(POD_GROUP ^ GUARDED_POD_GROUP) >>> 0} == ${POD_GROUP}`;
+const outerPacket = (port: number): string => `th dport ${port} meta l4proto udp @th,96,32 & 0xffffff00 == ${VNI << 8}`;
 const LOOPBACK = "127.0.0.0/8";
 
 type Settings = Pick<AgentSettings, "noMasquerade" | "vxlanPort">;
@@ -27,7 +29,7 @@ export function firewallTable(
   peers.update(datapath.peers);
   const masquerade = masqueradeOf(datapath, settings.noMasquerade);
   const sets = Object.assign({}, ...FAMILIES.map((family) => setsOf(family, masquerade, peers, ports)));
-  const tunnel = datapath.own.tunnels ? `udp dport ${settings.vxlanPort} @th,96,24 ${VNI}` : undefined;
+  const tunnel = datapath.own.tunnels ? outerPacket(settings.vxlanPort) : undefined;
   return { name: FIREWALL_TABLE, sets, chains: { ...podChains(tunnel), ...(tunnel && tunnelChains(tunnel)) } };
 }
 
@@ -107,9 +109,10 @@ function tunnelChains(tunnel: string): Table["chains"] {
       hook: "type filter hook prerouting priority dstnat + 10",
       rules: [
         `${tunnel} ct state != untracked counter drop comment "no pod or Service may speak to a tunnel"`,
-        ...both((ip, v) => `iifgroup ${PODS} ${ip} daddr @nodes${v} goto to-node`),
+        `iifgroup ${PODS} goto steer-pod`,
       ],
     },
+    "steer-pod": { rules: both((ip, v) => `${ip} daddr @nodes${v} goto to-node`) },
     "to-node": {
       rules: [
         // The caller of a hostPort or a NodePort came by the uplink, and the answer goes back that way.

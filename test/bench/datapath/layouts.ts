@@ -39,12 +39,17 @@ export async function podwire(scope: Scope): Promise<Layout<"local" | "direct" |
 
 /**
  * Routed veths and a tunnel, with no firewall rule, no routing rule and no connection tracking. `nat` adds one rule that
- * matches nothing. It turns tracking on, as kube-proxy does on any node.
+ * matches nothing. It turns tracking on, as kube-proxy does on any node. `routing` adds a routing rule that matches
+ * nothing, after which the kernel takes its longer way through every route look-up.
  */
-export async function byHand(scope: Scope, { nat = false } = {}): Promise<Layout<"local" | "direct" | "vxlan">> {
+export async function byHand(
+  scope: Scope,
+  { nat = false, routing = false } = {},
+): Promise<Layout<"local" | "direct" | "vxlan">> {
   const nodes = await startNodes(scope);
   const rule = "chain nat { type nat hook postrouting priority 100; ip saddr 203.0.113.1 masquerade; }";
   for (const node of nat ? nodes : []) await addTable(scope, node, rule);
+  for (const node of routing ? nodes : []) await node.ip("rule add fwmark 1 table 1");
   await nodes[0].ip("route add 10.244.1.0/24 via 192.168.1.11");
   await nodes[1].ip("route add 10.244.0.0/24 via 192.168.1.10");
   await tunnel(nodes, 0, 2);

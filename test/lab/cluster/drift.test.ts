@@ -8,6 +8,7 @@ import {
   addTable,
   ECHO_PORT,
   eventually,
+  Namespace,
   nft,
   probe,
   sendUdp,
@@ -55,6 +56,12 @@ async function isRepaired(damage: () => unknown): Promise<void> {
   await eventually(async () => expect(await wiring(a)).toEqual(before), 25_000);
   await allReach(lab.pods);
 }
+
+test("a ruleset that an operator saved with nft loads again as it was", async () => {
+  const [saved, elsewhere] = [await ownTable(), await Namespace.create(testScope())];
+  await nft(elsewhere, saved);
+  expect(await elsewhere.run(["nft", "--stateless", "list", "ruleset"])).toBe(saved);
+});
 
 test("N1: the tunnel's MAC is rewritten, and peers still reach the node", async () => {
   await isRepaired(() => a.namespace.ip("link set pw-vxlan address 02:00:00:00:00:99"));
