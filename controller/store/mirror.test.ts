@@ -90,3 +90,17 @@ test("a wait ends at once if the version differs already, and at its timeout if 
   await Promise.all(waits);
   expect(ended).toEqual(["b"]);
 });
+
+test("damage takes away nothing that was known, even where the store gives only the object's name", () => {
+  const { log, messages } = capturedLog();
+  const follow = vi.fn(() => new Promise(() => {}));
+  const read = ({ spec }) => spec ?? "empty";
+  const mirror = new Mirror({ follow }, NODES, { read, onChange() {}, log });
+  mirror.run(testScope().signal());
+  const [, , follower] = follow.mock.calls[0];
+  follower.put({ metadata: { name: "a", resourceVersion: "1" }, spec: "whole" });
+  follower.put({ metadata: { name: "a", resourceVersion: "2" }, damaged: "a is damaged" });
+  expect([mirror.get("a"), mirror.versionOf("a"), messages]).toEqual(["whole", "2", ["a is damaged"]]);
+  follower.put({ metadata: { name: "a", resourceVersion: "3" }, spec: "repaired" });
+  expect(mirror.get("a")).toBe("repaired");
+});

@@ -125,7 +125,8 @@ export class Mirror<T> {
     let value: T | undefined;
     let complaint = typeof object.damaged === "string" ? object.damaged : undefined;
     try {
-      value = this.#options.read(object);
+      // Of a damaged object there may be only the name, which would read as one that had been emptied.
+      value = complaint && old ? old.value : this.#options.read(object);
       if (old && fingerprint(old.value) === fingerprint(value)) value = old.value;
     } catch (error) {
       complaint ??= `ignoring ${this.#kind.kind} ${key}: ${messageOf(error)}`;

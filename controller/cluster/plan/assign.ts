@@ -22,7 +22,9 @@ export function inPool(block: Block, { name, spec: { masquerade } }: Pool): Bloc
 
 export function reaching(block: Block, node: Node): Block {
   const peer = peerOf(node);
-  return block.peer && isSamePeer(block.peer, peer) ? block : { ...block, peer };
+  // A Node that is damaged in the store tells of no address, and its pods still run where they did.
+  const isUnknown = peer.addresses.length === 0 && !peer.endpoint;
+  return block.peer && (isUnknown || isSamePeer(block.peer, peer)) ? block : { ...block, peer };
 }
 
 export function inPhase(block: Block, phase: Block["phase"], now: number): Block {
