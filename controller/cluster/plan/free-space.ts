@@ -62,7 +62,7 @@ export class FreeSpace {
 
   /** The block to take next. */
   nextBlock(pool: AdmittedPool, family: Family): Prefix | undefined {
-    return this.#fit(pool, this.#freeIn(pool, family), family, blockSizeOf(pool, family));
+    return this.#fit(pool, this.#freeForBlocks(pool, family), family, blockSizeOf(pool, family));
   }
 
   /** The sticky address to take next. They pack into the space of one block. */
@@ -76,7 +76,7 @@ export class FreeSpace {
 
   countBlocks(pool: AdmittedPool, family: Family): bigint {
     const size = blockSizeOf(pool, family);
-    const pieces = this.#freeIn(pool, family).prefixes();
+    const pieces = this.#freeForBlocks(pool, family).prefixes();
     return pieces.reduce((sum, piece) => (piece.length <= size ? sum + piece.subnetCount(size) : sum), 0n);
   }
 
@@ -88,6 +88,13 @@ export class FreeSpace {
     if (!this.#shared.has(pool)) return free.bestFit(family, length);
     const highest = free.prefixes().findLast((piece) => piece.length <= length);
     return highest && Prefix.of(highest.last, length);
+  }
+
+  /** A refused change can leave ranges in force that are smaller than a block. One made of two would be in no pool. */
+  #freeForBlocks(pool: AdmittedPool, family: Family): AddressSet {
+    const free = this.#freeIn(pool, family);
+    const small = pool.status.cidrs.filter((cidr) => cidr.family === family && cidr.length > blockSizeOf(pool, family));
+    return small.length > 0 ? free.subtract(AddressSet.of(small)) : free;
   }
 
   #freeIn(pool: AdmittedPool, family: Family): AddressSet {
