@@ -1,3 +1,4 @@
+import { Address } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
 import { readNode } from "../../resources/node.ts";
 import { readPool } from "../../resources/pool.ts";
@@ -85,4 +86,15 @@ test("of three that wait for a wire two get an end, and one that lost its block 
     node(name, { name: "patch", ends: [{ key: `pw${name.repeat(12)}`, address }] });
   const { leases } = plan([wire], [poolFor(wire, 112_001)], [end("a"), end("b"), end("c", "10.80.0.1")]);
   expect(leases.created.map((block) => `${block.cidr} ${block.node}`)).toEqual(["10.80.0.1/32 c", "10.80.0.2/32 a"]);
+});
+
+test("a wire's end is not reached at another node's address, whatever its own node reports", () => {
+  const wire = network("patch", "wire");
+  const at = (address: string, each) => ({ ...each, internalIps: [Address.parse(address)] });
+  const nodes = [
+    at("192.0.2.1", node("a", { name: "patch" })),
+    at("192.0.2.2", node("b", { name: "patch", ends: [{ key: `pw${"b".repeat(12)}` }] })),
+  ];
+  const [{ peer }] = plan([wire], [poolFor(wire, 112_001)], nodes).leases.created;
+  expect(peer.addresses.map(({ address }) => String(address))).toEqual(["192.0.2.2"]);
 });

@@ -1,6 +1,8 @@
 // From the Networks and the nodes' reports to the writes that serve them.
+
 import type { Circumstances, Cluster } from "../../cluster/plan/cluster.ts";
 import { type Plan, plan } from "../../cluster/plan/plan.ts";
+import { vetReports } from "../../cluster/plan/vet.ts";
 import { NETWORKS, NODES, warning } from "../../resources/kinds.ts";
 import { isSame } from "../../resources/parse.ts";
 import { type Pool, readPool } from "../../resources/pool.ts";
@@ -43,7 +45,8 @@ const NO_BLOCK = "every block of spec.pool holds an exclusion or a next hop; rai
 const hasNoBlock = (pool?: Pool): boolean =>
   [pool?.status.ipv4, pool?.status.ipv6].some((usage) => usage?.blocks.total === "0");
 
-export function planNetworks(networks: Network[], cluster: Cluster, circumstances: Circumstances): NetworkPlan {
+export function planNetworks(networks: Network[], seen: Cluster, circumstances: Circumstances): NetworkPlan {
+  const cluster = vetReports(seen);
   const pools = cluster.pools.filter(isOfNetwork);
   const blocks = Map.groupBy(cluster.blocks, ({ pool }) => numberOfPool(pool));
   const reports = Map.groupBy(
