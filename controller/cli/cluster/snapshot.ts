@@ -37,6 +37,7 @@ export async function readSnapshot(list: List): Promise<Snapshot> {
       ...pools.unreadable.map((object) => ({ kind: POOLS.kind, ...object })),
       ...blocks.unreadable.map((object) => ({ kind: BLOCKS.kind, ...object })),
       ...nodes.unreadable.map((object) => ({ kind: NODES.kind, ...object })),
+      ...(networks?.unreadable ?? []).map((object) => ({ kind: NETWORKS.kind, ...object })),
     ],
   };
 }
