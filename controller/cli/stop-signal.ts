@@ -1,4 +1,4 @@
-/** Less than the 30 s after which a kubelet kills a pod, so that the log says why. */
+/** For where nothing else would end the process. Under the manifests, a kubelet kills it sooner. */
 const PATIENCE_MS = 20_000;
 
 /** A signal that aborts on SIGTERM or SIGINT. A process that then fails to stop is ended. */

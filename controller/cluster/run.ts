@@ -1,5 +1,4 @@
 // The controller: while it leads, it follows the cluster, plans, and writes.
-import { randomBytes } from "node:crypto";
 import { hostname } from "node:os";
 import { Registry } from "prom-client";
 import { lead } from "../daemon/election.ts";
@@ -14,17 +13,15 @@ import { openStore } from "../store/open.ts";
 import { pause } from "../store/waiting.ts";
 import { DEFAULT_POOL, defaultPoolWrite } from "./default-pool.ts";
 import { controllerMetrics } from "./metrics.ts";
-import type { Cluster } from "./plan/cluster.ts";
+import { type Cluster, circumstancesNow } from "./plan/cluster.ts";
 import { type Plan, plan } from "./plan/plan.ts";
-import { ClusterView } from "./view.ts";
-import { sendAll, type Write, writesOf } from "./writes.ts";
+import { ClusterView, UNSYNCED_MS } from "./view.ts";
+import { carryOut, type Write, writesOf } from "./writes.ts";
 
 /** Quarantines end, and counts are written, on this beat. */
 const BEAT_MS = 5000;
 /** Every agent hears of each write of a pool, so counts slow down as nodes are added: to a minute at 5,000. */
 const COUNTS_MS_PER_NODE = 12;
-/** A mirror that is back with nothing new wakes nobody. */
-const UNSYNCED_MS = 500;
 
 export async function runController(settings: ControllerSettings, signal: AbortSignal): Promise<void> {
   const log = createLog(settings.logLevel);
@@ -48,8 +45,7 @@ export async function runController(settings: ControllerSettings, signal: AbortS
     if (cluster.pools.length === 0) return write(first, term);
 
     const started = performance.now();
-    const newLeaseId = (): string => randomBytes(8).toString("hex");
-    const next = plan(cluster, { now: Date.now(), quarantineMs: settings.quarantine, newLeaseId });
+    const next = plan(cluster, circumstancesNow(settings.quarantine));
     const planningMs = performance.now() - started;
     showMetrics(next);
     for (const { about, reason, message } of next.warnings) recorder.warn(view.identify(about), reason, message);
@@ -67,16 +63,7 @@ export async function runController(settings: ControllerSettings, signal: AbortS
   }
 
   async function write(writes: Write[], term: AbortSignal): Promise<number> {
-    const problems: string[] = [];
-    let outrun = false;
-    for (const [{ action, routine }, error] of await sendAll(store, writes, term)) {
-      if (!error) log[routine ? "debug" : "info"](action);
-      // Another writer came first, which the next plan will see.
-      else if (error.failure === "conflict" || error.failure === "missing") outrun = true;
-      else problems.push(`cannot ${action}: ${error.message}`);
-    }
-    if (problems.length > 0)
-      throw new Error(problems[0] + (problems.length > 1 ? ` (and ${problems.length - 1} more)` : ""));
+    const outrun = await carryOut(store, writes, log, term);
     return outrun ? 0 : Math.min(BEAT_MS, Math.max(settings.quarantine, 1000));
   }
 

@@ -14,6 +14,9 @@ import { Mirrors } from "../store/mirrors.ts";
 import type { Store, StoredObject } from "../store/port.ts";
 import type { Cluster } from "./plan/cluster.ts";
 
+/** How soon to look again at a view that gives no cluster: a mirror that is back with nothing new wakes nobody. */
+export const UNSYNCED_MS = 500;
+
 interface StoredBlock {
   block?: Block;
   /** The range of a block that cannot be read. */

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
-import { sendAll } from "./writes.ts";
+import { capturedLog } from "../../test/support/index.ts";
+import { carryOut } from "./writes.ts";
 
 test("a leader that is told to stop does not wait for its writes to show", async () => {
   const term = new AbortController();
@@ -8,5 +9,7 @@ test("a leader that is told to stop does not wait for its writes to show", async
     return new Promise(() => {});
   };
   const write = { action: "write", name: "a", mirror: { versionOf: () => "1", changedFrom }, send: async () => {} };
-  expect([...(await sendAll(undefined, [write], term.signal))]).toEqual([[write, undefined]]);
+  const { log, messages } = capturedLog();
+  expect(await carryOut(undefined, [write], log, term.signal)).toBe(false);
+  expect(messages).toEqual(["write"]);
 });

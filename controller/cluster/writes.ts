@@ -1,4 +1,5 @@
 // Carries out a plan.
+import type { Logger } from "../daemon/log.ts";
 import { blockName } from "../resources/block.ts";
 import { BLOCKS, NODES, POOLS } from "../resources/kinds.ts";
 import type { Mirror } from "../store/mirror.ts";
@@ -58,10 +59,26 @@ export function writesOf({ created, changed, nodes, pools }: Plan, view: Cluster
 }
 
 /**
- * Sends every write, whatever becomes of the others, and waits until each shows in its mirror, so that the next plan
- * does not make it again. Gives the outcome of each. Call it in the tick of the plan: it reads the versions then.
+ * Sends the writes and logs them. Says whether another writer came first, which the next plan will see, and throws for
+ * any other failure. Call it in the tick of the plan: it reads the versions then.
  */
-export async function sendAll(
+export async function carryOut(store: Store, writes: Write[], log: Logger, signal: AbortSignal): Promise<boolean> {
+  const problems: string[] = [];
+  let outrun = false;
+  for (const [{ action, routine }, error] of await sendAll(store, writes, signal)) {
+    if (!error) log[routine ? "debug" : "info"](action);
+    else if (error.failure === "conflict" || error.failure === "missing") outrun = true;
+    else problems.push(`cannot ${action}: ${error.message}`);
+  }
+  if (problems.length === 0) return outrun;
+  throw new Error(problems[0] + (problems.length > 1 ? ` (and ${problems.length - 1} more)` : ""));
+}
+
+/**
+ * Sends every write, whatever becomes of the others, and waits until each shows in its mirror, so that the next plan
+ * does not make it again. Gives the outcome of each.
+ */
+async function sendAll(
   store: Store,
   writes: Write[],
   signal: AbortSignal,

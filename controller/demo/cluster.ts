@@ -1,6 +1,9 @@
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { execa } from "execa";
+import { CONFLIST } from "../node/install/conflist.ts";
+import { NODES } from "../resources/kinds.ts";
 import { openStore } from "../store/open.ts";
 import { pause } from "../store/waiting.ts";
 import { entering, type Host, ROUTER } from "./network.ts";
@@ -34,7 +37,7 @@ export class Cluster {
         `--cni-conf-dir=${confDir}`,
         `--state-dir=${join(dir, host.name, "state")}`,
       ]);
-      this.nodes.push({ ...host, binDir, conflist: join(confDir, "10-podwire.conflist") });
+      this.nodes.push({ ...host, binDir, conflist: join(confDir, CONFLIST) });
     }
   }
 
@@ -53,8 +56,8 @@ export class Cluster {
   /** The blocks that the controller has published for a node. */
   async blocksOf(name: string): Promise<string[]> {
     const store = await openStore(this.store, {});
-    const node = await store.get({ apiVersion: "v1", kind: "Node", plural: "nodes" }, { name });
-    return node?.metadata.annotations?.["podwire.io/pod-cidrs"]?.split(",") ?? [];
+    const node = await store.get(NODES, { name });
+    return node?.metadata.annotations?.[ANNOTATION.podCidrs]?.split(",") ?? [];
   }
 
   async stop(): Promise<void> {

@@ -12,14 +12,14 @@ export interface End {
 }
 
 /** The first packet of a connection. */
-export interface Packet {
+interface Packet {
   from: End;
   to: End;
   protocol: Protocol;
   port: number;
 }
 
-export interface Judgement {
+interface Judgement {
   allowed: boolean;
   /** The policies that isolate the pod. With none, all is allowed. */
   policies: Finding[];

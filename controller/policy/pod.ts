@@ -1,6 +1,7 @@
 import { Address } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import { parse } from "../resources/parse.ts";
+import { hasEnded, runtimeUid } from "../resources/pod.ts";
 import type { Labels } from "../resources/selector.ts";
 import type { StoredObject } from "../store/port.ts";
 import { type NamedPort, protocolSchema } from "./ports.ts";
@@ -19,9 +20,6 @@ export interface Pod {
   terminating: boolean;
 }
 
-/** A static pod runs under this uid, and not under that of its object. */
-const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";
-
 const text = z.nullish(z.string());
 const port = z.object({ name: text, containerPort: z.int().check(z.gte(1), z.lte(65535)), protocol: protocolSchema });
 const containers = z.nullish(z.array(z.object({ restartPolicy: text, ports: z.nullish(z.array(port)) })));
@@ -33,17 +31,17 @@ const podSchema = z.object({
   status: z.nullish(z.object({ phase: text, podIP: text, podIPs: z.nullish(z.array(z.object({ ip: z.string() }))) })),
 });
 
-/** Undefined for a pod that is not on the pod network. One that has ended still lists addresses, which others may hold. */
+/** Undefined for a pod that is not on the pod network. */
 export function readPod(object: StoredObject): Pod | undefined {
-  const { namespace = "default", name, uid, labels = {}, annotations } = object.metadata;
+  const { namespace = "default", name, labels = {} } = object.metadata;
   const { metadata, spec, status } = parse(podSchema, object);
-  if (spec?.hostNetwork || status?.phase === "Succeeded" || status?.phase === "Failed") return undefined;
+  if (spec?.hostNetwork || hasEnded(status?.phase)) return undefined;
   const sidecars = spec?.initContainers?.filter(({ restartPolicy }) => restartPolicy === "Always") ?? [];
   const listed = status?.podIPs?.map(({ ip }) => ip) ?? [status?.podIP ?? ""];
   return {
     namespace,
     name,
-    uid: annotations?.[MIRROR_ANNOTATION] ?? uid,
+    uid: runtimeUid(object.metadata),
     node: spec?.nodeName ?? undefined,
     labels,
     addresses: listed.flatMap((ip) => Address.tryParse(ip.trim())?.withoutZone().toString() ?? []),

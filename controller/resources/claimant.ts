@@ -5,6 +5,7 @@ import * as z from "zod/mini";
 import type { StoredObject } from "../store/port.ts";
 import { poolNamedBy } from "./namespace.ts";
 import { parse } from "./parse.ts";
+import { hasEnded } from "./pod.ts";
 
 /** A pod that asks for static or sticky addresses. */
 export interface Claimant {
@@ -46,7 +47,7 @@ export function readClaimant(object: StoredObject): Claimant | undefined {
   const ip = annotations?.[ANNOTATION.ip]?.trim();
   if (!ip && annotations?.[ANNOTATION.sticky]?.trim().toLowerCase() !== "true") return undefined;
   const { metadata, spec, status } = parse(podSchema, object);
-  if (spec.hostNetwork || status?.phase === "Succeeded" || status?.phase === "Failed") return undefined;
+  if (spec.hostNetwork || hasEnded(status?.phase)) return undefined;
   const running = status?.podIPs?.flatMap((entry) => Address.tryParse(entry.ip) ?? []) ?? [];
   const pool = poolNamedBy(object.metadata);
   const pod = { namespace, name, uid, created, node: spec.nodeName, pool, addresses: [], running };

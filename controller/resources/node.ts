@@ -5,6 +5,7 @@ import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
 import { SETTINGS } from "../settings/table.ts";
 import type { Patch, StoredObject } from "../store/port.ts";
+import { timestamp } from "../store/semantics.ts";
 import { parse } from "./parse.ts";
 import { isRoutable, type Mode } from "./peer.ts";
 import { parseReport, type Report } from "./report.ts";
@@ -90,7 +91,7 @@ export function readNode(object: StoredObject): Node {
 }
 
 export function conditionPatch({ unavailable, reason, message }: Condition, now: number): Patch["status"] {
-  const time = new Date(now).toISOString().replace(/\.\d+/, "");
+  const time = timestamp(new Date(now));
   const status = unavailable ? "True" : "False";
   return {
     conditions: [{ type: CONDITION, status, reason, message, lastTransitionTime: time, lastHeartbeatTime: time }],

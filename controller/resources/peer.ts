@@ -6,7 +6,7 @@ export const MODES = ["auto", "direct", "vxlan"] as const;
 export type Mode = (typeof MODES)[number];
 
 /** A node's address with its subnet, stored as `192.0.2.11/24`. */
-export interface NodeAddress {
+interface NodeAddress {
   address: Address;
   prefix: Prefix;
   toJSON(): string;

@@ -54,7 +54,7 @@ const statusSchema = z.object({
   ),
 });
 
-export type PoolSpec = z.output<typeof specSchema>;
+type PoolSpec = z.output<typeof specSchema>;
 export type PoolStatus = z.output<typeof statusSchema>;
 
 export interface Pool {
@@ -101,6 +101,14 @@ export const blockSizeOf = ({ spec }: Pool, family: Family): number =>
 
 export const familiesOf = ({ status }: Pool): Family[] =>
   FAMILIES.filter((family) => status.cidrs.some((cidr) => cidr.family === family));
+
+/** The ranges in its spec, accepted or not. */
+export const askedRanges = ({ spec }: Pool): Prefix[] => [...(spec.ipv4?.cidrs ?? []), ...(spec.ipv6?.cidrs ?? [])];
+
+/** The pool that a range lies in. It goes by addresses, so a pool that is made again takes its blocks back. */
+export function poolOf<P extends Pool>(pools: P[], cidr: Prefix): P | undefined {
+  return pools.find(({ status }) => status.cidrs.some((range) => range.contains(cidr)));
+}
 
 export function byPriority(a: Pool, b: Pool): number {
   return b.spec.priority - a.spec.priority || byAge(a, b);

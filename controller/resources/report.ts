@@ -1,6 +1,8 @@
 // What an agent tells the controller, in an annotation of its own Node: the only object that it may write.
-import { explain, prefixText } from "@podwire/shared/contracts/schemas";
+
+import { prefixText } from "@podwire/shared/contracts/schemas";
 import * as z from "zod/mini";
+import { parse } from "./parse.ts";
 import { MODES, nodeAddressesSchema } from "./peer.ts";
 
 const LIMIT_CHARACTERS = 128 * 1024;
@@ -22,7 +24,5 @@ export type Report = z.output<typeof reportSchema>;
 
 export function parseReport(text: string): Report {
   if (text.length > LIMIT_CHARACTERS) throw new Error(`it is longer than ${LIMIT_CHARACTERS} characters`);
-  const result = reportSchema.safeParse(JSON.parse(text));
-  if (result.success) return result.data;
-  throw new Error(explain(result.error));
+  return parse(reportSchema, JSON.parse(text));
 }

@@ -1,12 +1,12 @@
 import type { Family, Prefix } from "@podwire/shared/ip";
+import { USUAL_BLOCK_SIZE } from "../resources/pool.ts";
 
-const USUAL = { 4: 24, 6: 64 };
 /** A block needs room for its network, its gateway and a pod. */
 const LONGEST = { 4: 30, 6: 126 };
 
 /** Matches prefix lengths to families by the order of the ranges, and checks that each range can be cut so. */
 export function blockSizes(lengths: number[], ranges: Prefix[]): Record<Family, number> {
-  const sizes = { ...USUAL };
+  const sizes = { ...USUAL_BLOCK_SIZE };
   // With more lengths than ranges there is no order to go by, but an IPv4 length is the shorter.
   const spare = lengths.length > ranges.length;
   const families: Family[] = spare ? [4, 6] : ranges.map((range) => range.family);

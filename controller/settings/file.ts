@@ -1,5 +1,4 @@
-import { closeSync, openSync } from "node:fs";
-import { messageOf, readText } from "@podwire/shared/system/text";
+import { messageOf, readTextFile } from "@podwire/shared/system/text";
 import { type Document, isAlias, isMap, isScalar, isSeq, LineCounter, parseAllDocuments } from "yaml";
 import { UsageError } from "../cli/usage-error.ts";
 import { SETTINGS, type Setting } from "./table.ts";
@@ -57,16 +56,12 @@ export function readConfigFile(path: string): Map<string, Given> {
 }
 
 function read(path: string): string {
-  let fd: number | undefined;
   try {
-    fd = openSync(path, "r");
-    const text = readText(fd, LARGEST_FILE, "it").replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
+    const text = readTextFile(path, LARGEST_FILE, "it").replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
     checkYamlSize(text);
     return text;
   } catch (cause) {
     throw new UsageError(`cannot read the config file ${path}: ${messageOf(cause)}`, { cause });
-  } finally {
-    if (fd !== undefined) closeSync(fd);
   }
 }
 

@@ -1,6 +1,5 @@
 import type { Family } from "@podwire/shared/ip";
-import { messageOf } from "@podwire/shared/system/text";
-import { UsageError } from "../cli/usage-error.ts";
+import { blaming, UsageError } from "../cli/usage-error.ts";
 import { blockSizes } from "./block-size.ts";
 import { type Given, readConfigFile } from "./file.ts";
 import { defaultOf, flagOf, type Role, type SETTINGS, settingsOf, variableOf } from "./table.ts";
@@ -74,12 +73,4 @@ function outsideFile(key: string, { flags, env }: Sources): Given[] {
     { text: env[variableOf(key)]?.trim() ?? "", source: variableOf(key) },
     { text: String(flags[key] ?? "").trim(), source: flagOf(key) },
   ];
-}
-
-function blaming<T>(source: string | undefined, action: () => T): T {
-  try {
-    return action();
-  } catch (cause) {
-    throw new UsageError(`${source}: ${messageOf(cause)}`, { cause });
-  }
 }

@@ -1,8 +1,8 @@
 import { keyOf } from "./object.ts";
-import type { Fields, Kind, Store, StoredObject } from "./port.ts";
+import type { Kind, Store, StoredObject } from "./port.ts";
 
 /** One listing, in the order of the names. */
-export async function listAll(store: Store, kind: Kind, fields: Fields = {}): Promise<StoredObject[]> {
+export async function listAll(store: Store, kind: Kind): Promise<StoredObject[]> {
   const objects: StoredObject[] = [];
   const listed = new AbortController();
   const follower = {
@@ -11,6 +11,6 @@ export async function listAll(store: Store, kind: Kind, fields: Fields = {}): Pr
     remove() {},
     synced: () => listed.abort(),
   };
-  await store.follow(kind, fields, follower, listed.signal);
+  await store.follow(kind, {}, follower, listed.signal);
   return objects.sort((a, b) => (keyOf(a.metadata) < keyOf(b.metadata) ? -1 : 1));
 }

@@ -4,7 +4,7 @@ import { attribute, familyCode, join, nested, optional, parseAttributes, readAdd
 import { NETLINK_NETFILTER, type Netlink, withNetlink } from "./socket.ts";
 
 /** One direction of a tracked connection. */
-export interface Tuple {
+interface Tuple {
   protocol: number;
   source: Address;
   destination: Address;

@@ -1,4 +1,4 @@
-import { readSync, writeSync } from "node:fs";
+import { closeSync, openSync, readSync, writeSync } from "node:fs";
 import { hasCode } from "./libc.ts";
 
 /** Thrown when an input is larger than its stated limit. */
@@ -16,6 +16,16 @@ export function readText(fd: number, limit: number, what: string): string {
     total += length;
     if (total > limit) throw new TooLarge(`${what} is larger than the limit of ${limit / 2 ** 20} MiB`);
     chunks.push(chunk.subarray(0, length));
+  }
+}
+
+/** The same for a file. */
+export function readTextFile(path: string, limit: number, what: string): string {
+  const fd = openSync(path, "r");
+  try {
+    return readText(fd, limit, what);
+  } finally {
+    closeSync(fd);
   }
 }
 

@@ -16,11 +16,10 @@ import {
 } from "@podwire/cni/networks";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { unless } from "@podwire/shared/system/libc";
-import { messageOf } from "@podwire/shared/system/text";
 import { cleanupSettings } from "../../settings/settings.ts";
 import { duration, integer, quoted } from "../../settings/values.ts";
 import { formatFields, printable, printLines, report } from "../output/index.ts";
-import { UsageError } from "../usage-error.ts";
+import { blaming, UsageError } from "../usage-error.ts";
 import type { AttachOptions, Target } from "./command.ts";
 
 const POLL_MS = 100;
@@ -82,11 +81,7 @@ function understand(typed: string, { netns, pid, stateDir, config }: Target) {
 }
 
 function flag<T>(name: string, parse: (text: string) => T, text: string): T {
-  try {
-    return parse(text.trim());
-  } catch (cause) {
-    throw new UsageError(`${name}: ${messageOf(cause)}`, { cause });
-  }
+  return blaming(name, () => parse(text.trim()));
 }
 
 /** A namespace goes by its inode, so that any of its names finds the same attachment. No config's name has a colon. */

@@ -46,7 +46,7 @@ export function ifPermitted<T>(listing: Promise<T>): Promise<T | undefined> {
   });
 }
 
-async function openExisting(access: Access): Promise<Store> {
+export async function openExisting(access: Access): Promise<Store> {
   const directory = /^dir:(.*)/.exec(access.store)?.[1];
   // Opening a directory would make a store of it, and a mistyped path would then read as an empty cluster.
   if (directory && !existsSync(join(directory, "store.json"))) {

@@ -2,7 +2,7 @@ import type { Prefix } from "@podwire/shared/ip";
 import { readTracked, type Tracked } from "../../networks/cluster/writes.ts";
 import { isOfNetwork } from "../../networks/partition.ts";
 import { networkNamedBy } from "../../networks/pools.ts";
-import { type Block, readBlock } from "../../resources/block.ts";
+import { type Block, rangeNamed, readBlock } from "../../resources/block.ts";
 import { BLOCKS, NETWORKS, NODES, POOLS, SERVICE_CIDRS } from "../../resources/kinds.ts";
 import { type Node, readNode } from "../../resources/node.ts";
 import { type Pool, readPool } from "../../resources/pool.ts";
@@ -40,6 +40,11 @@ export async function readSnapshot(list: List): Promise<Snapshot> {
       ...(networks?.unreadable ?? []).map((object) => ({ kind: NETWORKS.kind, ...object })),
     ],
   };
+}
+
+/** The ranges of blocks that cannot be read, which stay out of use. */
+export function unreadableRanges({ unreadable }: Snapshot): Prefix[] {
+  return unreadable.flatMap(({ kind, name }) => (kind === BLOCKS.kind && rangeNamed(name)) || []);
 }
 
 /** The Network that a pool was made for. */

@@ -1,7 +1,6 @@
-import { closeSync, openSync } from "node:fs";
 import { isatty } from "node:tty";
 import { AddressError, AddressSet, parseList, parseSpan } from "@podwire/shared/ip";
-import { messageOf, readText } from "@podwire/shared/system/text";
+import { messageOf, readText, readTextFile } from "@podwire/shared/system/text";
 import { printable } from "../output/index.ts";
 import { UsageError } from "../usage-error.ts";
 import { expandHostname } from "./hostnames.ts";
@@ -74,12 +73,7 @@ async function readEntries<T>(sources: Sources, parse: (entry: string) => T, mos
 
 function readFile(file: string, name: string): string {
   try {
-    const fd = file === STDIN ? 0 : openSync(file, "r");
-    try {
-      return readText(fd, MOST_BYTES, "it");
-    } finally {
-      if (file !== STDIN) closeSync(fd);
-    }
+    return file === STDIN ? readText(0, MOST_BYTES, "it") : readTextFile(file, MOST_BYTES, "it");
   } catch (error) {
     throw new UsageError(`cannot read ${name}: ${printable(messageOf(error))}`, { cause: error });
   }

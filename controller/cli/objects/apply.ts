@@ -4,8 +4,9 @@ import { POOLS } from "../../resources/kinds.ts";
 import type { Store, StoredObject } from "../../store/port.ts";
 import { isRecord } from "../../store/semantics.ts";
 import { printLines } from "../output/index.ts";
+import { blaming } from "../usage-error.ts";
 import { type Flags, retrying, withStore } from "./connect.ts";
-import { at, readObjects, titleOf, type Written } from "./files.ts";
+import { readObjects, titleOf, type Written } from "./files.ts";
 import { validate } from "./validate.ts";
 
 /** podwire's own notes on an object, which a file neither sets nor removes. */
@@ -23,7 +24,7 @@ export async function applyFiles(files: string[], flags: Flags): Promise<void> {
   );
   const objects = own.map((written) => ({
     ...written,
-    object: at(`${written.place}: ${titleOf(written)}`, () => validate(written)),
+    object: blaming(`${written.place}: ${titleOf(written)}`, () => validate(written)),
   }));
   await withStore(flags, "apply", async (store) => {
     for (const written of objects) merged(written, await store.get(written.entry.kind, written.object.metadata));
@@ -54,7 +55,7 @@ function merged(written: Written, old?: StoredObject): StoredObject {
     ...Object.entries(old?.metadata.annotations ?? {}).filter(([key]) => OWN_ANNOTATIONS.includes(key)),
   ];
   const annotations = notes.length > 0 ? Object.fromEntries(notes) : undefined;
-  const spec = at(`${place}: ${titleOf(written)}`, () =>
+  const spec = blaming(`${place}: ${titleOf(written)}`, () =>
     entry.revise && isRecord(object.spec) && isRecord(old?.spec) ? entry.revise(object.spec, old.spec) : object.spec,
   );
   return { metadata: { ...old?.metadata, ...object.metadata, annotations }, spec };

@@ -1,8 +1,8 @@
-import { existsSync } from "node:fs";
 import { messageOf } from "@podwire/shared/system/text";
 import { clientSettings } from "../../settings/settings.ts";
 import { openStore } from "../../store/open.ts";
 import { type Store, StoreError } from "../../store/port.ts";
+import { openExisting } from "../cluster/listing.ts";
 import { Unanswered } from "../unanswered.ts";
 import { UsageError } from "../usage-error.ts";
 
@@ -15,11 +15,8 @@ export async function withStore(flags: Flags, verb: string, action: (store: Stor
   if (settings.store === "kubernetes" && verb !== "get") {
     throw new UsageError(`on Kubernetes, use kubectl ${verb}; elsewhere, give --store dir:PATH or --store etcd:URL`);
   }
-  // Opening a directory makes a store there, and a mistyped path would then read as an empty cluster.
-  if (verb !== "apply" && settings.store.startsWith("dir:") && !existsSync(`${settings.store.slice(4)}/store.json`)) {
-    throw new Unanswered(`there is no store in ${settings.store.slice(4)}; check --store`);
-  }
-  const store = await openStore(settings.store, settings).catch((cause: unknown) => {
+  const opening = verb === "apply" ? openStore(settings.store, settings) : openExisting(settings);
+  const store = await opening.catch((cause: unknown) => {
     throw new Unanswered(messageOf(cause), { cause });
   });
   try {

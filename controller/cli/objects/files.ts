@@ -1,6 +1,5 @@
 // Reads objects from the files that users write.
-import { closeSync, openSync } from "node:fs";
-import { messageOf, readText } from "@podwire/shared/system/text";
+import { readText, readTextFile } from "@podwire/shared/system/text";
 import { type Document, isScalar, LineCounter, parseAllDocuments, visit } from "yaml";
 import * as z from "zod/mini";
 import { parse } from "../../resources/parse.ts";
@@ -9,7 +8,7 @@ import { checkYamlSize } from "../../settings/yaml-size.ts";
 import { isName, NAME_RULE } from "../../store/object.ts";
 import type { StoredObject } from "../../store/port.ts";
 import { DEEPEST_OBJECT, isDeeperThan, isRecord } from "../../store/semantics.ts";
-import { UsageError } from "../usage-error.ts";
+import { blaming, UsageError } from "../usage-error.ts";
 import { type Entry, entryNamed } from "./catalogue.ts";
 
 const LARGEST_FILE = 2 ** 20;
@@ -40,21 +39,12 @@ export function titleOf({ entry, object }: Pick<Written, "entry" | "object">): s
   return `${entry.kind.kind.toLowerCase()}/${object.metadata.name}`;
 }
 
-/** Runs `action`, and names the place in what it throws. */
-export function at<T>(place: string, action: () => T): T {
-  try {
-    return action();
-  } catch (cause) {
-    throw new UsageError(`${place}: ${messageOf(cause)}`, { cause });
-  }
-}
-
 const nameOf = (file: string): string => (file === "-" ? "standard input" : file);
 
 function readFile(file: string): Written[] {
   const lineCounter = new LineCounter();
   const placeOf = (offset: number): string => `${nameOf(file)} line ${lineCounter.linePos(offset).line}`;
-  const text = at(`cannot read ${nameOf(file)}`, () => textOf(file));
+  const text = blaming(`cannot read ${nameOf(file)}`, () => textOf(file));
   // Kubernetes reads YAML 1.1, in which yes and no are booleans.
   const options = { version: "1.1", uniqueKeys: false, prettyErrors: false, lineCounter, logLevel: "error" } as const;
   return parseAllDocuments(text, options).flatMap((document) => {
@@ -64,7 +54,7 @@ function readFile(file: string): Written[] {
     if (error) throw new UsageError(`${placeOf(error.pos[0])} is neither YAML nor JSON: ${error.message}`);
     refuseRepeatedKeys(document, placeOf);
     const place = placeOf(document.contents?.range[0] ?? 0);
-    return at(place, () => {
+    return blaming(place, () => {
       const value: unknown = document.toJS();
       if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(tooDeep);
       // As on Kubernetes, a field with no value counts as absent.
@@ -105,14 +95,9 @@ function identify(value: unknown, place: string): Written {
 }
 
 function textOf(file: string): string {
-  const fd = file === "-" ? 0 : openSync(file, "r");
-  try {
-    const text = readText(fd, LARGEST_FILE, "it");
-    if (/[\0\ufffd]/.test(text)) throw new Error("it is neither UTF-8 nor UTF-16; save it as UTF-8");
-    const clean = text.replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
-    checkYamlSize(clean);
-    return clean;
-  } finally {
-    if (file !== "-") closeSync(fd);
-  }
+  const text = file === "-" ? readText(0, LARGEST_FILE, "it") : readTextFile(file, LARGEST_FILE, "it");
+  if (/[\0\ufffd]/.test(text)) throw new Error("it is neither UTF-8 nor UTF-16; save it as UTF-8");
+  const clean = text.replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
+  checkYamlSize(clean);
+  return clean;
 }

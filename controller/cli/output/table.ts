@@ -1,10 +1,10 @@
 import { styleText } from "node:util";
 import { printable } from "./printable.ts";
 
-export type Style = "bold" | "dim" | "green" | "yellow" | "red";
+type Style = "bold" | "green" | "yellow" | "red";
 
 /** Anything with a text. Undefined shows as "-". */
-export type Value = { toString(): string } | undefined;
+type Value = { toString(): string } | undefined;
 
 export type Cell = Value | Styled;
 

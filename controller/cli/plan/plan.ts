@@ -43,14 +43,14 @@ export interface PlannedPool {
   node: PlannedNode | undefined;
 }
 
-export interface PlannedRange {
+interface PlannedRange {
   cidr: Prefix;
   blockSize: number;
   blocks: bigint;
   podsPerBlock: bigint;
 }
 
-export interface PlannedNode {
+interface PlannedNode {
   id: number;
   address: Address | undefined;
   backboneAddress: Address | undefined;

@@ -1,9 +1,7 @@
 import { AddressSet, type Prefix } from "@podwire/shared/ip";
 import { addressesOf } from "../../cluster/plan/admit.ts";
-import { rangeNamed } from "../../resources/block.ts";
-import { BLOCKS } from "../../resources/kinds.ts";
 import { blockSizeOf, byPriority, type Pool } from "../../resources/pool.ts";
-import type { Snapshot } from "../cluster/snapshot.ts";
+import { type Snapshot, unreadableRanges } from "../cluster/snapshot.ts";
 import { type BlockSummary, summariseBlocks } from "./summary.ts";
 
 /** One range of a pool, cut into equal cells. */
@@ -40,7 +38,7 @@ export function drawMaps(pools: Pool[], snapshot: Snapshot): RangeMap[] {
   const neverLeased = [
     ...snapshot.serviceRanges,
     ...snapshot.nodes.flatMap(addressesOf),
-    ...snapshot.unreadable.flatMap(({ kind, name }) => (kind === BLOCKS.kind && rangeNamed(name)) || []),
+    ...unreadableRanges(snapshot),
   ];
 
   return pools.toSorted(byPriority).flatMap((pool) => {

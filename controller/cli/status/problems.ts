@@ -4,11 +4,10 @@ import { LEASE_NAME, LEASES } from "../../daemon/lease.ts";
 import type { Tracked } from "../../networks/cluster/writes.ts";
 import { withoutNetworks } from "../../networks/partition.ts";
 import { entriesOf } from "../../networks/report.ts";
-import { rangeNamed } from "../../resources/block.ts";
-import { BLOCKS, NETWORKS, NODES, POOLS } from "../../resources/kinds.ts";
+import { NETWORKS, NODES, POOLS } from "../../resources/kinds.ts";
 import type { Node } from "../../resources/node.ts";
 import { FAMILIES, familyKey, type Pool } from "../../resources/pool.ts";
-import type { Snapshot } from "../cluster/snapshot.ts";
+import { type Snapshot, unreadableRanges } from "../cluster/snapshot.ts";
 
 export interface Problem {
   kind: string;
@@ -73,13 +72,14 @@ function controllerProblems(leaders: Leadership[] | undefined, now: number): Pro
 }
 
 /** What the controller would warn of now, whether or not one runs. Pods are left out: a cluster may have too many. */
-function controllerWarnings({ pools, blocks, nodes, serviceRanges, unreadable }: Snapshot, now: number): Problem[] {
+function controllerWarnings(snapshot: Snapshot, now: number): Problem[] {
+  const { pools, blocks, nodes, serviceRanges } = snapshot;
   const none = new Map<string, never>();
   const byName: Collection<Node> = new Map(nodes.map((node) => [node.name, node]));
   const cluster = {
     pools,
     blocks,
-    unreadable: unreadable.flatMap(({ kind, name }) => (kind === BLOCKS.kind && rangeNamed(name)) || []),
+    unreadable: unreadableRanges(snapshot),
     nodes: byName,
     namespaces: none,
     claimants: undefined,

@@ -29,7 +29,7 @@ export interface PoolSummary {
   families: { family: Family; cidrs: Prefix[]; blockSize: number; blocks: Share; addresses: Share }[];
 }
 
-export interface NetworkSummary {
+interface NetworkSummary {
   name: string;
   type?: string;
   pool?: string;
@@ -37,7 +37,7 @@ export interface NetworkSummary {
   attachments: number;
 }
 
-export interface NodeSummary {
+interface NodeSummary {
   name: string;
   addresses: Address[];
   mode?: string;

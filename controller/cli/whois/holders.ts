@@ -1,8 +1,10 @@
 // The pods that hold addresses, as the API server tells of them and as this node's store does.
+
 import type { Holding } from "@podwire/cni";
 import { Address } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import { parse } from "../../resources/parse.ts";
+import { hasEnded } from "../../resources/pod.ts";
 import { keyOf } from "../../store/object.ts";
 import type { StoredObject } from "../../store/port.ts";
 import type { Query, Window } from "./query.ts";
@@ -33,10 +35,9 @@ const podSchema = z.object({
   ),
 });
 
-/** A pod that has finished still shows its addresses, which may be another's by now. */
 export function holdersOfPod(object: StoredObject): Holder[] {
   const { spec, status } = parse(podSchema, object);
-  if (status?.phase === "Succeeded" || status?.phase === "Failed") return [];
+  if (hasEnded(status?.phase)) return [];
   const pod = { pod: keyOf(object.metadata), uid: object.metadata.uid, node: spec.nodeName };
   const addresses = addressesIn(status?.podIPs?.map(({ ip }) => ip) ?? []);
   return addresses.map((address) => ({ address, ...pod, hostNetwork: spec.hostNetwork || undefined }));

@@ -2,7 +2,7 @@ import { layOut } from "@podwire/shared/contracts/block-layout";
 import { type Address, Prefix, PrefixTable, Range } from "@podwire/shared/ip";
 import { addressesOf } from "../../cluster/plan/admit.ts";
 import type { Block } from "../../resources/block.ts";
-import type { Pool } from "../../resources/pool.ts";
+import { type Pool, poolOf } from "../../resources/pool.ts";
 import { keyOf } from "../../store/object.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
 import type { Holder } from "./holders.ts";
@@ -39,20 +39,18 @@ export function findMatches(query: Query, holders: Holder[], snapshot: Snapshot 
   const blockTable = new PrefixTable<Block>();
   for (const block of blocks) blockTable.set(block.cidr, block);
   const blockOf = (cidr: Prefix): Block | undefined => blockTable.longestMatch(cidr)?.[1];
-  const poolOf = (cidr: Prefix): Pool | undefined =>
-    pools.find(({ status }) => status.cidrs.some((range) => range.contains(cidr)));
 
   function placed(cidr: Prefix, use: Use): Match {
     const block = blockOf(cidr);
     const pod = block?.claim && keyOf({ namespace: block.claim.namespace, name: block.claim.pod });
-    const place = { pool: poolOf(cidr)?.name ?? block?.pool, block: block?.cidr, phase: block?.phase };
+    const place = { pool: poolOf(pools, cidr)?.name ?? block?.pool, block: block?.cidr, phase: block?.phase };
     return {
       address: cidr.isSingle ? cidr.first : cidr,
       use,
       ...place,
       node: block?.node,
       pod,
-      network: networkOf(poolOf(cidr)),
+      network: networkOf(poolOf(pools, cidr)),
     };
   }
 
@@ -99,7 +97,7 @@ export function findMatches(query: Query, holders: Holder[], snapshot: Snapshot 
   ];
   if (found.length > 0) return inOrder(found);
   const isService = serviceRanges.some((cidr) => cidr.contains(prefix));
-  const use = unheldUse(prefix, blockOf(prefix), poolOf(prefix)) ?? (isService ? "service" : undefined);
+  const use = unheldUse(prefix, blockOf(prefix), poolOf(pools, prefix)) ?? (isService ? "service" : undefined);
   return use ? [placed(prefix, use)] : [];
 }
 

@@ -1,6 +1,6 @@
 import { type Address, AddressSet, type Prefix } from "@podwire/shared/ip";
 import type { Node } from "../../resources/node.ts";
-import { blockSizeOf, byAge, byPriority, type Pool, whyClosed } from "../../resources/pool.ts";
+import { askedRanges, blockSizeOf, byAge, byPriority, type Pool, whyClosed } from "../../resources/pool.ts";
 import type { Cluster } from "./cluster.ts";
 
 /** A pool whose `status.cidrs` are the ranges in force from this pass on. */
@@ -28,7 +28,7 @@ export function admitPools({ pools, otherPools, nodes, serviceRanges }: Cluster)
     spokenFor = spokenFor.union(AddressSet.of(own));
   }
   const admitted = oldestFirst.map((pool): AdmittedPool => {
-    const asked = [...(pool.spec.ipv4?.cidrs ?? []), ...(pool.spec.ipv6?.cidrs ?? [])];
+    const asked = askedRanges(pool);
     const accepted = inForce.get(pool.name) ?? [];
     const added = AddressSet.of(asked).subtract(AddressSet.of(accepted)).prefixes();
     const invalid = pool.problem ?? findFlaw(pool, asked);
@@ -70,11 +70,6 @@ export function addressesOf({ internalIps, report }: Node): Address[] {
 }
 
 export const isOpenTo = (pool: Pool, node: Node): boolean => whyClosed(pool, node.labels) === undefined;
-
-/** The pool that a range lies in. It goes by addresses, so a pool that is made again takes its blocks back. */
-export function poolOf(pools: AdmittedPool[], cidr: Prefix): AdmittedPool | undefined {
-  return pools.find(({ status }) => status.cidrs.some((range) => range.contains(cidr)));
-}
 
 function findFlaw(pool: Pool, asked: Prefix[]): string | undefined {
   if (asked.length === 0) return "the pool has no range; give spec.ipv4.cidrs or spec.ipv6.cidrs";

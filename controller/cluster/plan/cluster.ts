@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto";
 import type { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import type { Claimant, StatefulSet } from "../../resources/claimant.ts";
@@ -32,4 +33,8 @@ export interface Circumstances {
   now: number;
   quarantineMs: number;
   newLeaseId(): string;
+}
+
+export function circumstancesNow(quarantineMs: number): Circumstances {
+  return { now: Date.now(), quarantineMs, newLeaseId: () => randomBytes(8).toString("hex") };
 }

@@ -1,7 +1,7 @@
 import { type Address, AddressSet, bitsOf, type Family, Prefix, PrefixTable } from "@podwire/shared/ip";
 import type { Node } from "../../resources/node.ts";
-import { blockSizeOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
-import { type AdmittedPool, addressesOf, poolOf } from "./admit.ts";
+import { blockSizeOf, poolOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
+import { type AdmittedPool, addressesOf } from "./admit.ts";
 import type { Cluster } from "./cluster.ts";
 
 /** A node can name ranges itself, so one that would take more than 16 blocks is not honoured. */

@@ -3,6 +3,7 @@ import { type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import { isSame } from "../../resources/parse.ts";
 import { blockSizeOf, FAMILIES, familyKey, type PoolStatus } from "../../resources/pool.ts";
+import { timestamp } from "../../store/semantics.ts";
 import type { AdmittedPool } from "./admit.ts";
 import type { Cluster } from "./cluster.ts";
 import type { FreeSpace } from "./free-space.ts";
@@ -39,7 +40,7 @@ export function statusOf(
   const before = pool.stored.status.conditions.find(
     ({ type, status }) => type === "Accepted" && status === accepted.status,
   );
-  const lastTransitionTime = before?.lastTransitionTime ?? new Date(now).toISOString().replace(/\.\d+/, "");
+  const lastTransitionTime = before?.lastTransitionTime ?? timestamp(new Date(now));
   return {
     cidrs: pool.status.cidrs,
     ipv4: usage(4),

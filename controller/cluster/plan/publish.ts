@@ -1,12 +1,14 @@
 // What the controller says on each Node.
+
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import { NODES, type Warning, warning } from "../../resources/kinds.ts";
 import { type Condition, conditionPatch, type Node } from "../../resources/node.ts";
 import { isSame } from "../../resources/parse.ts";
+import { poolOf } from "../../resources/pool.ts";
 import type { Patch } from "../../store/port.ts";
-import { type AdmittedPool, addressesOf, isOpenTo, poolOf } from "./admit.ts";
+import { type AdmittedPool, addressesOf, isOpenTo } from "./admit.ts";
 
 const OWN_REASONS = ["NoPool", "PoolExhausted"];
 

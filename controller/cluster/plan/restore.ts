@@ -1,10 +1,12 @@
 // Blocks that were deleted under their node, by hand or by a restore of etcd. The node's report still lists them.
+
 import { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import type { Claimant } from "../../resources/claimant.ts";
 import type { Node } from "../../resources/node.ts";
+import { poolOf } from "../../resources/pool.ts";
 import { matches } from "../../resources/selector.ts";
-import { type AdmittedPool, poolOf } from "./admit.ts";
+import type { AdmittedPool } from "./admit.ts";
 import { assign } from "./assign.ts";
 import type { Circumstances, Cluster } from "./cluster.ts";
 import { couldBeBlock, type FreeSpace } from "./free-space.ts";

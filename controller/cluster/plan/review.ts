@@ -1,8 +1,10 @@
 // What becomes of a block that exists.
+
 import { type Block, blockName, findOverlaps, seniorTo } from "../../resources/block.ts";
 import { BLOCKS, type Warning, warning } from "../../resources/kinds.ts";
 import type { Node } from "../../resources/node.ts";
-import { type AdmittedPool, isOpenTo, poolOf } from "./admit.ts";
+import { poolOf } from "../../resources/pool.ts";
+import { type AdmittedPool, isOpenTo } from "./admit.ts";
 import { assign, inPhase, inPool, reaching } from "./assign.ts";
 import { claimPurposes } from "./claims.ts";
 import type { Circumstances, Cluster } from "./cluster.ts";

@@ -5,7 +5,7 @@ import { type Plan, plan } from "../../cluster/plan/plan.ts";
 import { vetReports } from "../../cluster/plan/vet.ts";
 import { NETWORKS, NODES, warning } from "../../resources/kinds.ts";
 import { isSame } from "../../resources/parse.ts";
-import { type Pool, readPool } from "../../resources/pool.ts";
+import { askedRanges, type Pool, readPool } from "../../resources/pool.ts";
 import { type Network, subnetsOf } from "../network.ts";
 import { isOfNetwork, numberOfPool, poolName } from "../partition.ts";
 import {
@@ -127,7 +127,7 @@ function planLeases(served: { network: Network; pool?: Pool }[], cluster: Cluste
   const otherPools = new Map(
     others.map((pool) => {
       // The default network's pools come first even where they have yet to be accepted.
-      const asked = isOfNetwork(pool) ? [] : [...(pool.spec.ipv4?.cidrs ?? []), ...(pool.spec.ipv6?.cidrs ?? [])];
+      const asked = isOfNetwork(pool) ? [] : askedRanges(pool);
       return [pool.name, [...pool.status.cidrs, ...asked]];
     }),
   );

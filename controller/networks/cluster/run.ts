@@ -1,8 +1,9 @@
 // The controller's part. It has a loop of its own, so that no Network can hold up the default network's leases.
-import { randomBytes } from "node:crypto";
+
 import type { Registry } from "prom-client";
-import type { ClusterView } from "../../cluster/view.ts";
-import { sendAll, writesOf } from "../../cluster/writes.ts";
+import { circumstancesNow } from "../../cluster/plan/cluster.ts";
+import { type ClusterView, UNSYNCED_MS } from "../../cluster/view.ts";
+import { carryOut, writesOf } from "../../cluster/writes.ts";
 import type { Recorder } from "../../daemon/events.ts";
 import type { Logger } from "../../daemon/log.ts";
 import { Loop } from "../../daemon/loop.ts";
@@ -16,7 +17,6 @@ import { finalizerWrites, poolWrites, readTracked, statusWrites, type Tracked } 
 
 const BEAT_MS = 5000;
 const IDLE_MS = 60_000;
-const UNSYNCED_MS = 500;
 
 export interface Context {
   store: Store;
@@ -38,8 +38,7 @@ export function networkController({ store, recorder, registry, log, quarantineMs
     // The default pool is made first, so that no Network can take its range.
     if (!cluster || networks.problem || cluster.pools.every(isOfNetwork)) return UNSYNCED_MS;
     const started = performance.now();
-    const circumstances = { now: Date.now(), quarantineMs, newLeaseId: () => randomBytes(8).toString("hex") };
-    const next = planNetworks(all, cluster, circumstances);
+    const next = planNetworks(all, cluster, circumstancesNow(quarantineMs));
     const planningMs = performance.now() - started;
     for (const { about, reason, message } of next.leases.warnings) recorder.warn(view.identify(about), reason, message);
 
@@ -55,12 +54,7 @@ export function networkController({ store, recorder, registry, log, quarantineMs
         return guarding.length > 0 ? guarding : statusWrites(standing, networks, withCounts);
       }),
     ];
-    let outrun = false;
-    for (const [{ action, routine }, error] of await sendAll(store, writes, term)) {
-      if (!error) log[routine ? "debug" : "info"](action);
-      else if (error.failure === "conflict" || error.failure === "missing") outrun = true;
-      else throw new Error(`cannot ${action}: ${error.message}`);
-    }
+    const outrun = await carryOut(store, writes, log, term);
     // Most of the time is left to the default network.
     await pause(4 * planningMs, term);
     return outrun ? 0 : Math.max(countsDueAt - performance.now(), 0);

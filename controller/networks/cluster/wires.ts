@@ -10,7 +10,7 @@ import { poolName } from "../partition.ts";
 import { blockOfEnd, wireEnds } from "../pools.ts";
 import type { Entry } from "../report.ts";
 
-export interface Wire {
+interface Wire {
   spec: NetworkSpec;
   number: number;
   blocks: Block[];

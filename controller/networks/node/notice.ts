@@ -11,7 +11,7 @@ import { blockOfEnd, poolOfNetwork, whyNotAccepted, wireEnds } from "../pools.ts
 import type { Segment } from "./segment.ts";
 import type { LabelledPod } from "./view.ts";
 
-export interface Known {
+interface Known {
   networks: Network[];
   segments: Segment[];
   /** By name, why a network cannot be served on this node. */

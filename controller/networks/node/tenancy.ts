@@ -21,7 +21,7 @@ const WAITING_MS = 15_000;
 /** Of those that wait for an end of a wire, no more than this can get one. */
 const ENDS = 2;
 
-export interface Presence {
+interface Presence {
   members: Member[];
   /** Attachments whose addresses have gone to another, or are of an earlier Network of this name. */
   evicted: string[];

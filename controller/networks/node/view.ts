@@ -2,6 +2,7 @@ import * as z from "zod/mini";
 import type { Logger } from "../../daemon/log.ts";
 import { readBlock } from "../../resources/block.ts";
 import { BLOCKS, NETWORKS, PODS, POOLS } from "../../resources/kinds.ts";
+import { runtimeUid } from "../../resources/pod.ts";
 import { readPool } from "../../resources/pool.ts";
 import type { Labels } from "../../resources/selector.ts";
 import { Mirror } from "../../store/mirror.ts";
@@ -17,8 +18,6 @@ export interface LabelledPod {
   labels: Labels;
 }
 
-/** A static pod's runtime knows it by this id, and not by that of its Pod object. */
-const MIRRORED_UID = "kubernetes.io/config.mirror";
 const pooled = z.object({ pool: z.string() });
 
 /** The Networks, and the pools and blocks that the default network's view drops. */
@@ -41,6 +40,6 @@ export class NetworkView extends Mirrors {
 }
 
 function readPod({ metadata }: StoredObject): LabelledPod {
-  const { namespace = "", name, uid, labels = {}, annotations } = metadata;
-  return { namespace, name, uid: annotations?.[MIRRORED_UID] ?? uid, labels };
+  const { namespace = "", name, labels = {} } = metadata;
+  return { namespace, name, uid: runtimeUid(metadata), labels };
 }

@@ -16,7 +16,7 @@ export interface PortSet {
 }
 
 /** What one pod allows in one direction. */
-export interface Grant {
+interface Grant {
   /** The id of a port set, for the id of each class. */
   ports: Map<string, string>;
   portSets: Map<string, PortSet>;

@@ -3,7 +3,7 @@ import { type BigIntStats, closeSync, fsyncSync, mkdirSync, openSync, readdirSyn
 import { basename, dirname, join } from "node:path";
 import { writeAtomically } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
-import { messageOf, readText } from "@podwire/shared/system/text";
+import { messageOf, readTextFile } from "@podwire/shared/system/text";
 import { isNameable, keyOf } from "../object.ts";
 import { type Kind, type Ref, type StoredObject, StoreError } from "../port.ts";
 import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, LARGEST_OBJECT, timestamp } from "../semantics.ts";
@@ -58,14 +58,9 @@ export function readObject(folder: string, ref: Ref): StoredObject | undefined {
 }
 
 export function readJson(path: string): unknown {
-  const fd = openSync(path, "r");
-  try {
-    const value: unknown = JSON.parse(readText(fd, LARGEST_OBJECT, "it"));
-    if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
-    return value;
-  } finally {
-    closeSync(fd);
-  }
+  const value: unknown = JSON.parse(readTextFile(path, LARGEST_OBJECT, "it"));
+  if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
+  return value;
 }
 
 /** Writes so that neither a crash nor a power loss leaves a part, and nothing that could not be read back. */

@@ -1,9 +1,8 @@
 // etcd's JSON gateway, which every member serves on its client port.
-import { closeSync, openSync } from "node:fs";
 import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import { text } from "node:stream/consumers";
-import { messageOf, readText } from "@podwire/shared/system/text";
+import { messageOf, readTextFile } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
 import type { StoreOptions } from "../open.ts";
 import { StoreError } from "../port.ts";
@@ -169,12 +168,7 @@ function understood<T>({ answer }: Call<T>, body: string): T {
 
 function readPem(path: string | undefined): string | undefined {
   if (path === undefined) return undefined;
-  const fd = openSync(path, "r");
-  try {
-    const pem = readText(fd, LARGEST_PEM, path);
-    if (pem.includes("-----BEGIN ")) return pem;
-    throw new Error(`${path} is not a PEM file; convert it with openssl`);
-  } finally {
-    closeSync(fd);
-  }
+  const pem = readTextFile(path, LARGEST_PEM, path);
+  if (pem.includes("-----BEGIN ")) return pem;
+  throw new Error(`${path} is not a PEM file; convert it with openssl`);
 }
