@@ -11,17 +11,13 @@ import { withoutNetworks } from "../networks/partition.ts";
 import type { ControllerSettings } from "../settings/settings.ts";
 import { openStore } from "../store/open.ts";
 import { pause } from "../store/waiting.ts";
+import { BEAT_MS, restAfterCounts } from "./beat.ts";
 import { DEFAULT_POOL, defaultPoolWrite } from "./default-pool.ts";
 import { controllerMetrics } from "./metrics.ts";
 import { type Cluster, circumstancesNow } from "./plan/cluster.ts";
 import { type Plan, plan } from "./plan/plan.ts";
 import { ClusterView, UNSYNCED_MS } from "./view.ts";
 import { carryOut, type Write, writesOf } from "./writes.ts";
-
-/** Quarantines end, and counts are written, on this beat. */
-const BEAT_MS = 5000;
-/** Every agent hears of each write of a pool, so counts slow down as nodes are added: to a minute at 5,000. */
-const COUNTS_MS_PER_NODE = 12;
 
 export async function runController(settings: ControllerSettings, signal: AbortSignal): Promise<void> {
   const log = createLog(settings.logLevel);
@@ -55,10 +51,9 @@ export async function runController(settings: ControllerSettings, signal: AbortS
     return restMs;
   }
 
-  function withoutEarlyCounts(next: Plan, { nodes }: Cluster): Plan {
+  function withoutEarlyCounts(next: Plan, cluster: Cluster): Plan {
     if (performance.now() < countsDueAt) return { ...next, pools: next.pools.filter(({ urgent }) => urgent) };
-    const gapMs = Math.max(BEAT_MS, [...nodes.values()].length * COUNTS_MS_PER_NODE * next.pools.length);
-    if (next.pools.length > 0) countsDueAt = performance.now() + gapMs;
+    if (next.pools.length > 0) countsDueAt = performance.now() + restAfterCounts(cluster, next.pools.length);
     return next;
   }
 

@@ -1,6 +1,7 @@
 // The controller's part. It has a loop of its own, so that no Network can hold up the default network's leases.
 
 import type { Registry } from "prom-client";
+import { BEAT_MS, restAfterCounts } from "../../cluster/beat.ts";
 import { circumstancesNow } from "../../cluster/plan/cluster.ts";
 import { type ClusterView, UNSYNCED_MS } from "../../cluster/view.ts";
 import { carryOut, writesOf } from "../../cluster/writes.ts";
@@ -15,7 +16,6 @@ import { isOfNetwork } from "../partition.ts";
 import { planNetworks } from "./plan.ts";
 import { finalizerWrites, poolWrites, readTracked, statusWrites, type Tracked } from "./writes.ts";
 
-const BEAT_MS = 5000;
 const IDLE_MS = 60_000;
 
 export interface Context {
@@ -43,7 +43,7 @@ export function networkController({ store, recorder, registry, log, quarantineMs
     for (const { about, reason, message } of next.leases.warnings) recorder.warn(view.identify(about), reason, message);
 
     const withCounts = started >= countsDueAt;
-    if (withCounts) countsDueAt = started + BEAT_MS;
+    if (withCounts) countsDueAt = started + restAfterCounts(cluster, next.leases.pools.length);
     const rewritten = new Set(next.pools.map(({ name }) => name));
     const pools = next.leases.pools.filter(({ name, urgent }) => (urgent || withCounts) && !rewritten.has(name));
     const writes = [
@@ -57,7 +57,7 @@ export function networkController({ store, recorder, registry, log, quarantineMs
     const outrun = await carryOut(store, writes, log, term);
     // Most of the time is left to the default network.
     await pause(4 * planningMs, term);
-    return outrun ? 0 : Math.max(countsDueAt - performance.now(), 0);
+    return outrun ? 0 : Math.min(BEAT_MS, Math.max(countsDueAt - performance.now(), 0));
   }
 
   return {

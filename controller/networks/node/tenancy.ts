@@ -16,7 +16,7 @@ import { asMember, blockOfEnd } from "../pools.ts";
 import { type Entry, entriesOf } from "../report.ts";
 import type { Member, Segment } from "./segment.ts";
 
-/** An ADD waits for seconds, so an older marker is that of one that was killed. */
+/** Shorter than for a block, since an ADD that was killed must not keep an end of a wire from the next. */
 const WAITING_MS = 15_000;
 /** Of those that wait for an end of a wire, no more than this can get one. */
 const ENDS = 2;
