@@ -45,7 +45,12 @@ export type Terms = NonNullable<Notice["networks"][number]["terms"]>;
 
 export const noticePath = (stateDir: string): string => `${networksDirectory(stateDir)}/notice.json`;
 
+/** A call that waits reads the notice many times a second, and one of 999 Networks is dear to decode. */
+let last: { text: string; notice: Notice | undefined } | undefined;
+
 export function readNotice(stateDir: string): Notice | undefined {
   const text = readIfPresent(noticePath(stateDir));
-  return text === undefined ? undefined : decodeJson(noticeSchema(), text);
+  if (text === undefined) return undefined;
+  if (last?.text !== text) last = { text, notice: decodeJson(noticeSchema(), text) };
+  return last.notice;
 }

@@ -15,7 +15,7 @@ import { annotationOf, readWish } from "../protocol/runtime-config.ts";
 import { drifted } from "../verbs/check.ts";
 import { isNewerThanCall, readValidAttachments } from "../verbs/gc.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
-import { type Joiner, join } from "./join.ts";
+import { announce, type Joiner, join } from "./join.ts";
 import { readNotice } from "./notice.ts";
 import { keyOf, type Owner, openNetworkStore, release, storedNetworks } from "./store.ts";
 import { isTapOf } from "./tap.ts";
@@ -32,6 +32,7 @@ export function beside(base: Role): Role {
       if (wishes.length === 0) return result;
       try {
         const joiner = joinerOf(call, false);
+        if (wishes.length > 1) await announce(joiner, wishes);
         // Those with a name go first, so that none finds it taken by one without.
         for (const wish of wishes.toSorted((a, b) => Number(!a.ifname) - Number(!b.ifname))) await join(joiner, wish);
       } catch (error) {
