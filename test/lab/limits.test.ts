@@ -36,8 +36,8 @@ const times = <T>(length: number, item: (i: number) => T) => Array.from({ length
 const address = (i: number) => `${10 + (i >> 23)}.${(i >> 15) & 255}.${(i >> 7) & 255}.${(i & 127) * 2}`;
 const nest = (levels: number) => "[".repeat(levels) + "]".repeat(levels);
 const subnet = (i: number) => `10.${i >> 8}.${i & 255}.0/24`;
-const object = (kind: string, spec: object) =>
-  JSON.stringify({ apiVersion: "podwire.io/v1alpha1", kind, metadata: { name: "a" }, spec });
+const object = (kind: string, spec: object, name = "a") =>
+  JSON.stringify({ apiVersion: "podwire.io/v1alpha1", kind, metadata: { name }, spec });
 const pool = (cidrs = [subnet(0)]) => object("AddressPool", { ipv4: { cidrs } });
 const POD = {
   metadata: { namespace: "default", name: "web" },
@@ -62,8 +62,8 @@ const applied = (text: string) => podwire("apply -f f", { f: text });
 const stored = (text: string) => podwire("status", { "store/nodes/a.json": text });
 const reported = (text: string) =>
   stored(JSON.stringify({ metadata: { name: "a", annotations: { [ANNOTATION.report]: text } } }));
-const network = (spec: object) =>
-  applied(object("Network", { type: "bridged", pool: { ipv4: "10.0.0.0/8" }, ...spec }));
+const network = (spec: object, name?: string) =>
+  applied(object("Network", { type: "bridged", pool: { ipv4: "10.0.0.0/8" }, ...spec }, name));
 const explained = (ingress: object[]) =>
   podwire("explain 192.0.2.9 web --port 80", {
     "store/pods/default_web.json": JSON.stringify(POD),
@@ -78,8 +78,18 @@ const lines = (count: number) => times(count, address).join("\n");
 test.each([
   ["bytes of a config file", 256 * KIB, (n) => config("mode: auto".padEnd(n)), /larger than the limit/],
   ["aliases in YAML", 100, (n) => config(`nodeIp: [&a ""${",*a".repeat(n)}]`), /limit of 100 aliases/],
+  // The start of the document, its key, colon and brackets are five, and an item with its comma two.
+  [
+    "tokens of YAML",
+    250_000,
+    (n) => kubeconfig(`${n % 2 ? "" : "&a "}a: [${"0,".repeat((n - 5) >> 1)}]`),
+    /limit of 250000/,
+  ],
+  ["days of a duration", 24, (n) => podwire(`whois 10.0.0.1 --at ${n}d`), /up to 24d/],
   ["bytes of a kubeconfig", 16 * MIB, (n) => kubeconfig(KUBECONFIG.padEnd(n)), /limit of 16 MiB/],
   ["bytes of a file to apply", MIB, (n) => applied(pool().padEnd(n)), /limit of 1 MiB/],
+  ["levels of a file to apply", 64, (n) => applied(`${pool().slice(0, -1)},"status":${nest(n - 1)}}`), /64 levels/],
+  ["characters of a Network's name", 32, (n) => network({}, "n".repeat(n)), /32/],
   ["ranges of a pool", 256, (n) => applied(pool(times(n, subnet))), /256/],
   ["exclusions of a Network", 128, (n) => network({ pool: { ipv4: "10.0.0.0/8", exclude: times(n, subnet) } }), /128/],
   [
@@ -113,11 +123,20 @@ test.each([
   ["bytes of a list", 64 * MIB, (n) => merged("10.0.0.1".padEnd(n)), /limit of 64 MiB/],
   ["entries of a list", 2 ** 21, (n) => merged(lines(n)), /limit of 2097152/],
   ["entries that each get an answer", 1e5, (n) => podwire("ip range -f f", { f: lines(n) }), /limit of 100000/],
+  [
+    "prefixes in an answer",
+    2 ** 21,
+    (n) => podwire(`ip split 10.0.0.0/11 ${times(n - 2 ** 21, () => "11.0.0.0/32").join(" ")} --length 32`),
+    /limit is 2097152/,
+  ],
+  ["regions of the rings", 15, (n) => podwire(`plan --scheme rings --regions ${n} --zones 15`), /15 regions/],
   ["pools of a plan", 1024, (n) => podwire(`plan --cidr 10.0.0.0/8 --zones ${n}`), /1024/],
 ])("%s: %i are read, and one more is refused", async (_, limit, read, complaint) => {
   const [within, beyond] = await Promise.all([read(limit), read(limit + 1)]);
   expect(beyond).toMatch(complaint);
-  expect(within).not.toMatch(/limit|levels|longer than|at most|from 1 to|Unreadable|BadAnnotation/);
+  expect(within).not.toMatch(
+    /limit|levels|longer than|at most|from 1 to|up to 24d|rings hold|Unreadable|BadAnnotation/,
+  );
 });
 
 const fill = (bytes: number, unit: string) => unit.repeat(Math.floor((bytes - 100) / unit.length));
@@ -137,6 +156,14 @@ test.each([
   ["a file to apply of keys", () => applied(keys(83_000) + keys(1)), /line 83001: "k0000" is given twice/],
   ["a file to apply of aliases", () => applied(ALIASES), /alias count/],
   ["a stored object of brackets", () => stored(`{"a":${nest(MIB / 2 - 10)}}`), /64 levels/],
+  [
+    "a stored object of mistakes",
+    () =>
+      podwire("status", {
+        "store/addresspools.podwire.io/a.json": object("AddressPool", { exclude: times(MIB / 2 - 100, () => 0) }),
+      }),
+    /exclude/,
+  ],
   ["a list of one word", () => merged(fill(64 * MIB, "1")), /not an IP address/],
   ["a list of one line", () => merged(fill(64 * MIB, "::,")), /limit of 2097152/],
   ["a list of wide ranges", () => merged(times(1e5, wideRange).join("\n")), /limit is 2097152/],

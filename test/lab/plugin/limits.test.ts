@@ -14,8 +14,8 @@ beforeAll(async () => {
   pod = await node.newPod();
 });
 
-function call(verb: string, input: string, command = [PODWIRE]) {
-  const env = { CNI_COMMAND: verb, CNI_CONTAINERID: "a", CNI_NETNS: pod.path, CNI_IFNAME: "eth0" };
+function call(verb: string, input: string, command = [PODWIRE], ifname = "eth0") {
+  const env = { CNI_COMMAND: verb, CNI_CONTAINERID: "a", CNI_NETNS: pod.path, CNI_IFNAME: ifname };
   return node.host.attempt(capped(command, { seconds: 5, mebibytes: 1024 }), { input, env });
 }
 
@@ -41,6 +41,14 @@ test.each([
 ])("%s: %i are served, and one more is refused", async (_, limit, input, complaint) => {
   for (const verb of ["ADD", "DEL"]) expect(await call(verb, input(limit))).toMatchObject({ exitCode: 0, stderr: "" });
   expect(errorOf(await call("ADD", input(limit + 1))).msg).toMatch(complaint);
+  expect(await node.holdings()).toEqual(NOTHING);
+});
+
+test("an interface's name of 15 bytes is served, and one of 16 is refused", async () => {
+  const named = (verb: string, ifname: string) => call(verb, config({}), [PODWIRE], ifname);
+  for (const verb of ["ADD", "DEL"])
+    expect(await named(verb, "e".repeat(15))).toMatchObject({ exitCode: 0, stderr: "" });
+  expect(errorOf(await named("ADD", "é".repeat(8))).details).toMatch(/1 to 15 bytes/);
   expect(await node.holdings()).toEqual(NOTHING);
 });
 
