@@ -7,6 +7,9 @@ import { directoriesOf, storesDirectory } from "./layout.ts";
 import { decodeJson, detailsSchema } from "./record.ts";
 import type { Allocation } from "./store.ts";
 
+/** No whole line is shorter. A failed parse is dear, and a damaged file can hold millions of scraps. */
+const SHORTEST_LINE = 80;
+
 /** An allocation of the present or the past. */
 export interface Holding extends Allocation {
   network: string;
@@ -63,10 +66,15 @@ function historyOf(stateDir: string, network: string): (Holding | undefined)[] {
     until: z.iso.datetime(),
     reboot: z.optional(z.boolean()),
   });
+  // A check stops at the first mistake, where a parse would describe each of a million.
+  const checked = z.pipe(
+    z.custom<z.input<typeof schema>>((value) => z.validate(schema, value)),
+    schema,
+  );
   const path = `${historyDirectory(stateDir)}/${network}.jsonl`;
   const lines = [`${path}.1`, path].flatMap((file) => (readIfPresent(file) ?? "").split("\n")).filter(Boolean);
   return lines.map((line) => {
-    const entry = decodeJson(schema, line);
+    const entry = line.length < SHORTEST_LINE ? undefined : decodeJson(checked, line);
     return entry && { ...entry, network };
   });
 }

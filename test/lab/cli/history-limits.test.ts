@@ -51,8 +51,14 @@ const ROOM = HISTORY_LIMIT_BYTES - lineOf(0).length;
 
 test.each([
   ["lines that were cut short", lineOf(0).slice(0, 60)],
+  ["lines of one letter", "\nx"],
+  ["empty objects", "\n{}"],
+  ["objects that are not JSON", "\n{x}"],
+  ["lines that only start and end well", `${lineOf(0).slice(0, 13)}}`],
+  ["bytes that are not UTF-8", "\n\xff\xfe\x80"],
   ["zeros, as a power loss leaves", "\n".padEnd(ROOM, "\0")],
   ["brackets", `\n${"[".repeat(ROOM / 2 - 1)}${"]".repeat(ROOM / 2 - 1)}`],
+  ["one line of mistakes", lineOf(0).replace('["', `[${"0,".repeat(ROOM / 2 - 200)}"`)],
 ])("files full of %s still give the line that is whole", async (_, damage) => {
   const count = Math.floor(ROOM / damage.length);
   const [older, newer] = [0, 1].map((i) => damage.repeat(count) + lineOf(i));
