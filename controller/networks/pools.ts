@@ -25,9 +25,10 @@ export const networkNamedBy = ({ configured }: Pool): string | undefined => conf
 export function poolOfNetwork({ name, spec }: Network, pools: Pool[]): (Pool & { number: number }) | undefined {
   const signature = spec && signatureOf(name, spec);
   return pools
+    .filter(({ configured }) => signature && configured === signature)
     .flatMap((pool) => {
       const number = numberOfPool(pool.name);
-      return signature && number && pool.configured === signature ? { ...pool, number } : [];
+      return number ? { ...pool, number } : [];
     })
     .sort((a, b) => b.status.cidrs.length - a.status.cidrs.length || a.number - b.number)[0];
 }
