@@ -9,6 +9,8 @@ export const NODE_FLAGS = [
   // Room for all that a call allocates, so that it ends before its first garbage collection.
   "--min-semi-space-size=4",
   "--disable-sigusr1",
+  // A host's OpenSSL settings are for its own OpenSSL, and Node exits on any that it cannot read.
+  "--openssl-config=/dev/null",
 ];
 
 /** What the daemons add to those flags, or take back. */

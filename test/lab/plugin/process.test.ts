@@ -46,6 +46,13 @@ test("the runtime's NODE_OPTIONS are not the plugin's", async () => {
   }
 });
 
+test("the host's OpenSSL settings are not the plugin's", async () => {
+  const node = await startNode();
+  const OPENSSL_CONF = `${node.stateDir}/openssl.cnf`;
+  writeFileSync(OPENSSL_CONF, "[unclosed\n");
+  expect((await node.addPod({ env: { OPENSSL_CONF } })).addresses).toHaveLength(2);
+});
+
 test("under the executable's flags, V8 takes the compiled code of Node's own modules", async () => {
   const node = await startNode();
   const { stderr } = await node.call("ADD", await node.newPod(), { env: { NODE_DEBUG_NATIVE: "CODE_CACHE" } });
