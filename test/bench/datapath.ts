@@ -8,7 +8,7 @@ import { printHeading, printRatio } from "./run/report.ts";
 
 const PATHS = { local: "same node", direct: "direct", vxlan: "VXLAN" } as const;
 const MEASURES = [
-  { title: "TCP throughput", unit: "Gbit/s", rounds: 30, prepare: throughput },
+  { title: "TCP throughput", unit: "Gbit/s", rounds: 60, prepare: throughput },
   { title: "Request rate", unit: "/s", rounds: 200, prepare: requestRate },
 ];
 

@@ -11,7 +11,7 @@ import { agentNode, referenceNode } from "./sites.ts";
 
 type Node = Site & { addresses: string[] };
 
-const ROUNDS = 25;
+const ROUNDS = 80;
 const FULL = 250;
 const PATIENCE_MS = 10_000;
 /** For the agent and the kernel to finish with one sample before the next is taken. */

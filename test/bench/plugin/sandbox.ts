@@ -10,7 +10,7 @@ import type { Programs } from "./programs.ts";
 import type { Site } from "./runtime.ts";
 import { agentNode, referenceNode } from "./sites.ts";
 
-const ROUNDS = 15;
+const ROUNDS = 60;
 /** For the agent and the kernel to finish with one sample before the next is taken. */
 const REST_MS = 50;
 const PLAIN: Sandbox = { name: "plain" };
