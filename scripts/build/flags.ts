@@ -21,7 +21,11 @@ export const DAEMONS = new Map([
   ["controller", DAEMON_FLAGS],
   // This one is on every node. V8 would let its heap grow to four times what is live, and the last tier of its
   // compiler holds more memory than its speed is worth here. A heap that is kept small needs no collections at rest.
-  ["agent", [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan", "--no-memory-reducer"]],
+  // Marking it a step at a time would keep all that a read-back allocates meanwhile.
+  [
+    "agent",
+    [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan", "--no-memory-reducer", "--no-incremental-marking"],
+  ],
 ]);
 
 /** Left to itself, glibc keeps a heap for each thread, and stops giving large buffers back once it has seen one freed. */

@@ -52,11 +52,17 @@ const NTF_SELF = 0x02;
 const NTF_MASTER = 0x04;
 const NTF_STICKY = 0x40;
 
-export function listNeighbours(netlink: Netlink, table: Neighbour["table"], ...links: number[]): Neighbour[] {
+export function listNeighbours(
+  netlink: Netlink,
+  table: Neighbour["table"],
+  links: number[],
+  keep = (_: Neighbour): boolean => true,
+): Neighbour[] {
   const body = join([table === "forwarding" ? AF_BRIDGE : 0], zeros(NDMSG_BYTES - 1));
-  return netlink.dump({ action: `list ${table} entries`, type: RTM_GETNEIGH, flags: 0, body }, (reply) =>
-    links.includes(linkOfNeighbour(reply)) ? readNeighbour(reply) : undefined,
-  );
+  return netlink.dump({ action: `list ${table} entries`, type: RTM_GETNEIGH, flags: 0, body }, (reply) => {
+    const entry = links.includes(linkOfNeighbour(reply)) ? readNeighbour(reply) : undefined;
+    return entry && keep(entry) ? entry : undefined;
+  });
 }
 
 export function setNeighbour(entry: Neighbour): Request {

@@ -49,11 +49,12 @@ const RTM_F_CLONED = 0x200;
 const IP6_RT_PRIO_USER = 1024;
 
 /** The routes that `protocol` made, in every table, or without it all routes. */
-export function listRoutes(netlink: Netlink, protocol?: number): Route[] {
+export function listRoutes(netlink: Netlink, protocol?: number, keep = (_: Route): boolean => true): Route[] {
   const request = { action: "list routes", type: RTM_GETROUTE, flags: 0, body: zeros(RTMSG_BYTES) };
-  return netlink.dump(request, (body) =>
-    protocol === undefined || protocolOf(body) === protocol ? readRoute(body) : undefined,
-  );
+  return netlink.dump(request, (body) => {
+    const route = protocol === undefined || protocolOf(body) === protocol ? readRoute(body) : undefined;
+    return route && keep(route) ? route : undefined;
+  });
 }
 
 /** By default it fails with EEXIST where the table has a route of the same destination and metric. */

@@ -74,5 +74,9 @@ await benchmark(async (scope) => {
   });
   printFigure("Idle at 100 nodes: resident, with the executable's pages", { value: most(1) / 2 ** 20, unit: "MiB" });
   printFigure("At 5,000 nodes: resident, most in a minute", { value: most(2) / 1e6, unit: "MB", atMost: 150 });
-  printFigure("At 5,000 nodes: resident, most since its start", { value: memoryOf(pid, "VmHWM") / 1e6, unit: "MB" });
+  printFigure("At 5,000 nodes: resident, most since its start", {
+    value: memoryOf(pid, "VmHWM") / 1e6,
+    unit: "MB",
+    atMost: 150,
+  });
 });

@@ -89,9 +89,7 @@ export function kindsFor(wirings: NetworkWiring[], parked: string[]): Kind[] {
         names.has(link.name) && isNetworkNumber(link.group) ? link.index : [],
       );
       const tables = links.length > 0 ? (["forwarding", "neighbour"] as const) : [];
-      return tables
-        .flatMap((table) => listNeighbours(host.netlink, table, ...links))
-        .filter(({ permanent }) => permanent);
+      return tables.flatMap((table) => listNeighbours(host.netlink, table, links)).filter(({ permanent }) => permanent);
     },
     key({ table, link, address, mac }) {
       if (table === "neighbour") return `${link} ${address}`;

@@ -55,8 +55,7 @@ export function addressesFor(
 }
 
 function defaultLinks(netlink: Netlink): number[] {
-  return listRoutes(netlink)
-    .filter(({ destination, table }) => destination.length === 0 && table === MAIN_TABLE)
+  return listRoutes(netlink, undefined, ({ destination, table }) => destination.length === 0 && table === MAIN_TABLE)
     .sort((a, b) => a.destination.family - b.destination.family || (a.metric ?? 0) - (b.metric ?? 0))
     .flatMap(({ link }) => link ?? []);
 }

@@ -43,8 +43,8 @@ export interface Listed<T> {
   name: string;
   /** Leaves out those whose link does not exist. */
   wanted(wiring: Wiring, host: Host): T[];
-  /** Only those that podwire made. */
-  list(host: Host): T[];
+  /** Only those that podwire made. Where there are thousands, it holds on to none that fails `isAmiss`. */
+  list(host: Host, isAmiss: (object: T) => boolean): T[];
   key(object: T): string;
   describe(object: T): string;
   matches(actual: T, wanted: T): boolean;
@@ -58,26 +58,25 @@ export interface Listed<T> {
 /** `varied` gives the same kind for another owner's objects. */
 export function listedKind<T>(kind: Listed<T>): Kind & { varied(parts: Partial<Listed<T>>): Kind } {
   const compare: Kind = (host, desired, assumed) => {
-    const actual = new Map<string, T>();
-    for (const object of assumed?.flatMap((wiring) => kind.wanted(wiring, host)) ?? kind.list(host)) {
-      actual.set(kind.key(object), object);
-    }
     // Of two objects with one key, the later counts.
-    const changes = new Map<string, Change>();
-    const kept = new Set<T | undefined>();
-    for (const wiring of desired) {
-      for (const object of kind.wanted(wiring, host)) {
-        const key = kind.key(object);
-        const found = actual.get(key);
-        kept.add(found);
-        if (found && kind.matches(found, object)) changes.delete(key);
-        else changes.set(key, new Put(kind, object, found));
-      }
+    const wanted = new Map<string, T>();
+    for (const wiring of desired) for (const object of kind.wanted(wiring, host)) wanted.set(kind.key(object), object);
+    const present = new Set<T>();
+    const isAmiss = (actual: T): boolean => {
+      const object = wanted.get(kind.key(actual));
+      if (object) present.add(object);
+      return !object || !kind.matches(actual, object);
+    };
+    const listed = assumed?.flatMap((wiring) => kind.wanted(wiring, host)) ?? kind.list(host, isAmiss);
+    const amiss = new Map(listed.filter(isAmiss).map((actual) => [kind.key(actual), actual]));
+
+    const puts: Change[] = [];
+    for (const [key, object] of wanted) {
+      if (amiss.has(key) || !present.has(object)) puts.push(new Put(kind, object, amiss.get(key)));
     }
-    const puts = [...changes.values()];
     const removals: Change[] = [];
-    for (const object of actual.values()) {
-      const removal = !kept.has(object) && kind.remove(object, host);
+    for (const [key, object] of amiss) {
+      const removal = !wanted.has(key) && kind.remove(object, host);
       if (removal) removals.push({ kind: kind.name, state: "stale", object: kind.describe(object), remedy: [removal] });
     }
     return kind.overlap ? [...puts, ...removals] : [...removals, ...puts];

@@ -10,11 +10,12 @@ export const neighbours = listedKind<Neighbour>({
       const link = links.get(device)?.index;
       return link ? { table, link, address, mac, permanent } : [];
     }),
-  list({ netlink, links }) {
+  list({ netlink, links }, isAmiss) {
     const link = links.get(TUNNEL_LINK)?.index;
     if (!link) return [];
-    const all = [...listNeighbours(netlink, "forwarding", link), ...listNeighbours(netlink, "neighbour", link)];
-    return all.filter(({ permanent }) => permanent);
+    return (["forwarding", "neighbour"] as const).flatMap((table) =>
+      listNeighbours(netlink, table, [link], (entry) => entry.permanent && isAmiss(entry)),
+    );
   },
   key: ({ table, link, address, mac }) => `${link} ${table === "forwarding" ? mac : address}`,
   describe: ({ table, address }) => `${table} entry ${address}`,

@@ -14,8 +14,12 @@ export const routes = listedKind<Route>({
       const { destination, protocol, table, metric, gateway, onlink, source } = route;
       return link ? { destination, protocol, table, metric, link, gateway, onlink, source } : [];
     }),
-  list: ({ netlink }) =>
-    listRoutes(netlink, ROUTE_PROTOCOL).filter(({ table }) => table === MAIN_TABLE || table === NODE_TABLE),
+  list: ({ netlink }, isAmiss) =>
+    listRoutes(
+      netlink,
+      ROUTE_PROTOCOL,
+      (route) => (route.table === MAIN_TABLE || route.table === NODE_TABLE) && isAmiss(route),
+    ),
   key: routeKey,
   describe: ({ destination }) => `route ${destination}`,
   matches: (actual, wanted) =>
