@@ -39,6 +39,8 @@ export interface Node {
   condition?: Condition;
   /** About annotations that could not be read, and count as absent. */
   problems: string[];
+  /** The store could not read it, so only its name is known. */
+  damaged?: true;
 }
 
 const text = z._default(z.string(), "");
@@ -87,6 +89,7 @@ export function readNode(object: StoredObject): Node {
       message: condition.message,
     },
     problems,
+    damaged: object.damaged ? true : undefined,
   };
 }
 

@@ -47,7 +47,7 @@ export function reviewBlocks(
       return { kept };
     }
     // With too little to judge it by, a block goes on as it is.
-    if (pool?.problem || (block.claim && !cluster.claimants)) {
+    if (pool?.problem || holder?.damaged || (block.claim && !cluster.claimants)) {
       const inService = block.phase !== "Recalled" && (block.lease ?? block.peer);
       return { node: inService ? holder : undefined, kept: kept || block.claim?.statefulSet !== undefined };
     }
@@ -75,7 +75,8 @@ export function reviewBlocks(
 
   const reviews = cluster.blocks.map((before): Review => {
     const holder = cluster.nodes.get(before.node ?? "");
-    const pool = poolOf(pools, before.cidr);
+    // A pool that is damaged in the store has no ranges to be known by.
+    const pool = poolOf(pools, before.cidr) ?? pools.find(({ name, problem }) => problem && name === before.pool);
     // Where its pool is gone or unreadable, a block goes on as that pool last said.
     const block = pool && !pool.problem ? inPool(before, pool) : before;
     const after = review(block, holder, purposeOf(before, holder, pool), circumstances);
