@@ -6,8 +6,8 @@ import type { Logger } from "../daemon/log.ts";
 import { isServing } from "../resources/block.ts";
 import type { Node } from "../resources/node.ts";
 import type { AgentSettings } from "../settings/settings.ts";
-import { type Attachment, openAddressStore } from "./attachments/attachment.ts";
-import { type ClusterSide, StoreKeeper } from "./attachments/keeper.ts";
+import { openAddressStore } from "./attachments/attachment.ts";
+import { type ClusterSide, StoreKeeper, type Survey } from "./attachments/keeper.ts";
 import { Census } from "./census.ts";
 import { ownRanges } from "./datapath/desired.ts";
 import { DatapathKeeper } from "./datapath/keeper.ts";
@@ -47,7 +47,7 @@ export class Agent {
   readonly #journal: Journal;
   /** Kept while the Node is deleted, since its pods still run. */
   #node: Node | undefined;
-  #attachments: Attachment[] = [];
+  #survey: Survey | undefined;
   #decision: Decision | undefined;
 
   constructor(services: Services) {
@@ -66,7 +66,11 @@ export class Agent {
   }
 
   get ipam(): object {
-    return ipamReport(this.#services.settings.nodeName, this.#decision?.holdings ?? [], this.#attachments);
+    return ipamReport(
+      this.#services.settings.nodeName,
+      this.#decision?.holdings ?? [],
+      this.#survey?.attachments ?? [],
+    );
   }
 
   /** Wakes the agent if the node has changed under it. */
@@ -116,16 +120,12 @@ export class Agent {
 
   async #converge(cluster: ClusterSide, step: (work: () => Promise<void>) => Promise<unknown>): Promise<void> {
     const { node, pools, census } = cluster;
-    const filter = async (pods: Attachment[]): Promise<void> =>
-      this.#journal.filtered(await this.#datapath.filter(pods));
-    // A new pod's hostPorts come first: its veth causes a read-back, which takes long on a full node.
-    if (this.#store.hasChanged && this.serving) await step(async () => filter(await this.#store.list()));
+    // Should the store fail, as when its lock's holder is frozen, routes and rules are kept for the pods last seen.
     const readBack = this.#datapath.isInDoubt;
-    const survey = await this.#store.survey(cluster, readBack);
-    this.#journal.surveyed(survey);
-    const { attachments } = survey;
-    this.#attachments = attachments;
-    const ranges = ownRanges(census, node.name, survey.lost, pools);
+    await step(() => this.#look(cluster, readBack));
+    if (!this.#survey) return;
+    const { attachments, lost } = this.#survey;
+    const ranges = ownRanges(census, node.name, lost, pools);
     await step(async () => {
       const attempts = await this.#datapath.route({ ...cluster, ranges, attachments }, readBack);
       this.#journal.routed(attempts, readBack, this.#datapath.current?.peers ?? []);
@@ -133,7 +133,18 @@ export class Agent {
       if (tunnel) throw new Error(`${tunnel.failure}; the kernel needs VXLAN, and vxlanPort must be free`);
       if (attempts.some(({ failure }) => failure)) this.#datapath.doubt(RETRY_REFUSED_MS);
     });
-    await filter(attachments);
+    this.#journal.filtered(await this.#datapath.filter(attachments));
+  }
+
+  async #look(cluster: ClusterSide, thorough: boolean): Promise<void> {
+    // A new pod's hostPorts come first: its veth causes a read-back, which takes long on a full node.
+    const pods = this.serving && this.#store.hasChanged ? await this.#store.list() : undefined;
+    if (pods && this.#datapath.lacksPortsOf(pods)) {
+      // A failure comes again, and is reported, at the end of the pass.
+      this.#journal.filtered(await this.#datapath.filter(pods).catch(() => "nothing" as const));
+    }
+    this.#survey = await this.#store.survey(cluster, thorough);
+    this.#journal.surveyed(this.#survey);
   }
 
   /** Opens blocks to pods, now that the kernel is ready for them. */

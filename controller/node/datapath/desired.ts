@@ -4,7 +4,7 @@ import { ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
 import { type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import { isSame } from "../../resources/parse.ts";
-import { FAMILIES, type Pool } from "../../resources/pool.ts";
+import { FAMILIES, type Pool, poolOf } from "../../resources/pool.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 import type { Attachment } from "../attachments/attachment.ts";
 import type { Census } from "../census.ts";
@@ -55,10 +55,7 @@ export function ownRanges(census: Census, nodeName: string, lost: Prefix[], pool
   return [
     // A block with no peer is one that the controller has not accepted, such as a pin outside every pool.
     ...census.routedTo(nodeName).flatMap(({ cidr, peer, masquerade = true }) => (peer ? { cidr, masquerade } : [])),
-    ...lost.map((cidr) => {
-      const pool = pools.find(({ status }) => status.cidrs.some((range) => range.contains(cidr)));
-      return { cidr, masquerade: pool?.spec.masquerade ?? true };
-    }),
+    ...lost.map((cidr) => ({ cidr, masquerade: poolOf(pools, cidr)?.spec.masquerade ?? true })),
   ];
 }
 

@@ -102,6 +102,10 @@ export class DatapathKeeper {
     this.#readBackAt = Math.min(this.#readBackAt, performance.now() + afterMs);
   }
 
+  lacksPortsOf(attachments: Attachment[]): boolean {
+    return !isSame(hostPortsOf(attachments), this.#ports);
+  }
+
   async filter(attachments: Attachment[]): Promise<Outcome> {
     if (!this.current) return "nothing";
     const ports = hostPortsOf(attachments);

@@ -6,7 +6,8 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { beforeAll, expect, test } from "vitest";
 import { NODES } from "../../../controller/resources/kinds.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
-import { eventually, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
+import { eventually, nft, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
+import { start } from "../../support/process.ts";
 import { type Lab, startLab } from "./lab.ts";
 
 const scope = suiteScope();
@@ -97,4 +98,14 @@ test("I1: the plugin is replaced while an older one is running", async () => {
   running.stdin.end('{"cniVersion":"1.0.0"}');
   expect(await once(running, "exit")).toEqual([0, null]);
   await node.addPod("after");
+});
+
+test("a deleted table comes back while a frozen plugin holds the store's lock", async () => {
+  const lock = ["flock", "--no-fork", `${node.stateDir}/v1/podwire`, "sh", "-c", "echo held; exec sleep 200"];
+  const holder = start(testScope(), lock);
+  await eventually(() => holder.log().includes("held"));
+  await nft(node.namespace, "delete table inet podwire");
+  await eventually(() => nft(node.namespace, "list table inet podwire"), 100_000);
+  await holder.stop();
+  await node.ready();
 });
