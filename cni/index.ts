@@ -1,10 +1,9 @@
-// What the agent needs of the plugin: the node's address store, and the kernel objects that follow from it.
+// What the agent needs of the plugin: the node's address store.
 export type { Entries, Usage } from "./store/entries.ts";
-export { usageOf } from "./store/entries.ts";
+export { MARKER_MS, usageOf } from "./store/entries.ts";
 export { historyDirectory } from "./store/history.ts";
 export { type Holding, type Holdings, readHoldings } from "./store/holdings.ts";
 export { networksDirectory, storesDirectory } from "./store/layout.ts";
 export { type Details, decodeJson, type PortMapping } from "./store/record.ts";
 export { AddressStore, type Transaction } from "./store/store.ts";
-export { hostRoute } from "./wiring/attach.ts";
 export { vethWitness } from "./wiring/witness.ts";

@@ -20,7 +20,7 @@ export interface Order<T> {
   details: Details;
   supply(transaction: Transaction): Supply;
   /** Puts the addresses to use. If it throws, they are given back and the witness takes apart what it made. */
-  use(picks: Pick[], transaction: Transaction): T;
+  use(picks: Pick[]): T;
 }
 
 const WAIT_FOR_BLOCK_MS = 5000;
@@ -72,7 +72,7 @@ function attempt<T>(
     }
     try {
       transaction.put({ key, addresses: choice.picks.map(({ address }) => address.toString()), details });
-      return { value: order.use(choice.picks, transaction) };
+      return { value: order.use(choice.picks) };
     } catch (error) {
       // In this order: should the kernel refuse, the addresses stay recorded until DEL succeeds.
       store.witness.dismantle(key);

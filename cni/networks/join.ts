@@ -27,9 +27,6 @@ export interface Joiner {
 /** Nothing is there yet, and the agent will ask for it once it sees that an attachment waits. */
 const AWAITED: Group[] = [{ stretches: [], canGrow: true }];
 
-/** The agent takes an old marker for that of a call that was killed. */
-const MARKER_MS = 10_000;
-
 /**
  * Asks for the blocks of several networks at once, so that their joins do not each wait for the agent and the
  * controller in turn. A wire's end is not asked for early, since it is kept only while its call goes on asking.
@@ -67,9 +64,6 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
       // The agent may have failed to set the network up while this call waited for it.
       const { closed, terms: now } = readNotice(stateDir)?.networks.find(({ name }) => name === network) ?? {};
       if (closed) throw new CniError(CODE.tryAgain, `network ${network} ${closed}`, "See podwire get networks.");
-      // The next attempt writes a fresh one.
-      const isOld = transaction.entries.waiting.some((entry) => entry.key === key && entry.at < Date.now() - MARKER_MS);
-      if (isOld) transaction.stopWaiting(key);
       // A bridge would not refuse an address whose record is lost, as a routing table does.
       transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);

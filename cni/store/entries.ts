@@ -5,6 +5,9 @@
 //   wait-<time>-<key>@<pool>   an ADD that is waiting for a block
 import { isPodLink } from "@podwire/shared/contracts/marks";
 
+/** A waiting ADD renews its marker at the first age, so one of the second is that of an ADD that was killed. */
+export const MARKER_MS = { renewed: 10_000, abandoned: 15_000 };
+
 /** Addresses are in their canonical text. */
 export interface Entries {
   allocations: Map<string, string[]>;

@@ -4,7 +4,7 @@ import { readIfPresent, writeIfChanged } from "@podwire/shared/system/atomic-fil
 import { hasCode, unless } from "@podwire/shared/system/libc";
 import { withLock } from "@podwire/shared/system/lock";
 import type { Network } from "../protocol/config.ts";
-import { allocationFile, type Entries, freedFile, parseEntries, waitingFile } from "./entries.ts";
+import { allocationFile, type Entries, freedFile, MARKER_MS, parseEntries, waitingFile } from "./entries.ts";
 import { History } from "./history.ts";
 import { directoriesOf } from "./layout.ts";
 import { type Details, decodeDetails, decodeJson, encodeDetails } from "./record.ts";
@@ -140,9 +140,11 @@ export class Transaction {
 
   /** Shows the agent that a pod needs a block of `pool`. */
   startWaiting(key: string, pool: string): void {
-    if (this.entries.waiting.some((entry) => entry.key === key && entry.pool === pool)) return;
+    const now = Date.now();
+    const own = this.entries.waiting.filter((entry) => entry.key === key && entry.pool === pool);
+    if (own.some(({ at }) => at > now - MARKER_MS.renewed)) return;
     this.stopWaiting(key);
-    writeFileSync(this.#path(waitingFile(Date.now(), key, pool)), "");
+    writeFileSync(this.#path(waitingFile(now, key, pool)), "");
   }
 
   stopWaiting(key: string): void {

@@ -1,5 +1,7 @@
 // The node's part in one network: its attachments and its leases, both kept under that network's lock.
+
 import type { AddressStore, Transaction } from "@podwire/cni";
+import { MARKER_MS } from "@podwire/cni";
 import { isPodLink } from "@podwire/shared/contracts/marks";
 import { Address } from "@podwire/shared/ip";
 import type { Link } from "@podwire/shared/netlink/link";
@@ -16,8 +18,6 @@ import { asMember, blockOfEnd } from "../pools.ts";
 import { type Entry, entriesOf } from "../report.ts";
 import type { Member, Segment } from "./segment.ts";
 
-/** Shorter than for a block, since an ADD that was killed must not keep an end of a wire from the next. */
-const WAITING_MS = 15_000;
 /** Of those that wait for an end of a wire, no more than this can get one. */
 const ENDS = 2;
 
@@ -70,7 +70,7 @@ export class Tenancy {
       const evicted = all.filter((attachment) => !members.includes(attachment)).map(({ key }) => key);
       const now = Date.now();
       const waiting = markers
-        .filter(({ at }) => at > now - WAITING_MS)
+        .filter(({ at }) => at > now - MARKER_MS.abandoned)
         .sort((a, b) => a.at - b.at)
         .map(({ key }) => key);
 

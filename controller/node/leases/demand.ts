@@ -1,4 +1,5 @@
 // How many blocks a node needs.
+import { MARKER_MS } from "@podwire/cni";
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { Address, type Family, Prefix } from "@podwire/shared/ip";
 import { blockSizeOf, familiesOf, familyKey, homePools, type Pool } from "../../resources/pool.ts";
@@ -8,8 +9,6 @@ import type { Holding } from "./holdings.ts";
 import type { Situation } from "./situation.ts";
 
 const MOST_HEADROOM = 8;
-/** An ADD waits for seconds, so an older marker is that of one that was killed. */
-const WAITING_MS = 60_000;
 
 /** A node's ordinary, open blocks of one pool and family. */
 export interface Stock {
@@ -28,7 +27,9 @@ export interface PoolStock {
 }
 
 export function stockOf(pool: Pool, open: Holding[], { entries, now }: Situation): PoolStock {
-  const waiting = entries.waiting.filter((entry) => entry.pool === pool.name && entry.at > now - WAITING_MS).length;
+  const waiting = entries.waiting.filter(
+    (entry) => entry.pool === pool.name && entry.at > now - MARKER_MS.abandoned,
+  ).length;
   const stocks = familiesOf(pool).map((family): Stock => {
     const holdings = open.filter(
       ({ block }) => !block.claim && block.pool === pool.name && block.cidr.family === family,
