@@ -5,6 +5,7 @@ import { isPodLink } from "@podwire/shared/contracts/marks";
 import { addressText } from "@podwire/shared/contracts/schemas";
 import * as z from "zod/mini";
 import type { Node } from "../resources/node.ts";
+import { isSame } from "../resources/parse.ts";
 import { reportSchema } from "../resources/report.ts";
 
 const entrySchema = z.extend(z.pick(reportSchema, { blocks: true, want: true, released: true }), {
@@ -32,4 +33,12 @@ const known = new WeakMap<Node, Entry[]>();
 export function entriesOf(node: Node): Entry[] {
   const text = node.networkReport;
   return text ? known.getOrInsertComputed(node, () => decodeJson(schema, text)?.networks ?? []) : [];
+}
+
+/** Whether the two differ, at most, in figures that nothing waits for. A Network's first and last attachment count. */
+export function isSameButForUsage(a: Entry[], b: Entry[]): boolean {
+  const withoutUsage = (entry: Entry): object => {
+    return { ...entry, attachments: entry.attachments > 0, blocks: entry.blocks.map(({ cidr }) => cidr) };
+  };
+  return isSame(a.map(withoutUsage), b.map(withoutUsage));
 }

@@ -81,7 +81,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
         reporting.run(() => publisher.publish(agent.standing, agent.nodeCount), signal),
         signal,
       ).catch(() => {}),
-      serveNetworks({ settings, store, nodes: view.nodes, registry, log }, signal),
+      serveNetworks({ settings, store, nodes: view.nodes, nodeCount: () => agent.nodeCount, registry, log }, signal),
       watchRivals(cniConfDir, warn, log, signal),
     ]);
     doomed.signal.throwIfAborted();

@@ -43,7 +43,6 @@ export function networkController({ store, recorder, registry, log, quarantineMs
     for (const { about, reason, message } of next.leases.warnings) recorder.warn(view.identify(about), reason, message);
 
     const withCounts = started >= countsDueAt;
-    if (withCounts) countsDueAt = started + restAfterCounts(cluster, next.leases.pools.length);
     const rewritten = new Set(next.pools.map(({ name }) => name));
     const pools = next.leases.pools.filter(({ name, urgent }) => (urgent || withCounts) && !rewritten.has(name));
     const writes = [
@@ -54,6 +53,7 @@ export function networkController({ store, recorder, registry, log, quarantineMs
         return guarding.length > 0 ? guarding : statusWrites(standing, networks, withCounts);
       }),
     ];
+    if (withCounts) countsDueAt = started + restAfterCounts(cluster, writes.filter(({ routine }) => routine).length);
     const outrun = await carryOut(store, writes, log, term);
     // Most of the time is left to the default network.
     await pause(4 * planningMs, term);

@@ -18,6 +18,7 @@ export interface Context {
   store: Store;
   /** It holds the agent's own Node. */
   nodes: Mirror<Node>;
+  nodeCount(): number;
   registry: Registry;
   log: Logger;
 }

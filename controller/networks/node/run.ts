@@ -3,9 +3,10 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { messageOf } from "@podwire/shared/system/text";
 import { Loop } from "../../daemon/loop.ts";
 import { Pace } from "../../node/pace.ts";
+import { usageGapMs } from "../../node/status/publisher.ts";
 import { NODES } from "../../resources/kinds.ts";
 import type { Node } from "../../resources/node.ts";
-import { formatEntries } from "../report.ts";
+import { type Entry, entriesOf, formatEntries, isSameButForUsage } from "../report.ts";
 import type { Context } from "./gate.ts";
 import { NetworkKeeper } from "./keeper.ts";
 import { selectsPods } from "./notice.ts";
@@ -18,7 +19,7 @@ const MOST_NAMED = 5;
 
 /** Resolves when `signal` aborts. */
 export async function runNetworks(
-  { settings, store, nodes, registry, log }: Context,
+  { settings, store, nodes, nodeCount, registry, log }: Context,
   signal: AbortSignal,
 ): Promise<void> {
   const { nodeName: name } = settings;
@@ -29,7 +30,8 @@ export async function runNetworks(
   const pace = new Pace(10);
   /** Kept while the Node is deleted, since its pods still run. */
   let node: Node | undefined;
-  let report: string | null | undefined;
+  let report: Entry[] | undefined;
+  let reportedAt = Number.NEGATIVE_INFINITY;
   let drifted = false;
   let followsPods = false;
 
@@ -44,7 +46,7 @@ export async function runNetworks(
     }
     drifted = false;
     const { entries, attempts } = await pace.run(() => keeper.pass(view, own));
-    report = formatEntries(entries);
+    report = entries;
     reporting.wake();
     const made = attempts.filter(({ failure }) => !failure).map(({ state, object }) => `${state} ${object}`);
     if (made.length > 0) log.info({ changes: made.length, first: made.slice(0, MOST_NAMED) }, "updated the Networks");
@@ -55,10 +57,12 @@ export async function runNetworks(
 
   async function publish(): Promise<number> {
     const [current, version] = [nodes.get(name), nodes.versionOf(name)];
-    if (current && report !== undefined && report !== (current.networkReport ?? null)) {
-      await store.patch(NODES, { name }, { annotations: { [ANNOTATION.networkReport]: report } });
-      await nodes.changedFrom(name, version, ECHO_MS);
-    }
+    if (!current || !report || formatEntries(report) === (current.networkReport ?? null)) return REST_MS;
+    const wait = reportedAt + usageGapMs(nodeCount()) - performance.now();
+    if (wait > 0 && isSameButForUsage(report, entriesOf(current))) return wait;
+    reportedAt = performance.now();
+    await store.patch(NODES, { name }, { annotations: { [ANNOTATION.networkReport]: formatEntries(report) } });
+    await nodes.changedFrom(name, version, ECHO_MS);
     return REST_MS;
   }
 

@@ -14,6 +14,8 @@ const USAGE_GAP_MS = 10_000;
 const USAGE_GAP_MS_PER_NODE = 60;
 const ECHO_MS = 5000;
 
+export const usageGapMs = (nodeCount: number): number => Math.max(USAGE_GAP_MS, nodeCount * USAGE_GAP_MS_PER_NODE);
+
 /** Writes the agent's standing to its own Node. */
 export class Publisher {
   readonly #store: Store;
@@ -37,8 +39,7 @@ export class Publisher {
     }
     const isStale = report && !isSame(report, node.report);
     const usageOnly = isStale && node.report && isSame(withoutUsage(report), withoutUsage(node.report));
-    const gapMs = Math.max(USAGE_GAP_MS, nodeCount * USAGE_GAP_MS_PER_NODE);
-    const wait = usageOnly ? this.#reportedAt + gapMs - performance.now() : 0;
+    const wait = usageOnly ? this.#reportedAt + usageGapMs(nodeCount) - performance.now() : 0;
     if (isStale && wait <= 0) {
       this.#reportedAt = performance.now();
       return this.#write(() =>
