@@ -5,7 +5,7 @@ import { digest } from "./digest.ts";
 export const ROUTE_PROTOCOL = 112;
 export const LINK_PREFIX = "pw";
 export const TUNNEL_LINK = "pw-vxlan";
-/** The link group of a pod's host veth. The agent's rules know a pod by it from its first packet. */
+/** The link group of a pod's host veth. The agent's rules know a pod by it from its first packet. A multiple of 4. */
 export const POD_GROUP = 112;
 /** The groups up to this one are also pods': those that a NetworkPolicy may select. See `podGroup`. */
 export const GUARDED_POD_GROUP = 115;
