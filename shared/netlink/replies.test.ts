@@ -7,6 +7,8 @@ import { attribute, cString, encodeMessage, join, parseAttributes, parseMessages
 import { linkOfNeighbour, readNeighbour } from "./neighbour.ts";
 import { readConnection } from "./netfilter.ts";
 import { readRoute } from "./route.ts";
+import { readRule } from "./rule.ts";
+import { failureIn } from "./socket.ts";
 
 const bytes = (length: number) => fc.array(fc.nat(255), { minLength: length, maxLength: length });
 
@@ -32,6 +34,8 @@ test.each([
   ["route", readRoute, 12],
   ["neighbour", (body) => [linkOfNeighbour(body), readNeighbour(body)], 12],
   ["connection", readConnection, 4],
+  ["rule", readRule, 12],
+  ["failure", (body) => failureIn({ type: 2, flags: 0, sequence: 1, body }, { action: "ask" }), 20],
   ["datagram", parseMessages, 16],
 ])("any %s from the kernel gives a value or a clear error", (_, read, header) => {
   const outcomes = new Set();

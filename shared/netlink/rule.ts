@@ -47,7 +47,7 @@ export function deleteRule(rule: Rule): Request {
   return { action: `delete IPv${rule.family} routing rule`, type: RTM_DELRULE, flags: 0, body: describe(rule) };
 }
 
-function readRule(body: Buffer): Rule | undefined {
+export function readRule(body: Buffer): Rule | undefined {
   const family = readFamily(body);
   const attributes = parseAttributes(body, FIB_RULE_HDR_BYTES);
   return (

@@ -183,7 +183,7 @@ function errnoIn({ type, body }: Message): number {
   return (type === NLMSG_ERROR || type === NLMSG_DONE) && body.length >= 4 ? -body.readInt32LE(0) : 0;
 }
 
-function failureIn(message: Message, request: Request): SystemError | undefined {
+export function failureIn(message: Message, request: Request): SystemError | undefined {
   const errno = errnoIn(message);
   if (errno <= 0) return undefined;
   const { type, body } = message;

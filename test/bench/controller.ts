@@ -97,14 +97,14 @@ await benchmark(async (scope) => {
     nodes = all;
     const samples = await interleave(rounds, { podwire, bare }, { warmUp: 0 });
     const [ours, theirs] = [samples.podwire, samples.bare].map((times) => times.map((ms) => ms / 1000));
-    const measure = `${size.toLocaleString("en")} nodes, ${rounds === 1 ? "one round" : `${rounds} rounds`}`;
+    const measure = `${size.toLocaleString("en")} nodes, ${rounds} rounds`;
     printRatio(measure, { ours, theirs, peer: "bare client", unit: "s", ...target });
     return [ours, theirs].map(median);
   }
 
   printHeading("Leasing every node of a new cluster, on a real kube-apiserver");
   const few = await contest(500, 3);
-  const many = await contest(5000, 1, { atMost: 2 });
+  const many = await contest(5000, 3, { atMost: 2 });
   const [ours, theirs] = few.map((time, contestant) => [(100 * time) / many[contestant]]);
   printRatio("500 nodes, as a share of the time for 5,000", { ours, theirs, peer: "bare client", unit: "%" });
   printFigure("Peak resident memory", { value: peakMb, unit: "MB", atMost: 250 });
