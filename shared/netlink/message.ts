@@ -100,6 +100,12 @@ export function readU32(value: Buffer | undefined): number | undefined {
   return value?.readUInt32LE(0);
 }
 
+/** Netfilter's numbers are in network order. */
+export function readBe32(value: Buffer | undefined): number | undefined {
+  if (value && value.length < 4) throw malformed("number", 0);
+  return value?.readUInt32BE(0);
+}
+
 export function readString(value: Buffer | undefined): string | undefined {
   return value?.toString("utf8", 0, value.includes(0) ? value.indexOf(0) : value.length);
 }

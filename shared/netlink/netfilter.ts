@@ -1,7 +1,7 @@
 import type { Address, Family } from "../ip/index.ts";
 import { hasCode } from "../system/libc.ts";
-import { attribute, familyCode, join, nested, optional, parseAttributes, readAddress, zeros } from "./message.ts";
-import { NETLINK_NETFILTER, type Netlink, withNetlink } from "./socket.ts";
+import { attribute, familyCode, join, nested, optional, parseAttributes, readAddress } from "./message.ts";
+import { NETLINK_NETFILTER, withNetlink } from "./socket.ts";
 
 /** One direction of a tracked connection. */
 interface Tuple {
@@ -23,20 +23,12 @@ export const IPPROTO_UDP = 17;
 
 const IPCTNL_MSG_CT_GET = 0x101;
 const IPCTNL_MSG_CT_DELETE = 0x102;
-const NFT_MSG_GETGEN = 0xa10;
-const NFTA_GEN_ID = 1;
 const NFGENMSG_BYTES = 4;
 const CTA = { TUPLE_ORIG: 1, TUPLE_REPLY: 2, STATUS: 3, ID: 12, ZONE: 18 };
 const CTA_TUPLE = { IP: 1, PROTO: 2 };
 const CTA_IP = { V4_SRC: 1, V4_DST: 2, V6_SRC: 3, V6_DST: 4 };
 const CTA_PROTO = { NUM: 1, SRC_PORT: 2, DST_PORT: 3 };
 const IPS_SEEN_REPLY = 2;
-
-/** A value that changes with every change to any nftables table in the namespace. */
-export function rulesetGeneration(netfilter: Netlink): string | undefined {
-  const request = { action: "read the nftables generation", type: NFT_MSG_GETGEN, flags: 0, body: zeros(4) };
-  return netfilter.get(request, (body) => parseAttributes(body, NFGENMSG_BYTES).get(NFTA_GEN_ID)?.toString("hex"));
-}
 
 /** Forgets every connection from or to these addresses, so that their next holder inherits none. */
 export function forgetAddresses(addresses: Address[]): void {

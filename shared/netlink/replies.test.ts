@@ -6,6 +6,7 @@ import { readLink } from "./link.ts";
 import { attribute, cString, encodeMessage, join, parseAttributes, parseMessages } from "./message.ts";
 import { linkOfNeighbour, readNeighbour } from "./neighbour.ts";
 import { readConnection } from "./netfilter.ts";
+import { readForwardChain, readGeneration, readIsAwake } from "./nftables.ts";
 import { readRoute } from "./route.ts";
 import { readRule } from "./rule.ts";
 import { failureIn } from "./socket.ts";
@@ -34,6 +35,9 @@ test.each([
   ["route", readRoute, 12],
   ["neighbour", (body) => [linkOfNeighbour(body), readNeighbour(body)], 12],
   ["connection", readConnection, 4],
+  ["generation", readGeneration, 4],
+  ["table", readIsAwake, 4],
+  ["chain", readForwardChain, 4],
   ["rule", readRule, 12],
   ["failure", (body) => failureIn({ type: 2, flags: 0, sequence: 1, body }, { action: "ask" }), 20],
   ["datagram", parseMessages, 16],

@@ -1,9 +1,10 @@
 // Other firewalls that drop forwarded packets. Any table can drop a packet, and none can overrule that.
 import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
+import type { ForwardChain } from "@podwire/shared/netlink/nftables";
 import { NET_SYSCTLS, readSysctl } from "@podwire/shared/system/sysctl";
 import { FAMILIES } from "../../resources/pool.ts";
 import { nft } from "../nftables/nft.ts";
-import { type ForwardChain, forwardChains } from "../nftables/ruleset.ts";
+import { forwardChains } from "../nftables/ruleset.ts";
 import { legacyDropsPods } from "./legacy-iptables.ts";
 
 const IP = { 4: "ip", 6: "ip6" };
