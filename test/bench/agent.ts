@@ -1,6 +1,6 @@
 // What an agent costs as its cluster grows. The cluster is dual-stack, and every peer is behind the tunnel.
-import { readdirSync, readFileSync } from "node:fs";
 import { setTimeout as pause } from "node:timers/promises";
+import { busyMs, memoryOf } from "../support/usage.ts";
 import { startCluster } from "./agent/cluster.ts";
 import { firstSync } from "./agent/first-sync.ts";
 import { benchmark, interleave, timed } from "./run/measure.ts";
@@ -11,19 +11,6 @@ const JOINS = 25;
 const SETTLING_MS = 15_000;
 /** Two rounds of the agent's timers. */
 const IDLE_MS = 60_000;
-
-/** A line of /proc/PID/status, in bytes. */
-function memoryOf(pid: number, line: string): number {
-  return Number(new RegExp(`^${line}:\\s*(\\d+)`, "m").exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]) * 1024;
-}
-
-/** The processor time of its threads, and of the programs that it has run. */
-function busyMs(pid: number): number {
-  const read = (path: string) => readFileSync(`/proc/${pid}/${path}`, "utf8").split(" ").map(Number);
-  const threads = readdirSync(`/proc/${pid}/task`).map((task) => read(`task/${task}/schedstat`)[0] / 1e6);
-  const childrenTicks = read("stat").slice(15, 17);
-  return [...threads, ...childrenTicks.map((ticks) => ticks * 10)].reduce((sum, ms) => sum + ms);
-}
 
 await benchmark(async (scope) => {
   printHeading("An agent among dual-stack peers, all behind the tunnel");

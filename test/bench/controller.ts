@@ -1,6 +1,5 @@
 // How long the controller takes, from its start, to lease every node of a new cluster, beside a bare client that
 // makes the same writes: an AddressBlock and an annotation for each node.
-import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as pause } from "node:timers/promises";
 import { Prefix } from "@podwire/shared/ip";
@@ -8,6 +7,7 @@ import { blockName } from "../../controller/resources/block.ts";
 import { startControlPlane } from "../kube/harness/control-plane.ts";
 import { eventually } from "../support/eventually.ts";
 import { PODWIRE } from "../support/plugin.ts";
+import { memoryOf } from "../support/usage.ts";
 import { bareClient, inParallel } from "./controller/bare-client.ts";
 import { addressOfNode, nameOfNode, nodeObject } from "./controller/node-object.ts";
 import { benchmark, interleave, median, timed } from "./run/measure.ts";
@@ -72,10 +72,7 @@ await benchmark(async (scope) => {
       await pause(50);
     }
     const ms = performance.now() - started;
-    peakMb = Math.max(
-      peakMb,
-      Number(readFileSync(`/proc/${controller.pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)[1]) / 1000,
-    );
+    peakMb = Math.max(peakMb, memoryOf(controller.pid, "VmHWM") / 1e6);
     await controller.stop();
     await eventually(checkLeases);
     return ms;

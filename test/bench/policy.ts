@@ -1,8 +1,8 @@
 // A node with 100 pods under 1,000 policies in a cluster of 10,000 pods, beside a node that enforces none.
-import { readFileSync } from "node:fs";
 import { setTimeout as pause } from "node:timers/promises";
 import { PODS } from "../../controller/resources/kinds.ts";
 import { tap } from "../lab/policy/packets.ts";
+import { memoryOf } from "../support/usage.ts";
 import { startCluster } from "./policy/cluster.ts";
 import { trafficBetween } from "./policy/traffic.ts";
 import { NAMESPACES, PORT } from "./policy/workload.ts";
@@ -65,6 +65,5 @@ await benchmark(async (scope) => {
   await compare("New connections", "per s", (traffic) => traffic.connections());
   printFigure("From a remote pod's label to enforcement, median", { value: median(delays), unit: "ms" });
   printFigure("The same, slowest", { value: quantile(delays, 1), unit: "ms" });
-  const peak = Number(readFileSync(`/proc/${guarded.agent().pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)?.[1]);
-  printFigure("Agent, peak resident", { value: (peak * 1024) / 1e6, unit: "MB", atMost: 200 });
+  printFigure("Agent, peak resident", { value: memoryOf(guarded.agent().pid, "VmHWM") / 1e6, unit: "MB", atMost: 200 });
 });

@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { memoryOf } from "../support/usage.ts";
 import type { SoakCluster } from "./cluster.ts";
 
 /** Resident memory of each daemon, sampled through the run. */
@@ -13,8 +13,7 @@ export class MemoryLog {
       ...controllers.map(({ pid }) => ({ role: "controller", pid })),
     ];
     for (const { role, pid } of daemons) {
-      const kilobytes = Number(readFileSync(`/proc/${pid}/status`, "utf8").match(/VmRSS:\s*(\d+)/)?.[1]);
-      this.#samples.getOrInsert(`${role} ${pid}`, []).push(kilobytes / 1000);
+      this.#samples.getOrInsert(`${role} ${pid}`, []).push(memoryOf(pid, "VmRSS") / 1e6);
     }
   }
 

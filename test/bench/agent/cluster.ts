@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as pause } from "node:timers/promises";
-import { rulesetGeneration } from "@podwire/shared/netlink/netfilter";
+import { rulesetGeneration } from "@podwire/shared/netlink/nftables";
 import { NETLINK_NETFILTER, Netlink } from "@podwire/shared/netlink/socket";
 import { parse } from "yaml";
 import { within } from "../../../controller/demo/sockets.ts";

@@ -65,7 +65,7 @@ function prepare(): Work {
 
 const work = prepare();
 work.round();
-const megabytes = process.resourceUsage().maxRSS / 1024;
+const megabytes = (process.resourceUsage().maxRSS * 1024) / 1e6;
 process.send?.({ megabytes, answer: createHash("sha256").update(work.answers().join()).digest("hex") } satisfies Start);
 process.on("message", () => {
   const start = processorMs();
