@@ -4,6 +4,6 @@ export { openPodNamespace } from "../wiring/pod-namespace.ts";
 export { hostSysctls, rulesFor } from "./host-end.ts";
 export { join } from "./join.ts";
 export * from "./marks.ts";
-export { NETWORK_TYPES, type NetworkType, type Notice, noticePath, type Terms } from "./notice.ts";
+export { NETWORK_TYPES, type NetworkType, type Notice, noticePath, readNotice, type Terms } from "./notice.ts";
 export { belongsTo, keyOf, type Owner, openNetworkStore, release, removeTaps, storedNetworks } from "./store.ts";
 export { awaitAdmission, INTERFACE_NAME, NETWORK_NAME } from "./wishes.ts";

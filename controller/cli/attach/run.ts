@@ -11,6 +11,7 @@ import {
   type Owner,
   openNetworkStore,
   openPodNamespace,
+  readNotice,
   release,
   storedNetworks,
 } from "@podwire/cni/networks";
@@ -63,10 +64,13 @@ export async function attach(typed: string, options: AttachOptions): Promise<voi
 export async function detach(typed: string, options: Target): Promise<void> {
   const { network, path, stateDir } = understand(typed, options);
   const owner = ownerOf(path);
-  if (!storedNetworks(stateDir).includes(network))
+  const isStored = storedNetworks(stateDir).includes(network);
+  if (!isStored && !readNotice(stateDir)?.networks.some(({ name }) => name === network))
     throw new Error(`this node knows no network ${network}; see podwire get networks`);
   const found =
-    owner && (await release(openNetworkStore(stateDir, network, new Netlink()), keyOf(network, owner), path));
+    isStored &&
+    owner &&
+    (await release(openNetworkStore(stateDir, network, new Netlink()), keyOf(network, owner), path));
   await printLines([printable(`${path} ${found ? "is detached from" : "was not attached to"} network ${network}`)]);
 }
 

@@ -1,12 +1,13 @@
 // One pass of the agent's part, from the Networks to the node's stores, its kernel and the plugin's notice.
 import { mkdirSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
-import { networksDirectory } from "@podwire/cni";
+import { networksDirectory, storesDirectory } from "@podwire/cni";
 import { belongsTo, bridgeName, noticePath, openNetworkStore, storedNetworks } from "@podwire/cni/networks";
 import { isPodLink } from "@podwire/shared/contracts/marks";
 import { type Link, listLinks } from "@podwire/shared/netlink/link";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { writeIfChanged } from "@podwire/shared/system/atomic-file";
+import { StoreWatch } from "../../node/attachments/store-watch.ts";
 import { siteOf } from "../../node/datapath/site.ts";
 import { addressesFor, readUplinks } from "../../node/datapath/underlay.ts";
 import type { Attempt } from "../../node/kernel/reconciler.ts";
@@ -15,6 +16,7 @@ import type { AgentSettings } from "../../settings/settings.ts";
 import type { Network } from "../network.ts";
 import { type Entry, entriesOf } from "../report.ts";
 import { wireSegment } from "./desired.ts";
+import { involvedIn } from "./involvement.ts";
 import { NetworkKernel } from "./kernel.ts";
 import { isNetworkNumber } from "./kinds.ts";
 import { faultOf, mtuOf, noticeOf } from "./notice.ts";
@@ -29,16 +31,20 @@ export class NetworkKeeper {
   readonly #netlink = new Netlink();
   readonly #kernel: NetworkKernel;
   readonly #tenancies = new Map<string, Tenancy>();
+  /** The plugin makes a network's store when the first attachment asks for it. */
+  readonly #stores: StoreWatch;
   #networks: Network[] = [];
 
   constructor(settings: AgentSettings, wake: () => void) {
     this.#settings = settings;
     this.#wake = wake;
     this.#kernel = new NetworkKernel(settings, this.#netlink);
+    this.#stores = new StoreWatch(storesDirectory(networksDirectory(settings.stateDir)), wake);
   }
 
   /** Wakes the agent if a store has changed, and says whether the kernel may have. */
   poll(): boolean {
+    this.#stores.poll();
     for (const { watch } of this.#tenancies.values()) watch.poll();
     return this.#kernel.mayHaveDrifted();
   }
@@ -52,9 +58,11 @@ export class NetworkKeeper {
     this.#networks = networks;
     const segments = segmentsOf(networks, pools, [...view.blocks.values()], entriesOf(node));
     const links = listLinks(this.#netlink);
+    this.#stores.renew();
+    const stored = new Set([...storedNetworks(settings.stateDir), ...this.#tenancies.keys()]);
 
     const parts = [];
-    for (const segment of segments) {
+    for (const segment of involvedIn(segments, { node, site, stored, links })) {
       const presence = await this.#tenancyOf(segment.name).survey(segment, node, links);
       const { type, port } = segment.spec;
       const name = type === "bridged" && port?.node === node.name ? port.interface : undefined;
@@ -73,12 +81,12 @@ export class NetworkKeeper {
     const faults = new Map(segments.map((segment) => [segment.name, faultOf(segment, site, attempts)]));
 
     // The notice goes first, so that no block is opened to the plugin in a network that does not work here.
-    const remains = await this.#forgetAllBut(segments);
+    const remains = await this.#forget(stored.difference(new Set(segments.map(({ name }) => name))));
     if (networks.length === 0 && !remains) {
       rmSync(networksDirectory(settings.stateDir), { recursive: true, force: true });
     } else {
       const notice = noticeOf({ networks, segments, faults, pools, pods: [...view.pods.values()], site, settings });
-      mkdirSync(networksDirectory(settings.stateDir), { recursive: true, mode: 0o700 });
+      mkdirSync(storesDirectory(networksDirectory(settings.stateDir)), { recursive: true, mode: 0o700 });
       writeIfChanged(noticePath(settings.stateDir), `${JSON.stringify(notice)}\n`);
     }
     const entries: Entry[] = [];
@@ -91,6 +99,7 @@ export class NetworkKeeper {
   }
 
   close(): void {
+    this.#stores.close();
     for (const { watch } of this.#tenancies.values()) watch.close();
     this.#kernel.close();
     this.#netlink.close();
@@ -103,10 +112,9 @@ export class NetworkKeeper {
   }
 
   /** The store of a network that is gone stays until its last attachment has had its DEL. Says whether any does. */
-  async #forgetAllBut(segments: Segment[]): Promise<boolean> {
-    const known = new Set([...storedNetworks(this.#settings.stateDir), ...this.#tenancies.keys()]);
+  async #forget(gone: Set<string>): Promise<boolean> {
     let remains = false;
-    for (const name of known.difference(new Set(segments.map((segment) => segment.name)))) {
+    for (const name of gone) {
       const { store, watch } = this.#tenancyOf(name);
       await store.transaction((transaction) => {
         transaction.collect();

@@ -182,6 +182,15 @@ describe("attach", () => {
     expect(await linksIn(namespace)).toEqual(["lo"]);
   });
 
+  test("detach knows a Network that nothing on the node has joined", async () => {
+    await lab.create("unused", { type: "routed", pool: { ipv4: "10.99.0.0/24" } });
+    const namespace = await fresh();
+    await eventually(async () =>
+      expect((await podwire("detach", "unused", "--netns", namespace.name)).stdout).toMatch(/was not attached/),
+    );
+    expect(existsSync(`${lab.a.stateDir}/networks/v1/unused`)).toBe(false);
+  });
+
   test("says that it needs root, and leaves nothing", async () => {
     const [namespace, before] = [await fresh(), await linksIn(lab.a.namespace)];
     const command = ["setpriv", "--bounding-set=-all", ...onNode("attach", "lan", "--netns", namespace.name)];

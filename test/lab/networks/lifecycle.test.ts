@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { storedNetworks } from "@podwire/cni/networks";
 import { beforeAll, describe, expect, test } from "vitest";
 import { BLOCKS, NETWORKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
 import { listAll } from "../../../controller/store/list.ts";
@@ -42,13 +43,14 @@ test("with no Network, neither the agent nor the plugin runs their code", async 
   expect([bundle("plugin").includes("pw-br"), bundle("networks").includes("pw-br")]).toEqual([false, true]);
 });
 
-test("a node with no member has no kernel object of a Network", async () => {
+test("a node with no member has no kernel object of a Network, and no store for a DEL to open", async () => {
   await Promise.all(
     TYPES.map(async (type) => Object.assign(numbers, { [type]: await lab.create(type, specOf(type)) })),
   );
   await eventually(() => existsSync(`${lab.a.stateDir}/networks/notice.json`));
   expect((await lab.a.ask("/metrics")).body).toContain("podwire_agent_networks");
   expect(await kernelObjects(lab.a.namespace)).toEqual([]);
+  expect(storedNetworks(lab.a.stateDir)).toEqual([]);
   for (const type of TYPES) {
     pods[type] = await Promise.all([lab.a, lab.b].map((node) => lab.join(node, `${type}-${node.name}`, type)));
   }

@@ -1,5 +1,6 @@
 // The stated limits of Networks, with the controller, the agents and the plugin under caps.
 import { mkdirSync, readdirSync, writeFileSync } from "node:fs";
+import { storedNetworks } from "@podwire/cni/networks";
 import { Prefix } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
 import { poolName } from "../../../controller/networks/partition.ts";
@@ -80,6 +81,7 @@ test("999 Networks are served, and one more is told that it waits for a number",
   await echoServer(to);
   for (const link of ["net1", "net2"])
     await expectTraffic(from, await addressesOn(from, link), await addressesOn(to, link));
+  expect(storedNetworks(node.stateDir).sort()).toEqual(["n0", "n999"]);
 });
 
 test("a pod joins 16 networks, which it asks for at once, and one that names 17 is refused", async () => {
