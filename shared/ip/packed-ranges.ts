@@ -73,22 +73,36 @@ export class PackedRanges {
   /** In normal form, the last row that starts at or before `address`, or -1. */
   search(address: Address): number {
     const { words, width } = this;
-    const top = address.a >>> 0;
     let low = 0;
     let high = this.count;
     if (high >= MANY) {
       this.buckets ??= new Buckets(words, 2 * width, high);
-      const bucket = this.buckets.of(top);
+      const bucket = this.buckets.of(address.a >>> 0);
       low = this.buckets.startOf(bucket);
       high = this.buckets.startOf(bucket + 1);
     }
     while (low < high) {
       const middle = (low + high) >>> 1;
-      const word = words[2 * middle * width] ?? 0;
-      if (word === top ? Address.compare(this.first(middle), address) <= 0 : word < top) low = middle + 1;
+      if (this.compare(2 * middle * width, address) <= 0) low = middle + 1;
       else high = middle;
     }
     return low - 1;
+  }
+
+  endsAtOrAfter(row: number, address: Address): boolean {
+    return this.compare((2 * row + 1) * this.width, address) >= 0;
+  }
+
+  /** The sign of the address at `at` less `address`, with no object made. */
+  private compare(at: number, address: Address): number {
+    const { words } = this;
+    const top = (words[at] ?? 0) - (address.a >>> 0);
+    if (top !== 0 || this.family === 4) return top;
+    return (
+      (words[at + 1] ?? 0) - (address.b >>> 0) ||
+      (words[at + 2] ?? 0) - (address.c >>> 0) ||
+      (words[at + 3] ?? 0) - (address.d >>> 0)
+    );
   }
 
   private addRow(): number {

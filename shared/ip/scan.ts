@@ -6,8 +6,10 @@ import { quote } from "./error.ts";
 const DOT = 0x2e;
 const COLON = 0x3a;
 const ZERO = 0x30;
-const LOWER_A = 0x61;
-const LOWER_CASE_BIT = 0x20;
+/** A table in place of branches: digits and letters alternate in a way that the processor cannot predict. */
+const HEX_DIGITS = Int8Array.from({ length: 128 }, (_, code) =>
+  "0123456789abcdef".indexOf(String.fromCharCode(code).toLowerCase()),
+);
 
 /** Reads dotted decimal in `text[start, end)` as a signed 32-bit word. */
 export function scanIPv4(text: string, start: number, end: number): number | string {
@@ -48,6 +50,12 @@ export function scanIPv6(text: string, end: number): Groups | string {
     const start = at;
     let group = 0;
     let code = 0;
+    // Most groups have four digits, which are read with one test.
+    const four = at + 4 <= end ? fourDigits(text, at) : -1;
+    if (four >= 0) {
+      group = four;
+      at += 4;
+    }
     for (; at < end; at++) {
       code = text.charCodeAt(at);
       const digit = hexDigit(code);
@@ -97,11 +105,15 @@ export function scanDecimal(text: string, start: number, max: number): number {
   return value;
 }
 
-/** Arithmetic in place of branches: digits and letters alternate in a way that the processor cannot predict. */
+/** Negative unless all are hexadecimal. */
+function fourDigits(text: string, at: number): number {
+  const high = (hexDigit(text.charCodeAt(at)) << 4) | hexDigit(text.charCodeAt(at + 1));
+  const low = (hexDigit(text.charCodeAt(at + 2)) << 4) | hexDigit(text.charCodeAt(at + 3));
+  return (high << 8) | low;
+}
+
 function hexDigit(code: number): number {
-  const isDigit = +((code - ZERO) >>> 0 < 10);
-  const isLetter = +(((code | LOWER_CASE_BIT) - LOWER_A) >>> 0 < 6);
-  return (isDigit | isLetter) === 0 ? -1 : (code & 0xf) + 9 * isLetter;
+  return HEX_DIGITS[code] ?? -1;
 }
 
 function unexpected(text: string, at: number): string {

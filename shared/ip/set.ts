@@ -169,7 +169,7 @@ export class AddressSet {
   private reaches(start: Address, end: Address): boolean {
     const ranges = start.family === 4 ? this.ipv4 : this.ipv6;
     const row = ranges.search(start);
-    return row >= 0 && Address.compare(ranges.last(row), end) >= 0;
+    return row >= 0 && ranges.endsAtOrAfter(row, end);
   }
 
   private eachPrefix(visit: (prefix: Prefix) => void): void {
