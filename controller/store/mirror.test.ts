@@ -33,9 +33,9 @@ async function mirrored() {
 }
 
 test("a change is announced only if what is kept differs", async () => {
-  const { onChange, annotate, held } = await mirrored();
+  const { store, onChange, annotate, held } = await mirrored();
   expect(onChange).toHaveBeenCalledTimes(1);
-  await annotate("ignored", {});
+  await store.create(NODES, { metadata: { name: "ignored" } });
   await annotate("a", { cidr: "10.0.0.0/24" });
   await annotate("a", { heartbeat: "1" });
   expect(onChange).toHaveBeenCalledTimes(2);
@@ -82,11 +82,11 @@ test("a wait ends at once if the version differs already, and at its timeout if 
   const { mirror, annotate } = await mirrored();
   const ended = [];
   const waits = [mirror.changedFrom("b", undefined, 600_000).then(() => ended.push("b"))];
-  await annotate("a", {});
+  await annotate("a", { cidr: "10.0.0.0/24" });
   await mirror.changedFrom("a", undefined, 600_000);
   await mirror.changedFrom("a", mirror.versionOf("a"), 10);
   expect(ended).toEqual([]);
-  await annotate("b", {});
+  await annotate("b", { cidr: "10.0.1.0/24" });
   await Promise.all(waits);
   expect(ended).toEqual(["b"]);
 });
@@ -103,4 +103,20 @@ test("damage takes away nothing that was known, even where the store gives only 
   expect([mirror.get("a"), mirror.versionOf("a"), messages]).toEqual(["whole", "2", ["a is damaged"]]);
   follower.put({ metadata: { name: "a", resourceVersion: "3" }, spec: "repaired" });
   expect(mirror.get("a")).toBe("repaired");
+});
+
+test("nothing is held of an object that is not wanted, whether it was listed or watched", () => {
+  const follow = vi.fn(() => new Promise(() => {}));
+  const mirror = new Mirror({ follow }, NODES, { read: ({ spec }) => spec, onChange() {}, log: capturedLog().log });
+  mirror.run(testScope().signal());
+  const [, , follower] = follow.mock.calls[0];
+  const put = (name, spec) => follower.put({ metadata: { name, resourceVersion: "1" }, spec });
+  follower.begin();
+  put("listed");
+  put("wanted", "yes");
+  put("no longer", "yes");
+  follower.synced();
+  put("watched");
+  put("no longer");
+  expect(["listed", "watched", "no longer", "wanted"].filter((name) => mirror.versionOf(name))).toEqual(["wanted"]);
 });

@@ -8,7 +8,7 @@ const LONGEST_PAUSE_MS = 15_000;
 
 export interface MirrorOptions<T> {
   fields?: Fields;
-  /** What to keep of an object. Undefined drops it; a throw is logged and drops it. */
+  /** What to keep of an object. Undefined keeps nothing; a throw is logged, and keeps its version alone. */
   read: (object: StoredObject) => T | undefined;
   /** Called after the first listing, and then whenever a kept value has changed. */
   onChange: () => void;
@@ -74,7 +74,7 @@ export class Mirror<T> {
     for (const { value } of this.#entries.values()) if (value !== undefined) yield value;
   }
 
-  /** The object's resourceVersion, even if `read` dropped it. */
+  /** The object's resourceVersion, even if `read` threw. */
   versionOf(key: string): string | undefined {
     return this.#entries.get(key)?.version;
   }
@@ -107,8 +107,8 @@ export class Mirror<T> {
       put: (object) => {
         const key = keyOf(object.metadata);
         const entry = this.#entryFor(key, object);
-        if (listing) listing.set(key, entry);
-        else this.#update(key, entry);
+        if (!listing) this.#update(key, entry);
+        else if (entry) listing.set(key, entry);
       },
       remove: (object) => this.#update(keyOf(object.metadata), undefined),
       synced: () => {
@@ -120,7 +120,7 @@ export class Mirror<T> {
   }
 
   /** An unchanged value stays the same object, so that identity tells of a change. */
-  #entryFor(key: string, object: StoredObject): Entry<T> {
+  #entryFor(key: string, object: StoredObject): Entry<T> | undefined {
     const old = this.#entries.get(key);
     let value: T | undefined;
     let complaint = typeof object.damaged === "string" ? object.damaged : undefined;
@@ -132,6 +132,8 @@ export class Mirror<T> {
       complaint ??= `ignoring ${this.#kind.kind} ${key}: ${messageOf(error)}`;
     }
     if (complaint && complaint !== old?.complaint) this.#options.log.warn(complaint);
+    // Most pods matter to no reader, and a cluster may have 150,000.
+    if (value === undefined && !complaint) return undefined;
     return { version: object.metadata.resourceVersion, value, complaint };
   }
 
