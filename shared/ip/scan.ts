@@ -11,6 +11,9 @@ const HEX_DIGITS = Int8Array.from({ length: 128 }, (_, code) =>
   "0123456789abcdef".indexOf(String.fromCharCode(code).toLowerCase()),
 );
 
+type Groups = [number, number, number, number, number, number, number, number];
+const GROUPS: Groups = [0, 0, 0, 0, 0, 0, 0, 0];
+
 /** Reads dotted decimal in `text[start, end)` as a signed 32-bit word. */
 export function scanIPv4(text: string, start: number, end: number): number | string {
   let word = 0;
@@ -35,63 +38,54 @@ export function scanIPv4(text: string, start: number, end: number): number | str
   return dots === 3 && part >= 0 ? (word << 8) | part : "IPv4 takes four numbers with a dot between each";
 }
 
-/** Reads IPv6 in `text[0, end)` as eight 16-bit groups. */
+/** Reads IPv6 in `text[0, end)` as eight 16-bit groups, which the next call overwrites. */
 export function scanIPv6(text: string, end: number): Groups | string {
-  const groups: Groups = [0, 0, 0, 0, 0, 0, 0, 0];
   let count = 0;
   let gap = -1;
-  let at = 0;
-  if (text.charCodeAt(0) === COLON && text.charCodeAt(1) === COLON) {
-    gap = 0;
-    at = 2;
-  }
-  while (at < end) {
-    if (count === 8) return "IPv6 takes at most eight groups";
+  // "::" reads as a colon and an empty group.
+  for (let at = text.charCodeAt(0) === COLON && text.charCodeAt(1) === COLON ? 1 : 0; at < end; at++) {
     const start = at;
-    let group = 0;
-    let code = 0;
     // Most groups have four digits, which are read with one test.
-    const four = at + 4 <= end ? fourDigits(text, at) : -1;
-    if (four >= 0) {
-      group = four;
-      at += 4;
-    }
+    let group = at + 4 <= end ? fourDigits(text, at) : -1;
+    if (group < 0) group = 0;
+    else at += 4;
     for (; at < end; at++) {
-      code = text.charCodeAt(at);
+      const code = text.charCodeAt(at);
+      if (code === COLON) break;
       const digit = hexDigit(code);
-      if (digit < 0) break;
+      if (digit < 0) return code === DOT ? endInIPv4(text, start, end, count, gap) : unexpected(text, at);
       group = (group << 4) | digit;
     }
-    if (code === DOT) {
-      const word = scanIPv4(text, start, end);
-      if (typeof word === "string") return word;
-      if (count > 6) return "IPv6 takes at most eight groups";
-      groups[count++] = word >>> 16;
-      groups[count++] = word & 0xffff;
-      break;
-    }
-    if (at < end && code !== COLON) return unexpected(text, at);
-    if (at === start) return "a group is empty";
-    if (at - start > 4) return "a group takes at most four hexadecimal digits";
-    groups[count++] = group;
-    if (at === end) break;
-    if (++at === end) return "it ends in a single colon";
-    if (text.charCodeAt(at) === COLON) {
+    if (at === start) {
+      if (at === 0 || gap === count) return "a group is empty";
       if (gap >= 0) return '"::" may appear only once';
       gap = count;
-      at++;
+      continue;
     }
+    if (count === 8) return "IPv6 takes at most eight groups";
+    if (at - start > 4) return "a group takes at most four hexadecimal digits";
+    if (at + 1 === end) return "it ends in a single colon";
+    GROUPS[count++] = group;
   }
-  if (gap < 0) return count === 8 ? groups : 'IPv6 takes eight groups, or "::" in place of some';
-  if (count === 8) return '"::" must stand for at least one group';
-  for (let to = 7; count > gap; to--) {
-    groups[to] = groups[--count] ?? 0;
-    groups[count] = 0;
-  }
-  return groups;
+  return fillGap(count, gap);
 }
 
-export type Groups = [number, number, number, number, number, number, number, number];
+function endInIPv4(text: string, start: number, end: number, count: number, gap: number): Groups | string {
+  const word = scanIPv4(text, start, end);
+  if (typeof word === "string") return word;
+  if (count > 6) return "IPv6 takes at most eight groups";
+  GROUPS[count] = word >>> 16;
+  GROUPS[count + 1] = word & 0xffff;
+  return fillGap(count + 2, gap);
+}
+
+/** Makes eight of the `count` groups read, with zeros where "::" stood. */
+function fillGap(count: number, gap: number): Groups | string {
+  if (gap < 0) return count === 8 ? GROUPS : 'IPv6 takes eight groups, or "::" in place of some';
+  if (count === 8) return '"::" must stand for at least one group';
+  for (let to = 7, from = count - 1; to >= gap; to--, from--) GROUPS[to] = from >= gap ? (GROUPS[from] ?? 0) : 0;
+  return GROUPS;
+}
 
 /** Reads plain decimal from `start` to the end of `text`; -1 for a sign, a leading zero or a value over `max`. */
 export function scanDecimal(text: string, start: number, max: number): number {
