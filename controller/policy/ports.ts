@@ -1,12 +1,14 @@
 import * as z from "zod/mini";
 
+export const PROTOCOLS = ["TCP", "UDP", "SCTP"] as const;
+
 /** TCP where none is named. */
 export const protocolSchema = z.pipe(
   z.pipe(
     z.nullish(z.string()),
     z.transform((text) => text?.trim().toUpperCase() || "TCP"),
   ),
-  z.literal(["TCP", "UDP", "SCTP"]),
+  z.literal(PROTOCOLS),
 );
 
 export type Protocol = z.output<typeof protocolSchema>;

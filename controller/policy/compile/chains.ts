@@ -5,6 +5,7 @@
 import { podGroup } from "@podwire/shared/contracts/marks";
 import type { Table } from "../../node/nftables/table.ts";
 import type { Direction } from "../network-policy.ts";
+import { PROTOCOLS, type Protocol } from "../ports.ts";
 import { ANYONE, EVERY_PORT } from "./ids.ts";
 
 /** The chains that drop, each with one counter. */
@@ -20,6 +21,12 @@ const LINK_UPKEEP = "icmpv6 type { nd-router-solicit, nd-neighbor-solicit, nd-ne
 
 /** Where a packet goes that has passed in one direction. The source's rules come first, then the destination's. */
 export const PASSED = { egress: "goto ingress_check", ingress: "accept" };
+
+/**
+ * Each protocol has its own set of ranges. With the protocol in an interval's key, nft 1.0.6 asks for a byte swap of
+ * that one byte, which Linux 7.3 refuses.
+ */
+export const portRangesOf = (protocol: Protocol): string => `${protocol.toLowerCase()}_port_ranges`;
 
 export const CHAINS: Table["chains"] = {
   forward: { hook: "type filter hook forward priority filter", rules: [KNOWN_CONNECTION, "goto egress_check"] },
@@ -62,7 +69,7 @@ function chainsOf(direction: Direction, link: string, peer: string): Table["chai
       rules: [
         `meta priority ${EVERY_PORT} ${allow}`,
         `meta priority . meta l4proto . th dport @ports ${allow}`,
-        `meta priority . meta l4proto . th dport @port_ranges ${allow}`,
+        ...PROTOCOLS.map((name) => `meta priority . ${name.toLowerCase()} dport @${portRangesOf(name)} ${allow}`),
       ],
     },
   };

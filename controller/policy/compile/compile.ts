@@ -3,7 +3,8 @@ import { PODS, type Warning, warning } from "../../resources/kinds.ts";
 import type { NamespaceLabels } from "../match.ts";
 import { DIRECTIONS, type Direction, NETWORK_POLICIES } from "../network-policy.ts";
 import { ownersOf, type Pod } from "../pod.ts";
-import { CHAINS, PASSED } from "./chains.ts";
+import { PROTOCOLS, type Protocol } from "../ports.ts";
+import { CHAINS, PASSED, portRangesOf } from "./chains.ts";
 import { type Grants, grantsOf, MOST_ELEMENTS, type PortSet } from "./grants.ts";
 import { Ids } from "./ids.ts";
 import type { Subject } from "./subjects.ts";
@@ -63,18 +64,18 @@ function setsOf(direction: Direction, subjects: Subject[], { pods, ranges, grant
 
 /** Single ports are kept apart from ranges, because only a set without intervals is a hash table. */
 function portsOf(portSets: Iterable<PortSet>): Table["sets"] {
-  const type = "type classid . inet_proto . inet_service";
-  const [singles, spans]: [string[], string[]] = [[], []];
+  const singles: string[] = [];
+  const spans: Record<Protocol, string[]> = { TCP: [], UDP: [], SCTP: [] };
   for (const { id, ranges } of portSets) {
     for (const { protocol, first, last } of ranges) {
-      const element = `${id} . ${protocol.toLowerCase()} . ${first}`;
-      if (first === last) singles.push(element);
-      else spans.push(`${element}-${last}`);
+      if (first === last) singles.push(`${id} . ${protocol.toLowerCase()} . ${first}`);
+      else spans[protocol].push(`${id} . ${first}-${last}`);
     }
   }
+  const declaration = "type classid . inet_service; flags interval";
   return {
-    ports: { declaration: type, elements: singles },
-    port_ranges: { declaration: `${type}; flags interval`, elements: spans },
+    ports: { declaration: "type classid . inet_proto . inet_service", elements: singles },
+    ...Object.fromEntries(PROTOCOLS.map((name) => [portRangesOf(name), { declaration, elements: spans[name] }])),
   };
 }
 
