@@ -34,8 +34,7 @@ const AWAITED: Group[] = [{ stretches: [], canGrow: true }];
 export async function announce({ stateDir, host, owner }: Joiner, wishes: Admitted[]): Promise<void> {
   for (const { network, terms } of wishes.filter((wish) => wish.terms.type !== "wire")) {
     await openNetworkStore(stateDir, network, host).transaction((transaction) => {
-      const isLeased = transaction.readLeases()?.pools.some(({ name }) => name === terms.pool);
-      if (!isLeased) transaction.startWaiting(keyOf(network, owner), terms.pool);
+      if (!isOpen(terms, transaction)) transaction.startWaiting(keyOf(network, owner), terms.pool);
     });
   }
 }
@@ -68,7 +67,7 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
       transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
       const { groups, ...rest } =
-        terms.type === "wire" ? endFor(key, network, now?.ends ?? []) : blocksFor(wish, transaction);
+        terms.type === "wire" ? endFor(key, wish, now?.ends ?? [], transaction) : blocksFor(wish, transaction);
       return { sources: [{ pool: terms.pool, groups }], required: [], ...rest };
     },
     use(picks) {
@@ -86,6 +85,11 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
 
 type Offer = Pick<Supply, "cooldownMs" | "shortage"> & { groups: Group[] };
 
+/** The agent opens a network once its devices are there, and closes it before they go. */
+function isOpen({ pool }: Terms, transaction: Transaction): boolean {
+  return transaction.readLeases()?.pools.some(({ name }) => name === pool) === true;
+}
+
 function blocksFor({ network, terms }: Admitted, transaction: Transaction): Offer {
   const leases = transaction.readLeases();
   const pool = leases?.pools.find(({ name }) => name === terms.pool);
@@ -99,17 +103,18 @@ function blocksFor({ network, terms }: Admitted, transaction: Transaction): Offe
   };
 }
 
-function endFor(key: string, network: string, ends: Terms["ends"]): Offer {
+function endFor(key: string, { network, terms }: Admitted, ends: Terms["ends"], transaction: Transaction): Offer {
   const only = (address: Address): Group => {
     const subnet = Prefix.of(address);
     return { stretches: [{ subnet, first: address, last: address, gateway: address.add(-1) }], canGrow: true };
   };
+  const own = ends.find((end) => end.key === key);
   const nodes = ends.map(({ node }) => node).join(" and ");
   return {
-    groups: ends.find((end) => end.key === key)?.addresses.map(only) ?? AWAITED,
+    groups: own && isOpen(terms, transaction) ? own.addresses.map(only) : AWAITED,
     cooldownMs: 0,
     shortage:
-      ends.length === 2
+      ends.length === 2 && !own
         ? { message: `wire ${network} already has its two ends, on ${nodes}`, details: "Remove one of them first." }
         : {
             message: `no end of wire ${network} was granted in time`,

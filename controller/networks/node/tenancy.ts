@@ -14,6 +14,7 @@ import type { Situation } from "../../node/leases/situation.ts";
 import type { Node } from "../../resources/node.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 import { subnetsOf } from "../network.ts";
+import { poolName } from "../partition.ts";
 import { asMember, blockOfEnd } from "../pools.ts";
 import { type Entry, entriesOf } from "../report.ts";
 import type { Member, Segment } from "./segment.ts";
@@ -82,7 +83,11 @@ export class Tenancy {
           : waiting.length > 0 ||
             spec.port?.node === node.name ||
             now < (this.#usedAt ?? -Infinity) + this.#settings.blockGrace;
-      return { members, evicted, waiting, active: members.length > 0 || (expected && !deleting) };
+      const active = members.length > 0 || (expected && !deleting);
+      // Under the lock that found the node unused, so that no pod is wired to devices that are about to go.
+      const leases = active ? undefined : transaction.readLeases();
+      if (leases?.pools.length) transaction.writeLeases({ ...leases, pools: [] });
+      return { members, evicted, waiting, active };
     });
   }
 
@@ -96,6 +101,9 @@ export class Tenancy {
     const { name, number, spec, blocks } = segment;
     const entry = { name, number, member: active, attachments: members.length, problem };
     if (spec.type === "wire") {
+      // Its ends are in the notice, so its leases say only whether it is open.
+      const pools = active ? [{ name: poolName(number), families: [], canGrow: [], blocks: [] }] : [];
+      await this.store.transaction((transaction) => transaction.writeLeases({ version: 1, cooldownMs: 0, pools }));
       const held = members.map(({ key, addresses: [address] }) => ({ key, address }));
       const ends = [...held, ...waiting.slice(0, ENDS).map((key) => ({ key }))];
       return ends.length > 0 || problem ? { ...entry, blocks: [], want: [], released: [], ends } : undefined;

@@ -45,13 +45,13 @@ export async function startLab(scope: Scope, options: LabOptions = {}) {
   let hosts = 10;
 
   /** A node whose agent has not started. Nodes on different links (1 or 2) reach each other through the router. */
-  async function addNode(name: string, { link = 1, flags = [] as string[] } = {}): Promise<AgentHost> {
+  async function addNode(name: string, { link = 1, flags = [] as string[], env = {} } = {}): Promise<AgentHost> {
     const namespace = await Namespace.create(scope, name);
     const number = ++hosts;
     await links[link - 1].attach(end(namespace, "eth0", link, number));
     const addresses = on(link, number);
     const own = [`--store=${storeSpec}`, ...(options.agent ?? []), ...flags];
-    return agentHost(scope, { name, namespace, addresses }, own);
+    return agentHost(scope, { name, namespace, addresses }, own, env);
   }
 
   return {
