@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { mkdirSync, mkdtempSync, renameSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
@@ -15,7 +16,7 @@ export interface Image {
 export async function writeArchive({ name, containerfile, stage }: Image, output: string): Promise<void> {
   const buildah = locate("buildah");
   const work = mkdtempSync(join(tmpdir(), "podwire-image-"));
-  const partial = `${output}.${process.pid}.tmp`;
+  const partial = `${output}.${randomUUID()}.tmp`;
   // Storage of its own leaves nothing in the user's, and vfs needs nothing of the kernel.
   const storage = ["--root", join(work, "storage"), "--runroot", join(work, "run"), "--storage-driver", "vfs"];
   try {

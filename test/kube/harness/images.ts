@@ -14,8 +14,15 @@ export const AGNHOST_IMAGE = "localhost/agnhost:test";
 
 export const CHECKOUT = join(import.meta.dirname, "../../..");
 
-/** The archives of both test images, which are cached beside the programs that they hold. */
-export async function testImages(): Promise<string[]> {
+let archives: Promise<string[]> | undefined;
+
+/** The archives of both test images, which are cached beside the programs that they hold. Callers share one build. */
+export function testImages(): Promise<string[]> {
+  archives ??= buildTestImages();
+  return archives;
+}
+
+async function buildTestImages(): Promise<string[]> {
   const bin = await tools("kubernetes");
   const recipe = createHash("sha256").update(readFileSync(import.meta.filename));
   const cache = `${bin}-images-${recipe.digest("hex").slice(0, 12)}`;

@@ -1,0 +1,29 @@
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import { writeArchive } from "../../../scripts/image/archive.ts";
+import { run } from "../../support/process.ts";
+
+test("builds of one archive at once all succeed, and leave it whole", async () => {
+  const dir = mkdtempSync(join(tmpdir(), "podwire-archive-"));
+  onTestFinished(() => rmSync(dir, { recursive: true }));
+  const containerfile = join(dir, "Containerfile");
+  writeFileSync(containerfile, "FROM scratch\nCOPY . /\n");
+  const image = {
+    name: "localhost/same:test",
+    containerfile,
+    stage: async (root) => {
+      mkdirSync(root);
+      writeFileSync(join(root, "filler"), Buffer.alloc(8 << 20));
+    },
+  };
+  const output = join(dir, "out/image.tar");
+
+  const builds = await Promise.allSettled([1, 2, 3, 4].map(() => writeArchive(image, output)));
+
+  expect(builds.filter((build) => build.status === "rejected")).toEqual([]);
+  expect(readdirSync(join(dir, "out"))).toEqual(["image.tar"]);
+  const manifest = JSON.parse(await run(["tar", "-xOf", output, "manifest.json"]));
+  expect(manifest).toMatchObject([{ RepoTags: [image.name] }]);
+});
