@@ -1,13 +1,11 @@
-import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { writeArchive } from "../../../scripts/image/archive.ts";
-import { run } from "../../support/process.ts";
+import { run, testScope } from "../../support/index.ts";
 
 test("builds of one archive at once all succeed, and leave it whole", async () => {
-  const dir = mkdtempSync(join(tmpdir(), "podwire-archive-"));
-  onTestFinished(() => rmSync(dir, { recursive: true }));
+  const dir = testScope().tempDir();
   const containerfile = join(dir, "Containerfile");
   writeFileSync(containerfile, "FROM scratch\nCOPY . /\n");
   const image = {
