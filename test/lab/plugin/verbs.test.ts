@@ -95,7 +95,7 @@ test.each(["cni.dev/valid-attachments", "cni.dev/attachments"])("GC keeps only w
   await node.must("GC", undefined, { config: { [key]: [{ containerID: kept.name, ifname: "eth0" }] } });
   expect((await node.holdings()).links).toEqual([kept.link, neighbour.link]);
   await node.must("CHECK", kept);
-  await node.must("GC", undefined, { config: { [key]: null } });
+  await node.must("GC", undefined, { config: { [key]: [] } });
   expect(node.allocations()).toEqual([]);
   await node.must("CHECK", neighbour, other);
 });
@@ -115,12 +115,14 @@ test("GC keeps a pod that was added after the runtime made its list", async () =
   await node.must("CHECK", late);
 });
 
-test("GC with no list frees only the pods whose namespace has gone", async () => {
+const NO_LIST = [{}, { "cni.dev/valid-attachments": null, "cni.dev/attachments": null }];
+
+test.each(NO_LIST)("GC with no list (%j) frees only the pods whose namespace has gone", async (config) => {
   const node = await startNode();
   const [live, dead] = [await node.addPod(), await node.addPod()];
   await dead.remove();
   await eventually(async () => (await node.holdings()).links.length === 1);
-  await node.must("GC");
+  await node.must("GC", undefined, { config });
   expect(node.allocations()).toEqual([`${live.link}@${live.addresses}`]);
 });
 
