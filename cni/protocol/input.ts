@@ -69,6 +69,6 @@ export function anyCase<Shape extends z.core.$ZodShape>(shape: Shape): z.ZodMini
   return z.pipe(z.transform(fold), z.object(shape));
 }
 
-function isObject(value: unknown): value is Input {
+export function isObject(value: unknown): value is Input {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }

@@ -5,7 +5,7 @@ import { type Address, AddressError } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import type { Pod, PortMapping } from "../store/record.ts";
 import { CniError, CODE } from "./errors.ts";
-import { anyCase, badConfig, field, type Input, validate } from "./input.ts";
+import { anyCase, badConfig, field, type Input, isObject, validate } from "./input.ts";
 
 /** Which addresses a pod asks for. */
 export interface Wish {
@@ -33,8 +33,15 @@ const POD_ANNOTATIONS = "io.kubernetes.cri.pod-annotations";
 const LIMIT_PORTS = 4096;
 const RATE = { least: 1000, most: 1e15 };
 
+/** Undefined where the caller did not pass them on. */
+export function podAnnotations(input: Input): Input | undefined {
+  const annotations = capability(input, POD_ANNOTATIONS);
+  return isObject(annotations) ? annotations : undefined;
+}
+
+/** The key must match exactly, as it does for Kubernetes and so for any admission rule on it. */
 export function annotationOf(input: Input, key: string): string | undefined {
-  const value = field(capability(input, POD_ANNOTATIONS), key);
+  const value = podAnnotations(input)?.[key] ?? undefined;
   return value === undefined ? undefined : validate(z.string(), value, key).trim() || undefined;
 }
 
