@@ -1,10 +1,10 @@
 // What the container runtime needs of podwire.
 import { existsSync, statfsSync } from "node:fs";
 import { join } from "node:path";
-import { readIfPresent } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
 import { execa } from "execa";
-import { CONFLIST, conflistText, winningConfigs } from "../../node/install/conflist.ts";
+import { conflictingConfigs, conflistProblems } from "../../node/install/config-problems.ts";
+import { CONFLIST, holds, mergeConflist, readConflist } from "../../node/install/conflist.ts";
 import type { Check, Fault } from "./check.ts";
 
 const RESTORE = "restart the agent, which installs it again";
@@ -26,20 +26,19 @@ export const checkPlugin: Check = async ({ settings: { cniBinDir, stateDir } }) 
   return faults;
 };
 
-export const checkConfigs: Check = async ({ settings: { cniConfDir, stateDir }, desired }) => {
-  const faults = winningConfigs(cniConfDir).map((name) => ({
-    problem: `${join(cniConfDir, name)} sorts before ${CONFLIST}, so the runtime gives new pods to that network`,
-    remedy: "unless it delegates to podwire, as Multus does, stop what writes it and move it away",
-  }));
+export const checkConfigs: Check = async ({ settings: { cniBinDir, cniConfDir, stateDir }, desired }) => {
+  const problems = [...conflictingConfigs(cniConfDir), ...conflistProblems(cniConfDir, cniBinDir)];
+  const faults = problems.map(({ problem, remedy }) => ({ problem, remedy }));
   const path = join(cniConfDir, CONFLIST);
-  const actual = readIfPresent(path);
-  if (actual === undefined) {
+  const file = readConflist(cniConfDir);
+  if (!file) {
     const remedy = "the agent writes it once it is ready; see what keeps it from that";
     return [...faults, { problem: `${path} is missing, so no pod can start`, remedy }];
   }
+  if (file.damage) return [...faults, { problem: `${path} ${file.damage}`, remedy: RESTORE }];
   // The files above are worth naming even where the cluster cannot be read.
   const mtu = (await desired().catch((error) => (faults.length > 0 ? undefined : Promise.reject(error))))?.datapath.site
     .podMtu;
-  if (mtu === undefined || actual === conflistText(stateDir, mtu)) return faults;
+  if (mtu === undefined || holds(file, mergeConflist(file.conflist, stateDir, mtu))) return faults;
   return [...faults, { problem: `${path} is not as the agent would write it`, remedy: RESTORE }];
 };

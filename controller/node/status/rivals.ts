@@ -1,10 +1,9 @@
 // Software on the node that would undo podwire's work. It is named, and never touched.
-import { join } from "node:path";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Logger } from "../../daemon/log.ts";
 import { pause } from "../../store/waiting.ts";
 import { type Blocker, findBlockers } from "../firewall/blockers.ts";
-import { winningConfigs } from "../install/conflist.ts";
+import { conflictingConfigs } from "../install/config-problems.ts";
 import { generation } from "../nftables/ruleset.ts";
 import { Pace } from "../pace.ts";
 import type { Warn } from "./journal.ts";
@@ -18,9 +17,7 @@ export async function watchRivals(confDir: string, warn: Warn, log: Logger, sign
   let blockers: Blocker[] = [];
 
   async function look(): Promise<void> {
-    for (const name of winningConfigs(confDir)) {
-      warn("OtherNetworkConfig", `the runtime will use ${join(confDir, name)} instead of podwire; remove that file`);
-    }
+    for (const { reason, problem, remedy } of conflictingConfigs(confDir)) warn(reason, `${problem}; ${remedy}`);
     if (pace.isDue && generation() !== seen) {
       seen = generation();
       blockers = await pace.run(findBlockers);
