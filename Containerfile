@@ -1,4 +1,4 @@
-# `npm run image` builds this. Its context is a root file system: podwire, nft and the libraries of both.
+# `npm run image` builds this. Its context is a root file system: podwire and its libraries.
 FROM scratch
 COPY . /
 ENV PATH=/usr/bin

@@ -52,7 +52,7 @@ export function exploring(pid: number, inUserNamespace: boolean, cluster: Cluste
     "  ip netns list",
     `  ip netns exec ${first?.name} ping -c 3 ${last?.addresses[0]}`,
     `  ip -n ${first?.node} route`,
-    `  ip netns exec ${first?.node} nft list ruleset`,
+    `  ip netns exec ${first?.node} nft list ruleset    # if nft is installed`,
     `  ip netns exec ${first?.node} curl -s 127.0.0.1:9277/v1/ipam`,
     `  cat ${cluster.logOf("controller")}`,
     `The store is ${cluster.store}.`,

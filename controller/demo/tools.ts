@@ -6,7 +6,6 @@ export type Tools = Record<string, string>;
 
 export const DEMO_TOOLS: Tools = {
   ip: "iproute2",
-  nft: "nftables",
   mount: "mount",
   nsenter: "util-linux",
   setpriv: "util-linux",

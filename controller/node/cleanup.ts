@@ -6,6 +6,7 @@ import { removeTaps } from "@podwire/cni/networks";
 import { isPodLink, isShaperLink, LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { deleteLink, listLinks } from "@podwire/shared/netlink/link";
 import type { Request } from "@podwire/shared/netlink/message";
+import { listTables, NFPROTO } from "@podwire/shared/netlink/nftables";
 import { deleteRoute, listRoutes } from "@podwire/shared/netlink/route";
 import { deleteRule, listRules } from "@podwire/shared/netlink/rule";
 import { type Netlink, withNetlink } from "@podwire/shared/netlink/socket";
@@ -17,8 +18,8 @@ import { FIREWALL_TABLE } from "./firewall/table.ts";
 import { CONFLIST, otherConfigs } from "./install/conflist.ts";
 import { uninstallExecutable } from "./install/executable.ts";
 import { foundSysctls } from "./kernel/forwarding.ts";
-import { list, runScript } from "./nftables/nft.ts";
-import { removalOf } from "./nftables/table.ts";
+import { removalOf } from "./nftables/plan.ts";
+import { socketFor } from "./nftables/ruleset.ts";
 import { SETTINGS_RECORD } from "./recorded-settings.ts";
 
 const OWN_TABLE = new RegExp(`^${FIREWALL_TABLE}(-[a-z]+)?$`);
@@ -73,10 +74,9 @@ function restoreSysctls(netlink: Netlink, { cniConfDir, stateDir, sysctlDir }: C
 }
 
 async function removeTables(): Promise<string[]> {
-  const names = ((await list("list", "tables", "inet")) ?? [])
-    .map(({ table }) => String(table?.name))
-    .filter((name) => OWN_TABLE.test(name));
-  if (names.length > 0) await runScript(names.map(removalOf).join("\n"));
+  const socket = socketFor("cleanup");
+  const names = listTables(socket.netlink, NFPROTO.inet).filter((name) => OWN_TABLE.test(name));
+  await socket.commit(names.flatMap(removalOf));
   return names.map((name) => `table inet ${name}`);
 }
 

@@ -1,18 +1,16 @@
 import { createHash } from "node:crypto";
-import { cpSync, readFileSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import { execa } from "execa";
 import { readLoader } from "../../controller/node/install/executable-elf.ts";
 import { LIBRARIES } from "../../controller/node/install/executable-libraries.ts";
-import { addFile, addProgram, librariesOf, locate } from "./programs.ts";
+import { addFile, librariesOf, locate } from "./programs.ts";
 
 /** Lays out the image's file system in `root`. */
 export async function stageRoot(root: string, executable: string): Promise<void> {
-  await addProgram(root, locate("nft"), "nft");
   await addPodwire(root, executable);
-  // nft looks up the names of protocols here.
-  cpSync("/etc/protocols", join(root, "etc/protocols"), { dereference: true });
-  writeFileSync(join(root, "etc/nsswitch.conf"), "hosts: files dns\nprotocols: files\n");
+  mkdirSync(join(root, "etc"));
+  writeFileSync(join(root, "etc/nsswitch.conf"), "hosts: files dns\n");
 }
 
 /** Binds the executable to a private folder of libraries, which the agent carries to the host along with it. */

@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { execa } from "execa";
 import { DEMO_TOOLS, missingOf, requireTools, type Tools } from "../../controller/demo/tools.ts";
+import { provideNftVersions } from "./nft-versions.ts";
 import { unpack } from "./unpack.ts";
 
 const TEST: Tools = {
@@ -9,11 +10,14 @@ const TEST: Tools = {
   ethtool: "ethtool",
   flock: "util-linux",
   "iptables-legacy": "iptables",
+  nft: "nftables",
   patchelf: "patchelf",
   ping: "iputils-ping",
   strace: "strace",
+  // nft looks up the names of protocols here.
+  "/etc/protocols": "netbase",
 };
-const IMAGE: Tools = { ...DEMO_TOOLS, buildah: "buildah", patchelf: "patchelf", "/etc/protocols": "netbase" };
+const IMAGE: Tools = { ...DEMO_TOOLS, buildah: "buildah", patchelf: "patchelf" };
 const KUBE: Tools = {
   ...TEST,
   ...IMAGE,
@@ -49,4 +53,5 @@ export async function provide(tools: Tools): Promise<void> {
   if (packages.length > 0)
     await execa(process.execPath, [join(import.meta.dirname, "apt.js"), ...packages], { stdio: "inherit" });
   requireTools(tools);
+  if (tools.nft) await provideNftVersions();
 }

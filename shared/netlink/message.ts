@@ -31,8 +31,8 @@ export const AF_INET = 2;
 const AF_INET6 = 10;
 
 export const HEADER_BYTES = 16;
-const ATTRIBUTE_HEADER_BYTES = 4;
-const NLA_F_NESTED = 0x8000;
+export const ATTRIBUTE_HEADER_BYTES = 4;
+export const NLA_F_NESTED = 0x8000;
 const NLA_TYPE_MASK = 0x3fff;
 
 export const u16 = (value: number): Bytes => [value & 0xff, (value >>> 8) & 0xff];
@@ -93,6 +93,18 @@ export function parseAttributes(data: Buffer | undefined, offset = 0): Attribute
     at += align(length);
   }
   return attributes;
+}
+
+/** Reads the values of a nested attribute that repeats one type. */
+export function parseList(data: Buffer | undefined): Buffer[] {
+  const values: Buffer[] = [];
+  for (let at = 0; data && at + ATTRIBUTE_HEADER_BYTES <= data.length; ) {
+    const length = data.readUInt16LE(at);
+    if (length < ATTRIBUTE_HEADER_BYTES || at + length > data.length) throw malformed("attribute", at);
+    values.push(data.subarray(at + ATTRIBUTE_HEADER_BYTES, at + length));
+    at += align(length);
+  }
+  return values;
 }
 
 export function readU32(value: Buffer | undefined): number | undefined {

@@ -1,64 +1,219 @@
-// What the kernel tells of its nftables ruleset. Asking spawns nothing, and keeps little of a large ruleset.
+// Reads the kernel's nftables ruleset. nftables-commands.ts changes it.
 import { unless } from "../system/libc.ts";
-import { attribute, cString, join, parseAttributes, readBe32, readString, zeros } from "./message.ts";
+import {
+  attribute,
+  type Bytes,
+  cString,
+  join,
+  optional,
+  parseAttributes,
+  parseList,
+  type Request,
+  readBe32,
+  readString,
+  zeros,
+} from "./message.ts";
+import { type Data, type Expression, type Hex, readData, readExpressions } from "./nftables-expressions.ts";
 import type { Netlink } from "./socket.ts";
 
-const NFT_MSG_GETTABLE = 0xa01;
-const NFT_MSG_GETCHAIN = 0xa04;
-const NFT_MSG_GETGEN = 0xa10;
+const NFT_MSG = { GETTABLE: 0xa01, GETCHAIN: 0xa04, GETRULE: 0xa07, GETSET: 0xa0a, GETSETELEM: 0xa0d, GETGEN: 0xa10 };
 const NFGENMSG_BYTES = 4;
 const NFTA_GEN_ID = 1;
-const NFTA_TABLE = { NAME: 1, FLAGS: 2 };
-const NFTA_CHAIN = { TABLE: 1, NAME: 3, HOOK: 4, POLICY: 5 };
-const NFTA_HOOK_HOOKNUM = 1;
 const NFT_TABLE_F_DORMANT = 1;
-const NF_INET_FORWARD = 2;
 const NF_DROP = 0;
-const NFPROTO = { inet: 1, ip: 2, ip6: 10 };
 
-export interface ForwardChain {
-  family: string;
+export const NFPROTO = { inet: 1, ip: 2, ip6: 10 };
+export const HOOKS = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 };
+export const NFT_SET = { ANONYMOUS: 0x1, CONSTANT: 0x2, INTERVAL: 0x4, MAP: 0x8, CONCAT: 0x80 };
+export const NFT_SET_ELEM_INTERVAL_END = 1;
+export const NFT_DATA_VERDICT = 0xffffff00;
+
+export const NFTA_TABLE = { NAME: 1, FLAGS: 2 };
+export const NFTA_CHAIN = { TABLE: 1, NAME: 3, HOOK: 4, POLICY: 5, TYPE: 7 };
+export const NFTA_HOOK = { HOOKNUM: 1, PRIORITY: 2 };
+export const NFTA_RULE = { TABLE: 1, CHAIN: 2, EXPRESSIONS: 4, USERDATA: 7 };
+export const NFTA_SET = {
+  TABLE: 1,
+  NAME: 2,
+  FLAGS: 3,
+  KEY_TYPE: 4,
+  KEY_LEN: 5,
+  DATA_TYPE: 6,
+  DATA_LEN: 7,
+  DESC: 9,
+  ID: 10,
+  USERDATA: 13,
+};
+export const NFTA_SET_DESC = { SIZE: 1, CONCAT: 2 };
+export const NFTA_SET_ELEM_LIST = { TABLE: 1, SET: 2, ELEMENTS: 3, SET_ID: 4 };
+export const NFTA_SET_ELEM = { KEY: 1, DATA: 2, FLAGS: 3, KEY_END: 10 };
+
+export interface TableRef {
+  /** One of `NFPROTO`, or another family's number. */
+  family: number;
   table: string;
+}
+
+export interface Hook {
+  type: string;
+  /** One of `HOOKS`. */
+  number: number;
+  priority: number;
+}
+
+export interface Chain extends TableRef {
   name: string;
+  hook: Hook | undefined;
   dropsByPolicy: boolean;
+}
+
+export interface Rule {
+  chain: string;
+  expressions: Expression[];
+  /** Holds the comment. */
+  userdata: Hex;
+}
+
+export interface SetDeclaration {
+  name: string;
+  flags: number;
+  keyType: number;
+  keyLength: number;
+  dataType: number | undefined;
+  /** Undefined for verdicts, whose size is the kernel's own affair. */
+  dataLength: number | undefined;
+  /** The most elements that it takes. */
+  size: number | undefined;
+  /** Notes for nft, which the kernel only stores. */
+  userdata: Hex;
+}
+
+export interface Element {
+  /** Empty in a catch-all element. */
+  key: Hex;
+  /** The last key of a range, in a set of concatenated ranges. */
+  keyEnd: Hex | undefined;
+  data: Data | undefined;
+  flags: number;
+}
+
+export const inet = (table: string): TableRef => ({ family: NFPROTO.inet, table });
+
+/** A message's body. Every message names its table in attribute 1. */
+export function bodyFor({ family, table }: TableRef, ...attributes: Bytes[]): Bytes {
+  return join([family], zeros(NFGENMSG_BYTES - 1), attribute(NFTA_TABLE.NAME, cString(table)), ...attributes);
 }
 
 /** Counts the transactions on any table in the namespace. */
 export function rulesetGeneration(netfilter: Netlink): number | undefined {
-  const request = { action: "read the nftables generation", type: NFT_MSG_GETGEN, flags: 0, body: zeros(4) };
+  const request = { action: "read the nftables generation", type: NFT_MSG.GETGEN, flags: 0, body: zeros(4) };
   return netfilter.get(request, readGeneration);
 }
 
-/** Whether a table of the family inet exists, and has not been put to sleep. */
-export function isTableActive(netfilter: Netlink, table: string): boolean {
-  const body = join([NFPROTO.inet], zeros(NFGENMSG_BYTES - 1), attribute(NFTA_TABLE.NAME, cString(table)));
-  const request = { action: `read table ${table}`, type: NFT_MSG_GETTABLE, flags: 0, body };
-  return unless(["ENOENT"], () => netfilter.get(request, readIsAwake)) ?? false;
+export function tableState(netfilter: Netlink, ref: TableRef): "active" | "dormant" | "missing" {
+  const request = { action: `read table ${ref.table}`, type: NFT_MSG.GETTABLE, flags: 0, body: bodyFor(ref) };
+  const table = unless(["ENOENT"], () => netfilter.get(request, readTable));
+  if (!table) return "missing";
+  return table.isDormant ? "dormant" : "active";
 }
 
-/** The chains that see each forwarded IP packet. */
-export function listForwardChains(netfilter: Netlink): ForwardChain[] {
-  const request = { action: "list chains", type: NFT_MSG_GETCHAIN, flags: 0, body: zeros(NFGENMSG_BYTES) };
-  return netfilter.dump(request, readForwardChain);
+/** Whether a table of the family inet exists, and has not been put to sleep. */
+export const isTableActive = (netfilter: Netlink, table: string): boolean =>
+  tableState(netfilter, inet(table)) === "active";
+
+export function listTables(netfilter: Netlink, family: number): string[] {
+  const request = { action: "list nftables tables", type: NFT_MSG.GETTABLE, flags: 0, body: [family, 0, 0, 0] };
+  return netfilter.dump(request, (body) => readTable(body).name);
+}
+
+/** The kernel cannot list the chains of one table, and kube-proxy may have 100,000: only those that fit are kept. */
+export function listChains(netfilter: Netlink, family: number, fits: (chain: Chain) => boolean): Chain[] {
+  const request = { action: "list nftables chains", type: NFT_MSG.GETCHAIN, flags: 0, body: [family, 0, 0, 0] };
+  return netfilter.dump(request, (body) => [readChain(body)].find(fits));
+}
+
+/** The rules of a table, or of one of its chains, in order. `pick` drops one by giving undefined. */
+export function listTableRules<T>(
+  netfilter: Netlink,
+  ref: TableRef & { chain?: string },
+  pick: (rule: Rule) => T | undefined,
+): T[] {
+  const body = bodyFor(ref, optional(NFTA_RULE.CHAIN, ref.chain, cString));
+  const request = { action: `list the rules of table ${ref.table}`, type: NFT_MSG.GETRULE, flags: 0, body };
+  return netfilter.dump(request, (reply) => pick(readTableRule(reply)));
+}
+
+export function listSets(netfilter: Netlink, ref: TableRef): SetDeclaration[] {
+  const request = { action: `list the sets of table ${ref.table}`, type: NFT_MSG.GETSET, flags: 0, body: bodyFor(ref) };
+  return unless(["ENOENT"], () => netfilter.dump(request, readSet)) ?? [];
+}
+
+export function getElements(ref: TableRef, set: string): Request {
+  const body = bodyFor(ref, attribute(NFTA_SET_ELEM_LIST.SET, cString(set)));
+  return { action: `list set ${set} of table ${ref.table}`, type: NFT_MSG.GETSETELEM, flags: 0, body };
 }
 
 export function readGeneration(body: Buffer): number | undefined {
   return readBe32(parseAttributes(body, NFGENMSG_BYTES).get(NFTA_GEN_ID));
 }
 
-export function readIsAwake(body: Buffer): boolean {
-  return !((readBe32(parseAttributes(body, NFGENMSG_BYTES).get(NFTA_TABLE.FLAGS)) ?? 0) & NFT_TABLE_F_DORMANT);
+export function readTable(body: Buffer): { name: string; isDormant: boolean } {
+  const attributes = parseAttributes(body, NFGENMSG_BYTES);
+  const flags = readBe32(attributes.get(NFTA_TABLE.FLAGS)) ?? 0;
+  return { name: readString(attributes.get(NFTA_TABLE.NAME)) ?? "", isDormant: (flags & NFT_TABLE_F_DORMANT) !== 0 };
 }
 
-export function readForwardChain(body: Buffer): ForwardChain | undefined {
+export function readChain(body: Buffer): Chain {
   const attributes = parseAttributes(body, NFGENMSG_BYTES);
-  const hook = readBe32(parseAttributes(attributes.get(NFTA_CHAIN.HOOK)).get(NFTA_HOOK_HOOKNUM));
-  const family = hook === NF_INET_FORWARD && Object.entries(NFPROTO).find(([, code]) => code === body[0])?.[0];
-  if (!family) return undefined;
+  const hook = parseAttributes(attributes.get(NFTA_CHAIN.HOOK));
+  const number = readBe32(hook.get(NFTA_HOOK.HOOKNUM));
+  const priority = (readBe32(hook.get(NFTA_HOOK.PRIORITY)) ?? 0) | 0;
+  const type = readString(attributes.get(NFTA_CHAIN.TYPE)) ?? "";
   return {
-    family,
+    family: body[0] ?? 0,
     table: readString(attributes.get(NFTA_CHAIN.TABLE)) ?? "",
     name: readString(attributes.get(NFTA_CHAIN.NAME)) ?? "",
+    hook: number === undefined ? undefined : { type, number, priority },
     dropsByPolicy: readBe32(attributes.get(NFTA_CHAIN.POLICY)) === NF_DROP,
   };
+}
+
+export function readTableRule(body: Buffer): Rule {
+  const attributes = parseAttributes(body, NFGENMSG_BYTES);
+  return {
+    chain: readString(attributes.get(NFTA_RULE.CHAIN)) ?? "",
+    expressions: readExpressions(attributes.get(NFTA_RULE.EXPRESSIONS)),
+    userdata: attributes.get(NFTA_RULE.USERDATA)?.toString("hex") ?? "",
+  };
+}
+
+export function readSet(body: Buffer): SetDeclaration {
+  const attributes = parseAttributes(body, NFGENMSG_BYTES);
+  const dataType = readBe32(attributes.get(NFTA_SET.DATA_TYPE));
+  return {
+    name: readString(attributes.get(NFTA_SET.NAME)) ?? "",
+    flags: readBe32(attributes.get(NFTA_SET.FLAGS)) ?? 0,
+    keyType: readBe32(attributes.get(NFTA_SET.KEY_TYPE)) ?? 0,
+    keyLength: readBe32(attributes.get(NFTA_SET.KEY_LEN)) ?? 0,
+    dataType,
+    dataLength: dataType === NFT_DATA_VERDICT ? undefined : readBe32(attributes.get(NFTA_SET.DATA_LEN)),
+    size: readBe32(parseAttributes(attributes.get(NFTA_SET.DESC)).get(NFTA_SET_DESC.SIZE)),
+    userdata: attributes.get(NFTA_SET.USERDATA)?.toString("hex") ?? "",
+  };
+}
+
+export function readElements(body: Buffer): Element[] {
+  const readKey = (value: Buffer | undefined): Hex | undefined => {
+    const data = readData(value);
+    return typeof data === "string" ? data : undefined;
+  };
+  return parseList(parseAttributes(body, NFGENMSG_BYTES).get(NFTA_SET_ELEM_LIST.ELEMENTS)).map((item) => {
+    const attributes = parseAttributes(item);
+    return {
+      key: readKey(attributes.get(NFTA_SET_ELEM.KEY)) ?? "",
+      keyEnd: readKey(attributes.get(NFTA_SET_ELEM.KEY_END)),
+      data: readData(attributes.get(NFTA_SET_ELEM.DATA)),
+      flags: readBe32(attributes.get(NFTA_SET_ELEM.FLAGS)) ?? 0,
+    };
+  });
 }

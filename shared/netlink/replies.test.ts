@@ -6,7 +6,8 @@ import { readLink } from "./link.ts";
 import { attribute, cString, encodeMessage, join, parseAttributes, parseMessages } from "./message.ts";
 import { linkOfNeighbour, readNeighbour } from "./neighbour.ts";
 import { readConnection } from "./netfilter.ts";
-import { readForwardChain, readGeneration, readIsAwake } from "./nftables.ts";
+import { readChain, readElements, readGeneration, readSet, readTable, readTableRule } from "./nftables.ts";
+import { fingerprintOf, readExpressions } from "./nftables-expressions.ts";
 import { readRoute } from "./route.ts";
 import { readRule } from "./rule.ts";
 import { failureIn } from "./socket.ts";
@@ -36,8 +37,19 @@ test.each([
   ["neighbour", (body) => [linkOfNeighbour(body), readNeighbour(body)], 12],
   ["connection", readConnection, 4],
   ["generation", readGeneration, 4],
-  ["table", readIsAwake, 4],
-  ["chain", readForwardChain, 4],
+  ["table", readTable, 4],
+  ["chain", readChain, 4],
+  ["nftables rule", readTableRule, 4],
+  ["set", readSet, 4],
+  ["list of elements", readElements, 4],
+  ...["bitwise", "cmp", "counter", "ct", "immediate", "lookup", "nat", "target", "constructor"].map((kind) => [
+    `${kind} expression`,
+    (body) => {
+      const item = join(attribute(1, cString(kind)), attribute(2, [...body.subarray(1)]));
+      return readExpressions(Buffer.from(attribute(1, item))).map(fingerprintOf);
+    },
+    1,
+  ]),
   ["rule", readRule, 12],
   ["failure", (body) => failureIn({ type: 2, flags: 0, sequence: 1, body }, { action: "ask" }), 20],
   ["datagram", parseMessages, 16],

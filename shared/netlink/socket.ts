@@ -18,19 +18,19 @@ import {
 const NETLINK_ROUTE = 0;
 export const NETLINK_NETFILTER = 12;
 
-const AF_NETLINK = 16;
-const SOCK_RAW = 3;
-const SOCK_NONBLOCK = 0x800;
-const SOCK_CLOEXEC = 0x80000;
-const SOL_NETLINK = 270;
-const NETLINK_CAP_ACK = 10;
-const NETLINK_EXT_ACK = 11;
-const NLMSG_ERROR = 2;
-const NLMSG_DONE = 3;
-const NLM_F_REQUEST = 0x1;
-const NLM_F_ACK = 0x4;
+export const AF_NETLINK = 16;
+export const SOCK_RAW = 3;
+export const SOCK_NONBLOCK = 0x800;
+export const SOCK_CLOEXEC = 0x80000;
+export const SOL_NETLINK = 270;
+export const NETLINK_CAP_ACK = 10;
+export const NETLINK_EXT_ACK = 11;
+export const NLMSG_ERROR = 2;
+export const NLMSG_DONE = 3;
+export const NLM_F_REQUEST = 0x1;
+export const NLM_F_ACK = 0x4;
 const NLM_F_DUMP_INTR = 0x10;
-const NLM_F_DUMP = 0x300;
+export const NLM_F_DUMP = 0x300;
 const NLMSGERR_ATTR_MSG = 1;
 
 /** Few enough that an error for each still fits the socket's default receive buffer. */
@@ -183,7 +183,7 @@ function errnoIn({ type, body }: Message): number {
   return (type === NLMSG_ERROR || type === NLMSG_DONE) && body.length >= 4 ? -body.readInt32LE(0) : 0;
 }
 
-export function failureIn(message: Message, request: Request): SystemError | undefined {
+export function failureIn(message: Message, request: Pick<Request, "action">): SystemError | undefined {
   const errno = errnoIn(message);
   if (errno <= 0) return undefined;
   const { type, body } = message;

@@ -4,6 +4,7 @@ import { tunnelName } from "@podwire/cni/networks";
 import { LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { AddressSet } from "@podwire/shared/ip";
 import { listLinks } from "@podwire/shared/netlink/link";
+import { inet, tableState } from "@podwire/shared/netlink/nftables";
 import { listRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
 import { type Netlink, withNetlink } from "@podwire/shared/netlink/socket";
 import { NETWORKS_TABLE } from "../../networks/node/firewall.ts";
@@ -12,7 +13,9 @@ import { wirePods } from "../../node/datapath/desired.ts";
 import { hostPortsOf } from "../../node/firewall/host-ports.ts";
 import { firewallTable } from "../../node/firewall/table.ts";
 import { differences } from "../../node/kernel/reconciler.ts";
-import { list } from "../../node/nftables/nft.ts";
+import { compileTable } from "../../node/nftables/compile/table.ts";
+import { findDrift } from "../../node/nftables/drift.ts";
+import { netfilter, socketFor } from "../../node/nftables/ruleset.ts";
 import type { Table } from "../../node/nftables/table.ts";
 import { POLICY_TABLE } from "../../policy/compile/compile.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
@@ -70,11 +73,12 @@ async function compare(settings: AgentSettings, desired: Desired): Promise<Diffe
     ...networkLinks(netlink, desired),
   ]);
   const table = firewallTable(datapath, hostPortsOf(attachments), settings);
-  // What netlink shows is worth naming even on a host that has no nft.
-  const rules = await Promise.all([tableDifferences(table), missingTables(desired)]).catch((error) =>
-    changes.length > 0 ? [] : Promise.reject(error),
+  // Links and routes are worth naming even to a user who may not read nftables.
+  const rules = await tableDifferences(table).then(
+    (found) => [...found, ...missingTables(desired)],
+    (error) => (changes.length > 0 ? [] : Promise.reject(error)),
   );
-  return [...changes, ...rules.flat()];
+  return [...changes, ...rules];
 }
 
 const joinedNetworks = ({ node }: Desired): Entry[] => entriesOf(node).filter(({ member }) => member);
@@ -90,38 +94,24 @@ function networkLinks(netlink: Netlink, desired: Desired): Difference[] {
 }
 
 /** What these tables hold depends on every pod of the cluster, so only their presence is checked. */
-async function missingTables(desired: Desired): Promise<Difference[]> {
+function missingTables(desired: Desired): Difference[] {
   const wanted = [
     ...(desired.hasPolicies ? [{ name: POLICY_TABLE, purpose: "enforces NetworkPolicy" }] : []),
     ...(joinedNetworks(desired).length > 0 ? [{ name: NETWORKS_TABLE, purpose: "keeps Networks apart" }] : []),
   ];
-  const missing: Difference[] = [];
-  for (const { name, purpose } of wanted) {
-    const listing = await list("--terse", "list", "table", "inet", name);
-    if (!listing) missing.push({ state: "missing", object: `table inet ${name} (which ${purpose})` });
-  }
-  return missing;
+  return wanted.flatMap(({ name, purpose }) => {
+    const state = tableState(netfilter(), inet(name));
+    return state === "active" ? [] : { state, object: `table inet ${name} (which ${purpose})` };
+  });
 }
 
-/** nft lists a rule in other words than it was given, so rules and elements are counted. */
-async function tableDifferences({ name, sets, chains }: Table): Promise<Difference[]> {
-  const listing = await list("--stateless", "list", "table", "inet", name);
-  if (!listing) return [{ state: "missing", object: `table inet ${name}` }];
-  const counts = new Map<string, number>();
-  for (const { chain, rule, set, map } of listing) {
-    const { name: setName, elem } = set ?? map ?? {};
-    if (setName) counts.set(`set ${setName}`, Array.isArray(elem) ? elem.length : 0);
-    if (chain) counts.set(`chain ${chain.name}`, 0);
-    if (rule) counts.set(`chain ${rule.chain}`, (counts.get(`chain ${rule.chain}`) ?? 0) + 1);
-  }
-  const wanted = new Map<string, number>([
-    ...Object.entries(sets).map(([set, { elements }]) => [`set ${set}`, elements.length] as const),
-    ...Object.entries(chains).map(([chain, { rules }]) => [`chain ${chain}`, rules.length] as const),
-  ]);
-  return [...new Set([...wanted.keys(), ...counts.keys()])]
-    .filter((key) => wanted.get(key) !== counts.get(key))
-    .map((key) => ({
-      state: !counts.has(key) ? "missing" : wanted.has(key) ? "different" : "stale",
-      object: `${key} of table inet ${name}`,
-    }));
+async function tableDifferences(table: Table): Promise<Difference[]> {
+  const drift = await findDrift(socketFor(table.name), compileTable(table));
+  if (drift.table !== "active") return [{ state: drift.table, object: `table inet ${table.name}` }];
+  return Object.entries({ set: drift.sets, chain: drift.chains }).flatMap(([kind, states]) =>
+    Array.from(states, ([name, state]) => ({
+      state: state === "missing" || state === "stale" ? state : "different",
+      object: `${kind} ${name} of table inet ${table.name}`,
+    })),
+  );
 }

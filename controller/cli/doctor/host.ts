@@ -1,39 +1,23 @@
 // The host's kernel and its settings.
-import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
-import { type Family, Mac } from "@podwire/shared/ip";
-import { addLink, listLinks } from "@podwire/shared/netlink/link";
+import type { Family } from "@podwire/shared/ip";
+import { listLinks } from "@podwire/shared/netlink/link";
 import { withNetlink } from "@podwire/shared/netlink/socket";
-import { hasCode } from "@podwire/shared/system/libc";
 import { readSysctl } from "@podwire/shared/system/sysctl";
-import { messageOf } from "@podwire/shared/system/text";
 import { describeAttachment } from "../../node/attachments/attachment.ts";
 import { familiesAt } from "../../node/datapath/desired.ts";
 import { TUNNEL_OVERHEAD } from "../../node/datapath/site.ts";
 import { findBlockers } from "../../node/firewall/blockers.ts";
 import { hostPortsOf } from "../../node/firewall/host-ports.ts";
 import { firewallTable } from "../../node/firewall/table.ts";
-import { nft } from "../../node/nftables/nft.ts";
-import { scriptFor } from "../../node/nftables/table.ts";
+import { missingForPolicy, missingForRules, missingLinkKinds } from "../../node/kernel-features.ts";
 import { type Check, type Fault, someOf } from "./check.ts";
 import { attachmentsIn } from "./desired.ts";
 
 const CONNTRACK_NEARLY_FULL = 0.9;
 
-/** Asks for a link with a multicast MAC. The kernel looks the kind up before it refuses that, and makes nothing. */
-export function hasLinkKind(kind: string): boolean {
-  const request = addLink(`${LINK_PREFIX}-probe`, kind, { mac: Mac.parse("ff:ff:ff:ff:ff:ff") });
-  const failure = withNetlink((netlink) => netlink.attempt([request]).get(request));
-  if (hasCode(failure, "EPERM")) throw new Error("it needs CAP_NET_ADMIN; run it as root, or in the agent's container");
-  return !hasCode(failure, "EOPNOTSUPP", "ENOTSUP");
-}
-
 export const checkFeatures: Check = async ({ settings, desired }) => {
-  const faults = (settings.mode === "direct" ? ["veth"] : ["veth", "vxlan"])
-    .filter((kind) => !hasLinkKind(kind))
-    .map((kind) => ({
-      problem: `the kernel has no ${kind} links`,
-      remedy: `run modprobe ${kind}, or boot a kernel that has them`,
-    }));
+  const faults: Fault[] = missingLinkKinds(settings.mode === "direct" ? ["veth"] : ["veth", "vxlan"]);
+  faults.push(...(await missingForPolicy(settings)));
   const read = (path: string): string | undefined => readSysctl(settings.sysctlDir, path);
   const [count, most] = [read("netfilter/nf_conntrack_count"), read("netfilter/nf_conntrack_max")];
   if (Number(most) > 0 && Number(count) >= CONNTRACK_NEARLY_FULL * Number(most)) {
@@ -46,17 +30,7 @@ export const checkFeatures: Check = async ({ settings, desired }) => {
   if (familiesAt(datapath).includes(6) && read("ipv6/conf/all/forwarding") === undefined) {
     faults.push({ problem: "a pool has IPv6, and the kernel has none", remedy: "boot without ipv6.disable=1" });
   }
-  // Without nft, or the right to use it, the check could not run, and that is no fault of the kernel's.
-  await nft(["list", "tables"]);
-  await nft(
-    ["--check", "--file", "-"],
-    `${scriptFor(firewallTable(datapath, hostPortsOf(attachments), settings))}\n`,
-  ).catch((error: unknown) => {
-    const remedy =
-      "load nf_tables with its NAT, conntrack and fib modules (nft_chain_nat, nft_masq, nft_ct, nft_fib_inet)";
-    faults.push({ problem: `the kernel would refuse podwire's rules: ${messageOf(error)}`, remedy });
-  });
-  return faults;
+  return [...faults, ...(await missingForRules(firewallTable(datapath, hostPortsOf(attachments), settings)))];
 };
 
 export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }, desired }) => {

@@ -1,4 +1,4 @@
-// The rules of iptables-legacy, which nft cannot see. The kernel hands a table over as one block of memory.
+// The rules of iptables-legacy, which nftables cannot see. The kernel hands a table over as one block of memory.
 import { closeSync } from "node:fs";
 import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
 import type { Family } from "@podwire/shared/ip";

@@ -1,15 +1,10 @@
+import { inet, listTableRules } from "@podwire/shared/netlink/nftables";
 import { messageOf } from "@podwire/shared/system/text";
 import { Counter, type Registry } from "prom-client";
-import * as z from "zod/mini";
 import type { Logger } from "../../daemon/log.ts";
 import { DROPS } from "../../policy/compile/chains.ts";
 import { POLICY_TABLE } from "../../policy/compile/compile.ts";
-import { list } from "../nftables/nft.ts";
-
-const ruleSchema = z.object({
-  chain: z.string(),
-  expr: z.array(z.object({ counter: z.optional(z.object({ packets: z.number() })) })),
-});
+import { netfilter } from "../nftables/ruleset.ts";
 
 /** The kernel counts, and is asked at each scrape while there is a table. */
 export function addDropCounter(registry: Registry, log: Logger, hasTable: () => boolean): void {
@@ -18,16 +13,15 @@ export function addDropCounter(registry: Registry, log: Logger, hasTable: () => 
     help: "Packets that NetworkPolicy denied, or that came before a new pod's rules did.",
     labelNames: ["direction", "reason"],
     registers: [registry],
-    async collect() {
+    collect() {
       try {
-        const listing = hasTable() ? await list("--terse", "list", "table", "inet", POLICY_TABLE) : undefined;
-        const rules = listing?.flatMap(({ rule }) => ruleSchema.safeParse(rule).data ?? []) ?? [];
+        const rules = hasTable() ? listTableRules(netfilter(), inet(POLICY_TABLE), (rule) => rule) : [];
         this.reset();
         for (const { chain, ...labels } of DROPS) {
-          this.inc(labels, rules.find((rule) => rule.chain === chain)?.expr[0]?.counter?.packets ?? 0);
+          this.inc(labels, Number(rules.find((rule) => rule.chain === chain)?.expressions[0]?.packets ?? 0));
         }
       } catch (error) {
-        // The other metrics matter most when nft fails.
+        // The other metrics matter most when nftables fails.
         log.warn(`cannot read the drop counters: ${messageOf(error)}`);
       }
     },

@@ -1,7 +1,7 @@
 // The rules never change: policies and pods are all in the sets. A first packet takes a fixed number of look-ups.
 //
-// nft cannot use the result of one map in the key of the next, so it is passed on in the packet's priority. Marks
-// belong to kube-proxy and others, while the kernel sets a forwarded packet's priority itself.
+// nft's language cannot use the result of one map in the key of the next, so it is passed on in the packet's
+// priority. Marks belong to kube-proxy and others, while the kernel sets a forwarded packet's priority itself.
 import { podGroup } from "@podwire/shared/contracts/marks";
 import type { Table } from "../../node/nftables/table.ts";
 import type { Direction } from "../network-policy.ts";
@@ -23,8 +23,8 @@ const LINK_UPKEEP = "icmpv6 type { nd-router-solicit, nd-neighbor-solicit, nd-ne
 export const PASSED = { egress: "goto ingress_check", ingress: "accept" };
 
 /**
- * Each protocol has its own set of ranges. With the protocol in an interval's key, nft 1.0.6 asks for a byte swap of
- * that one byte, which Linux 7.3 refuses.
+ * Each protocol has its own set of ranges, so that a saved ruleset loads again. With the protocol in an interval's key,
+ * nft 1.0.6 asks for a byte swap of that one byte, which Linux 7.3 refuses.
  */
 export const portRangesOf = (protocol: Protocol): string => `${protocol.toLowerCase()}_port_ranges`;
 

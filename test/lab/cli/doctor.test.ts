@@ -1,8 +1,8 @@
 import { chmodSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { hasLinkKind } from "../../../controller/cli/doctor/host.ts";
 import { within } from "../../../controller/demo/sockets.ts";
+import { hasLinkKind } from "../../../controller/node/kernel-features.ts";
 import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
 import { POOLS } from "../../../controller/resources/kinds.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";

@@ -1,8 +1,9 @@
 import { AddressSet, Prefix } from "@podwire/shared/ip";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { scriptBetween, scriptFor, type Table } from "../../../controller/node/nftables/table.ts";
+import type { Table } from "../../../controller/node/nftables/table.ts";
 import { Namespace, nft, testScope } from "../../support/index.ts";
+import { keeperIn, listing, scriptFor } from "../../support/nftables.ts";
 
 const small = fc.integer({ min: 0, max: 7 });
 const prefix = fc.oneof(
@@ -38,17 +39,16 @@ const table = fc
 test("editing a table's elements leaves what writing it whole would", async () => {
   const scope = testScope();
   const [edited, written] = [await Namespace.create(scope), await Namespace.create(scope)];
-  const listing = async (namespace: Namespace) =>
-    (await nft(namespace, "list ruleset"))
-      .split(/[{},]/)
-      .map((part) => part.trim())
-      .sort();
+  const restarted = await Namespace.create(scope);
+  const keeper = keeperIn(edited, "edited");
   const [first, ...rest] = fc.sample(table, { seed: 1, numRuns: 30 });
-  await nft(edited, scriptFor(first));
-  let before = first;
+  await keeper.converge(first);
   for (const after of rest) {
-    await Promise.all([nft(edited, scriptBetween(before, after) as string), nft(written, scriptFor(after))]);
-    expect(await listing(edited)).toEqual(await listing(written));
-    before = after;
+    expect(["edited", "nothing"]).toContain(await keeper.converge(after));
+    await keeperIn(restarted, "edited").converge(after);
+    await nft(written, scriptFor(after));
+    const expected = await listing(written);
+    expect(await listing(edited)).toEqual(expected);
+    expect(await listing(restarted)).toEqual(expected);
   }
 });

@@ -1,5 +1,5 @@
-// A pod that joins just as its node leaves the Network. A slow nft holds the agent in the middle of that.
-import { existsSync, writeFileSync } from "node:fs";
+// A pod that joins just as its node leaves the Network. A slow nftables transaction holds the agent in the middle.
+import { readdirSync, readFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
 import type { AgentHost } from "../../support/agent.ts";
 import { eventually, suiteScope } from "../../support/index.ts";
@@ -8,24 +8,28 @@ import { type NetworkLab, startNetworkLab } from "./lab.ts";
 
 const TYPES = ["routed", "bridged", "wire"];
 const scope = suiteScope();
-const dir = scope.tempDir();
-const [armed, busy] = [`${dir}/armed`, `${dir}/busy`];
-const SLOW_NFT = `#!/bin/sh
-PATH=\${PATH#*:}
-script=$(cat)
-case $script in *"delete "*" inet podwire-networks"*) [ -e ${armed} ] && mv ${armed} ${busy} && sleep 1; esac
-printf '%s\\n' "$script" | nft "$@" || exit
-rm -f ${busy}
-`;
 let lab: NetworkLab;
 let node: AgentHost;
 let count = 0;
 
 beforeAll(async () => {
-  writeFileSync(`${dir}/nft`, SLOW_NFT, { mode: 0o755 });
   lab = await startNetworkLab(scope);
-  node = await lab.startNode("slow", { env: { PATH: `${dir}:${process.env.PATH}` } });
+  node = await lab.startNode("slow");
 });
+
+/** Delays each transaction by a second. They are what the agent's other threads write to a netfilter socket. */
+async function slowTransactions() {
+  const { pid } = node.agent();
+  const threads = readdirSync(`/proc/${pid}/task`).filter((id) => id !== String(pid));
+  const sockets = readFileSync(`/proc/${pid}/net/netlink`, "utf8").matchAll(/^\S+ 12 .* (\d+) *$/gm);
+  const strace = node.namespace.start([
+    ...["strace", "--trace=write", "--inject=write:delay_enter=1s", "--string-limit=200"],
+    ...threads.map((id) => `--attach=${id}`),
+    ...Array.from(sockets, ([, inode]) => `--trace-path=socket:[${inode}]`),
+  ]);
+  await eventually(() => strace.log().match(/attached/g)?.length === threads.length);
+  return strace;
+}
 
 /** Gives the pod, which must be served at its first try, by devices that are not removed under it. */
 async function rejoin(type: string) {
@@ -36,13 +40,14 @@ async function rejoin(type: string) {
   await expectTraffic(pod, pod.extra, far.extra);
   const tunnel = async () => (await node.namespace.ipJson(`link show pw-vx${number}`))[0].ifindex;
 
-  writeFileSync(armed, "");
+  const strace = await slowTransactions();
   await pod.del();
-  await eventually(() => existsSync(busy));
+  await eventually(() => expect(strace.log()).toMatch(/NFT_MSG_DEL(TABLE|SETELEM)/));
   const { output } = await node.call("ADD", pod, name, { annotations: { "podwire.io/networks": name } });
   expect(output).toHaveProperty("ips");
   const first = await tunnel();
-  await eventually(() => !existsSync(busy));
+  await eventually(() => expect(strace.log()).toContain("(DELAYED)"));
+  await strace.stop();
   await expectTraffic(pod, await addressesOn(pod, "net1"), far.extra);
   expect(await tunnel()).toBe(first);
   return pod;
@@ -55,7 +60,7 @@ test.each(TYPES)("%s: a pod that comes once the devices are gone waits for new o
   );
 });
 
-// While another Network stays, nft runs before the devices go.
+// While another Network stays, the table is changed before the devices go.
 test("a pod that comes just before the devices go is not wired to them", async () => {
   await lab.create("stays", { type: "routed", pool: { ipv4: "10.80.0.0/24" } });
   await lab.join(node, "stays", "stays");
