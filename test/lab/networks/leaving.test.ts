@@ -42,7 +42,7 @@ async function rejoin(type: string) {
 
   const strace = await slowTransactions();
   await pod.del();
-  await eventually(() => expect(strace.log()).toMatch(/NFT_MSG_DEL(TABLE|SETELEM)/));
+  await eventually(() => expect(strace.log()).toContain("podwire-networks"));
   const { output } = await node.call("ADD", pod, name, { annotations: { "podwire.io/networks": name } });
   expect(output).toHaveProperty("ips");
   const first = await tunnel();

@@ -1,4 +1,4 @@
-// The limits on one pod's rules, in a real kernel, with the agent and its nft under caps.
+// The limits on one pod's rules, in a real kernel, with the agent under caps.
 import { expect, test } from "vitest";
 import { EVENTS } from "../../../controller/daemon/events.ts";
 import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";

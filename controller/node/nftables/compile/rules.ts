@@ -234,11 +234,12 @@ class RuleCompiler {
     const items = this.#list();
     this.#expect("}");
     if (!Object.hasOwn(TYPES, type.name)) throw new Error(`a set cannot hold the type ${type.name}`);
-    if (items.length === 1) return this.#matchValue(key, items.join(), negated);
-    const intervals = items.some((item) => isInterval(type, item));
-    const set = anonymousSet(this.#scope.nextSetId(), type, items, intervals);
-    this.#rule.anonymousSets.push(set);
-    this.#matchSet(key, set, negated);
+    if (items.length === 1) this.#matchValue(key, items.join(), negated);
+    else {
+      const set = anonymousSet(this.#scope.nextSetId(), type, items);
+      this.#rule.anonymousSets.push(set);
+      this.#matchSet(key, set, negated);
+    }
   }
 
   #matchSet(key: Key, set: CompiledSet, negated: boolean): void {
@@ -259,10 +260,14 @@ class RuleCompiler {
       this.#compare(op, inRegister(type, value));
       if (!negated && !key.bitwise) this.#known.set(selector, value);
     } else if (text.includes("/")) this.#matchPrefix(key, text, op);
+    else this.#matchRange(key, text, negated);
+  }
+
+  #matchRange(key: Key, text: string, negated: boolean): void {
+    const [from, to] = parseInterval(key.selectors[0].type, text);
+    this.#load(key, { bigEndian: true });
+    if (negated) this.#emit({ kind: "range", sreg: REGISTER, op: NFT_RANGE_NEQ, from, to });
     else {
-      const [from, to] = parseInterval(type, text);
-      this.#load(key, { bigEndian: true });
-      if (negated) return this.#emit({ kind: "range", sreg: REGISTER, op: NFT_RANGE_NEQ, from, to });
       this.#compare(NFT_CMP.GTE, from);
       this.#compare(NFT_CMP.LTE, to);
     }

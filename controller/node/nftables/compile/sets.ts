@@ -8,6 +8,7 @@ import {
   type Datatype,
   hexOf,
   inRegister,
+  isInterval,
   lookUp,
   numberOf,
   paddedBytes,
@@ -51,7 +52,8 @@ export function compileSet(name: string, declaration: string, elements: string[]
 }
 
 /** The set that `{ a, b }` in a rule stands for. */
-export function anonymousSet(id: number, type: Datatype, elements: string[], intervals: boolean): CompiledSet {
+export function anonymousSet(id: number, type: Datatype, elements: string[]): CompiledSet {
+  const intervals = elements.some((text) => isInterval(type, text));
   const flags = NFT_SET.ANONYMOUS | NFT_SET.CONSTANT | (intervals ? NFT_SET.INTERVAL : 0);
   const firstOf = (text: string): Hex => parseInterval(type, text)[0];
   const sorted = elements.toSorted((a, b) => (firstOf(a) < firstOf(b) ? -1 : 1));
