@@ -7,9 +7,9 @@ import { Address } from "@podwire/shared/ip";
 import type { Link } from "@podwire/shared/netlink/link";
 import { StoreWatch } from "../../node/attachments/store-watch.ts";
 import { Census } from "../../node/census.ts";
-import { decideLeases } from "../../node/leases/decide.ts";
+import { commitLeases } from "../../node/leases/commit.ts";
 import { findTrespassers, takeStock } from "../../node/leases/holdings.ts";
-import { EMPTY_LEDGER, readLedger, writeLedger } from "../../node/leases/ledger.ts";
+import { EMPTY_LEDGER, readLedger } from "../../node/leases/ledger.ts";
 import type { Situation } from "../../node/leases/situation.ts";
 import type { Node } from "../../resources/node.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
@@ -108,12 +108,9 @@ export class Tenancy {
       const ends = [...held, ...waiting.slice(0, ENDS).map((key) => ({ key }))];
       return ends.length > 0 || problem ? { ...entry, blocks: [], want: [], released: [], ends } : undefined;
     }
-    const report = await this.store.transaction((transaction) => {
-      const decision = decideLeases(this.#situation(segment, node, transaction, active));
-      writeLedger(this.store.directory, decision.ledger);
-      transaction.writeLeases(decision.leases);
-      return decision.report;
-    });
+    const { report } = await this.store.transaction((transaction) =>
+      commitLeases(transaction, this.store.directory, this.#situation(segment, node, transaction, active)),
+    );
     return active || problem || blocks.some((block) => block.node === node.name)
       ? { ...entry, ...report, ends: [] }
       : undefined;

@@ -7,10 +7,7 @@ import type { Ledger } from "./ledger.ts";
 import { offer } from "./offer.ts";
 import type { Situation } from "./situation.ts";
 
-/**
- * To be carried out in this order: write the leases, write the ledger, and only then, unlocked, send the report. A block
- * is then closed to pods before anything says that it was given back, wherever a crash comes.
- */
+/** `commitLeases` carries it out. */
 export interface Decision {
   ledger: Ledger;
   leases: Leases;
