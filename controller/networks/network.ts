@@ -30,6 +30,7 @@ const specSchema = z.object({
       ipv4: range(4),
       ipv6: range(6),
       blockSize: z.optional(z.int().check(z.gte(24), z.lte(30))),
+      maxBlocksPerNode: z.optional(z.int().check(z.gte(1), z.lte(256))),
       exclude: z._default(z.array(prefixText()).check(z.maxLength(128)), []),
     })
     .check(z.refine(({ ipv4, ipv6 }) => Boolean(ipv4 ?? ipv6), "give ipv4, ipv6 or both")),

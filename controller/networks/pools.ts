@@ -43,7 +43,7 @@ export function whyNotAccepted(pool: Pool | undefined): string | undefined {
 
 /** The pool is open to a node only while the node takes part in the network, which `asMember` shows by a label. */
 export function poolSpecFor(spec: NetworkSpec, number: number): object {
-  const { ipv4, ipv6, exclude } = spec.pool;
+  const { ipv4, ipv6, exclude, maxBlocksPerNode } = spec.pool;
   // By default there are at least four blocks, where the range has room for them.
   const blockSize =
     spec.pool.blockSize ?? Math.min(Math.max(USUAL_BLOCK_SIZE, (ipv4?.length ?? 0) + 2), LONGEST_PREFIX[4]);
@@ -59,6 +59,7 @@ export function poolSpecFor(spec: NetworkSpec, number: number): object {
     exclude: [...exclude, ...atRisk],
     nodeSelector: { matchLabels: { [poolName(number)]: "member" } },
     masquerade: false,
+    maxBlocksPerNode,
     // A wire's ends are not leased as blocks are.
     state: spec.type === "wire" ? "Disabled" : "Active",
   };

@@ -29,6 +29,7 @@ const specSchema = z.object({
   priority: z._default(z.int(), 0),
   masquerade: z._default(z.boolean(), true),
   maxBlocksPerNode: z._default(z.int().check(z.gte(1), z.lte(256)), 16),
+  maxClaimsPerNamespace: z.optional(z.int().check(z.gte(0))),
   state: z._default(z.literal(["Active", "Disabled", "Draining"]), "Active"),
 });
 
@@ -98,6 +99,21 @@ export const familyKey = (family: Family): "ipv4" | "ipv6" => (family === 4 ? "i
 
 export const blockSizeOf = ({ spec }: Pool, family: Family): number =>
   spec[familyKey(family)]?.blockSize ?? USUAL_BLOCK_SIZE[family];
+
+/**
+ * What a block counts for against `maxBlocksPerNode`: its size in the pool's blocks, and at least one. The operator
+ * chose a pinned block's size, so it is one. So is a podCIDR of Kubernetes' default size, however small blocks are.
+ */
+export function blocksCounted(
+  { cidr, pinned }: { cidr: Prefix; pinned?: boolean },
+  pool: Pool,
+  { podCidrs }: { podCidrs: Prefix[] },
+): number {
+  const size = blockSizeOf(pool, cidr.family);
+  if (pinned || cidr.length >= size) return 1;
+  const isPodCidr = podCidrs.some((assigned) => assigned.equals(cidr));
+  return 2 ** Math.max(0, (isPodCidr ? Math.min(size, USUAL_BLOCK_SIZE[cidr.family]) : size) - cidr.length);
+}
 
 export const familiesOf = ({ status }: Pool): Family[] =>
   FAMILIES.filter((family) => status.cidrs.some((cidr) => cidr.family === family));

@@ -145,11 +145,16 @@ spec:
                   type: boolean
                   default: true
                 maxBlocksPerNode:
-                  description: The most blocks of each family that one node may hold.
+                  description: The most blocks of each family that one node may hold. A larger range counts by its size.
                   type: integer
                   minimum: 1
                   maximum: 256
                   default: 16
+                maxClaimsPerNamespace:
+                  description: The most static and sticky addresses of each family that one namespace may hold. Any number, if absent.
+                  type: integer
+                  format: int32
+                  minimum: 0
                 state:
                   description: Disabled leases no more blocks. Draining also closes its blocks, and takes each back when it is empty.
                   type: string

@@ -88,6 +88,11 @@ spec:
                       type: integer
                       minimum: 24
                       maximum: 30
+                    maxBlocksPerNode:
+                      description: The most blocks of each family that one node may hold. By default 16.
+                      type: integer
+                      minimum: 1
+                      maximum: 256
                     exclude:
                       description: Ranges that no block may touch.
                       type: array

@@ -4,6 +4,7 @@ import { addressesOf } from "../../cluster/plan/admit.ts";
 import type { Block } from "../../resources/block.ts";
 import { type Pool, poolOf } from "../../resources/pool.ts";
 import { keyOf } from "../../store/object.ts";
+import { forecast } from "../cluster/forecast.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
 import type { Holder } from "./holders.ts";
 import type { Query } from "./query.ts";
@@ -21,6 +22,8 @@ export type Use =
   | "reserved"
   /** In a block, and held by no pod that can be seen from here. */
   | "leased"
+  /** In no block, and kept from others because a node reports it. */
+  | "reported"
   | "static"
   | "excluded"
   | "free";
@@ -67,6 +70,9 @@ export function findMatches(query: Query, holders: Holder[], snapshot: Snapshot 
     const own = new Map([...addressesOf(node), ...(node.endpoint ? [node.endpoint] : [])].map((ip) => [`${ip}`, ip]));
     return Array.from(own.values(), (address): Match => ({ address, use: "node", node: node.name }));
   });
+  const reported = (snapshot ? forecast(snapshot, Date.now()).held : []).map(({ cidr, node }) => {
+    return { cidr, match: { ...placed(cidr, "reported"), node } };
+  });
   const ranges = pools.flatMap((pool) =>
     pool.status.cidrs.map((cidr): Match => ({ address: cidr, use: "pool", pool: pool.name, network: networkOf(pool) })),
   );
@@ -82,6 +88,7 @@ export function findMatches(query: Query, holders: Holder[], snapshot: Snapshot 
       ...named,
       ...nodeAddresses.filter(({ node }) => node === name),
       ...blocksWhere(({ node, pool }) => node === name || named.some((range) => range.pool === pool)),
+      ...reported.flatMap(({ match }) => (match.node === name ? match : [])),
       ...claimed,
       ...held,
     ]);
@@ -93,6 +100,7 @@ export function findMatches(query: Query, holders: Holder[], snapshot: Snapshot 
   const found = [
     ...[...ranges, ...services, ...nodeAddresses].filter(within),
     ...blocksWhere(({ cidr }) => prefix.contains(cidr)),
+    ...reported.flatMap(({ cidr, match }) => (cidr.overlaps(prefix) ? match : [])),
     ...held,
   ];
   if (found.length > 0) return inOrder(found);

@@ -1,7 +1,7 @@
 // Static and sticky addresses: blocks of one address that follow a pod.
-import { type Address, Prefix } from "@podwire/shared/ip";
+import { Prefix, PrefixTable } from "@podwire/shared/ip";
 import { type Block, bySeniority } from "../../resources/block.ts";
-import type { Claimant } from "../../resources/claimant.ts";
+import { type Claimant, ordinalOf, whyNotMember } from "../../resources/claimant.ts";
 import { PODS, type Warning, warning } from "../../resources/kinds.ts";
 import type { Node } from "../../resources/node.ts";
 import { familiesOf, poolOf, whyClosed } from "../../resources/pool.ts";
@@ -14,6 +14,8 @@ import type { Purpose } from "./review.ts";
 
 /** A handover that takes longer than this is worth telling the pod's owner about. */
 const SLOW_HANDOVER_MS = 10_000;
+/** The most refusals that one namespace has recorded at a time, so that it cannot crowd out others' Events. */
+const MAX_WARNINGS_PER_NAMESPACE = 50;
 
 const ownerOf = ({ claim }: Block): string => `${claim?.namespace}/${claim?.pod}`;
 
@@ -23,7 +25,7 @@ export function claimPurposes(cluster: Cluster, pools: AdmittedPool[]): Map<Bloc
   const seen = new Set<string>();
   for (const block of cluster.blocks.filter(({ claim }) => claim).sort(bySeniority)) {
     const pool = poolOf(pools, block.cidr);
-    const pod = cluster.claimants?.get(ownerOf(block));
+    const pod = holderOf(block, cluster);
     const slot = `${ownerOf(block)} ${block.cidr.family}`;
     if (!pool || pool.spec.state === "Draining" || seen.has(slot) || !isWanted(block, pod, pool, cluster)) continue;
     seen.add(slot);
@@ -34,13 +36,28 @@ export function claimPurposes(cluster: Cluster, pools: AdmittedPool[]): Map<Bloc
   return purposes;
 }
 
+/**
+ * The pod that a claim is for. One that only poses as a StatefulSet's neither gets a parked address nor frees it. A pod
+ * that runs with the address keeps it all the same, as its set may just have been deleted.
+ */
+function holderOf(block: Block, cluster: Cluster): Claimant | undefined {
+  const pod = cluster.claimants?.get(ownerOf(block));
+  if (!pod?.statefulSet || !whyNotSticky(pod, cluster)) return pod;
+  const isRunning = block.node === pod.node && pod.running.some((address) => block.cidr.contains(address));
+  return isRunning ? pod : undefined;
+}
+
+function whyNotSticky(pod: Claimant, { statefulSets }: Cluster): string | undefined {
+  return whyNotMember(pod, statefulSets.get(`${pod.namespace}/${pod.statefulSet}`));
+}
+
 function isWanted({ cidr, claim }: Block, pod: Claimant | undefined, pool: AdmittedPool, cluster: Cluster): boolean {
   if (!claim?.statefulSet) return pool.static.contains(cidr) && pod?.addresses.some((a) => cidr.contains(a)) === true;
   if (!pool.dynamic.contains(cidr)) return false;
   if (pod) return pod.statefulSet === claim.statefulSet && (pod.pool ?? pool.name) === pool.name;
   const set = cluster.statefulSets.get(`${claim.namespace}/${claim.statefulSet}`);
-  const ordinal = Number(claim.pod.slice(claim.statefulSet.length + 1));
-  return set !== undefined && ordinal >= set.start && ordinal < set.end;
+  const ordinal = ordinalOf(claim.pod, claim.statefulSet);
+  return set !== undefined && ordinal !== undefined && ordinal >= set.start && ordinal < set.end;
 }
 
 /** Makes the claims that scheduled pods lack. `blocks` are those that outlive this pass. */
@@ -53,10 +70,19 @@ export function grantClaims(
 ): { granted: Block[]; warnings: Warning[] } {
   const granted: Block[] = [];
   const warnings: Warning[] = [];
-  const byOwner = Map.groupBy(
-    blocks.filter(({ claim }) => claim),
-    ownerOf,
-  );
+  const claims = blocks.filter(({ claim }) => claim);
+  const byOwner = Map.groupBy(claims, ownerOf);
+  const shareOf = (namespace = "", pool = "", cidr: Prefix): string => `${namespace} ${pool} ${cidr.family}`;
+  const shares = Map.groupBy(claims, ({ claim, pool, cidr }) => shareOf(claim?.namespace, pool, cidr));
+  /** Made for the first address that is taken. */
+  let holders: PrefixTable<Block> | undefined;
+
+  function whyOverCap({ namespace }: Claimant, { name, spec }: AdmittedPool, cidrs: Prefix[]): string | undefined {
+    const cap = spec.maxClaimsPerNamespace ?? Number.POSITIVE_INFINITY;
+    if (cidrs.every((cidr) => (shares.get(shareOf(namespace, name, cidr))?.length ?? 0) < cap)) return undefined;
+    const fix = "raise its maxClaimsPerNamespace, or remove a pod or a replica that has one";
+    return `pool ${name} allows namespace ${namespace} no more than ${cap} static and sticky addresses; ${fix}`;
+  }
 
   /** Gives the reason where the pod cannot be served. */
   function serve(pod: Claimant, node: Node): string | undefined {
@@ -70,9 +96,15 @@ export function grantClaims(
     if (typeof offer === "string") return offer;
     const claim = { namespace: pod.namespace, pod: pod.name, statefulSet: pod.statefulSet };
     for (const cidr of offer.cidrs) {
-      if (!space.take(cidr)) return describeHolder(cidr.first, [...cluster.blocks, ...granted]);
+      if (!space.take(cidr)) {
+        holders ??= new PrefixTable([...cluster.blocks, ...granted].map((block) => [block.cidr, block] as const));
+        return describeHolder(cidr, holders.longestMatch(cidr)?.[1]);
+      }
       const { name, spec } = offer.pool;
-      granted.push(assign({ cidr, pool: name, masquerade: spec.masquerade, claim }, node, circumstances));
+      const block = assign({ cidr, pool: name, masquerade: spec.masquerade, claim }, node, circumstances);
+      granted.push(block);
+      holders?.set(cidr, block);
+      shares.getOrInsertComputed(shareOf(pod.namespace, name, cidr), () => []).push(block);
     }
     return undefined;
   }
@@ -88,10 +120,13 @@ export function grantClaims(
     if (outside) return `${outside.first} is outside the ranges that pool ${pool.name} sets aside in spec.static`;
     const cidrs = wanted.filter((cidr) => !own.some((block) => block.cidr.equals(cidr)));
     if (cidrs.length > 0 && pool.spec.state === "Disabled") return `pool ${pool.name} is disabled`;
-    return whyRefused(pool, pod, node, cluster) ?? { pool, cidrs };
+    return whyRefused(pool, pod, node, cluster) ?? whyOverCap(pod, pool, cidrs) ?? { pool, cidrs };
   }
 
   function offerSticky(pod: Claimant, node: Node, own: Block[]): Offer {
+    const stranger = whyNotSticky(pod, cluster);
+    const runsWithOwn = own.length > 0 && own.every((block) => holderOf(block, cluster) === pod);
+    if (stranger && !runsWithOwn) return stranger;
     const kept = own[0] && poolOf(pools, own[0].cidr);
     const named = pod.pool ?? cluster.namespaces.get(pod.namespace)?.pool;
     const candidates = kept
@@ -103,18 +138,22 @@ export function grantClaims(
       const cidrs = missing.flatMap((family) => space.nextAddress(pool, family) ?? []);
       const full =
         cidrs.length < missing.length ? `pool ${pool.name} has no free space outside nodes' blocks` : undefined;
-      const why = whyRefused(pool, pod, node, cluster) ?? full;
+      const why = whyRefused(pool, pod, node, cluster) ?? whyOverCap(pod, pool, cidrs) ?? full;
       if (!why) return { pool, cidrs };
       refusal = why;
     }
     return refusal;
   }
 
+  const refusals = new Map<string, number>();
   // Of two pods that ask for one address, the older gets it.
   for (const pod of [...(cluster.claimants?.values() ?? [])].sort((a, b) => a.created.localeCompare(b.created))) {
     const node = cluster.nodes.get(pod.node ?? "");
     const refusal = pod.problem ?? (node && cluster.namespaces.get(pod.namespace) && serve(pod, node));
-    if (refusal) warnings.push(warning(PODS, pod, "AddressRefused", refusal));
+    const count = refusals.get(pod.namespace) ?? 0;
+    if (!refusal || count === MAX_WARNINGS_PER_NAMESPACE) continue;
+    refusals.set(pod.namespace, count + 1);
+    warnings.push(warning(PODS, pod, "AddressRefused", refusal));
   }
   return { granted, warnings };
 }
@@ -128,8 +167,7 @@ function whyRefused(pool: AdmittedPool, pod: Claimant, node: Node, { namespaces 
   return closed && `pool ${pool.name} ${closed}`;
 }
 
-function describeHolder(address: Address, blocks: Block[]): string {
-  const holder = blocks.find(({ cidr }) => cidr.contains(address));
+function describeHolder({ first: address }: Prefix, holder: Block | undefined): string {
   if (holder?.claim) return `${address} is taken by pod ${ownerOf(holder)}`;
   if (holder)
     return `${address} is taken: it is in block ${holder.cidr}, which node ${holder.node} has yet to give back`;

@@ -1,6 +1,6 @@
 import { type Address, AddressSet, bitsOf, type Family, Prefix, PrefixTable } from "@podwire/shared/ip";
 import type { Node } from "../../resources/node.ts";
-import { blockSizeOf, poolOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
+import { blockSizeOf, blocksCounted, poolOf, USUAL_BLOCK_SIZE } from "../../resources/pool.ts";
 import { type AdmittedPool, addressesOf } from "./admit.ts";
 import type { Cluster } from "./cluster.ts";
 
@@ -21,9 +21,13 @@ export function assignedRanges(node: Node, pools: AdmittedPool[]): { cidr: Prefi
   });
 }
 
+export function isWithinCap(cidr: Prefix, pool: AdmittedPool, node: Node): boolean {
+  return blocksCounted({ cidr }, pool, node) <= pool.spec.maxBlocksPerNode;
+}
+
 /** What is left to lease during one pass. A block that this pass deletes is not free until the next. */
 export class FreeSpace {
-  /** Ranges that Kubernetes has given to particular nodes. */
+  /** Ranges that Kubernetes has given to particular nodes, but for those that are larger than a node's cap. */
   readonly promised: AddressSet;
   /** The pools in which they lie. */
   readonly #shared: Set<AdmittedPool>;
@@ -34,7 +38,9 @@ export class FreeSpace {
 
   constructor({ blocks, unreadable, nodes, serviceRanges }: Cluster, pools: AdmittedPool[]) {
     const all = [...nodes.values()];
-    const assigned = all.flatMap((node) => assignedRanges(node, pools));
+    const assigned = all.flatMap((node) =>
+      assignedRanges(node, pools).filter(({ cidr, pool }) => isWithinCap(cidr, pool, node)),
+    );
     this.promised = AddressSet.of(assigned.map(({ cidr }) => cidr));
     this.#shared = new Set(assigned.map(({ pool }) => pool));
     // A node or a Service range that comes after a pool does not unseat it, but no block is put on top of either.

@@ -2,37 +2,46 @@
 import type { Family, Prefix } from "@podwire/shared/ip";
 import { type Block, isServing } from "../../resources/block.ts";
 import type { Node } from "../../resources/node.ts";
-import { familiesOf, homePools } from "../../resources/pool.ts";
+import { blocksCounted, familiesOf, homePools } from "../../resources/pool.ts";
 import { type AdmittedPool, isOpenTo } from "./admit.ts";
 import { assign } from "./assign.ts";
 import type { Circumstances } from "./cluster.ts";
-import { assignedRanges, type FreeSpace } from "./free-space.ts";
+import { assignedRanges, type FreeSpace, isWithinCap } from "./free-space.ts";
+import type { NodeQuota } from "./quota.ts";
 
-/** `blocks` are those that outlive this pass. */
+/** `restored` are the blocks that this pass has made already. */
 export function grantBlocks(
   nodes: Node[],
   pools: AdmittedPool[],
-  blocks: Block[],
+  restored: Block[],
   space: FreeSpace,
+  quota: NodeQuota,
   circumstances: Circumstances,
 ): Block[] {
   const granted: Block[] = [];
-  const serving = Map.groupBy(blocks.filter(isServing), ({ node }) => node);
-  const heldIn = (node: Node, pool: AdmittedPool, family?: Family): number =>
-    serving.get(node.name)?.filter((b) => b.pool === pool.name && (family ?? b.cidr.family) === b.cidr.family).length ??
-    0;
+  const created = Map.groupBy(restored, ({ node }) => node);
+  function heldIn(node: Node, pool: AdmittedPool, family?: Family): number {
+    const counts = (block: Block): boolean =>
+      isServing(block) && block.pool === pool.name && (family ?? block.cidr.family) === block.cidr.family;
+    return quota.blocksOf(node).filter(counts).length + (created.get(node.name)?.filter(counts).length ?? 0);
+  }
   const leasesTo = (pool: AdmittedPool, node: Node): boolean => pool.spec.state === "Active" && isOpenTo(pool, node);
 
   function grant(node: Node, pool: AdmittedPool, cidr: Prefix | undefined): boolean {
-    if (!cidr || heldIn(node, pool, cidr.family) >= pool.spec.maxBlocksPerNode || !space.take(cidr)) return false;
+    if (!cidr || quota.room(node, pool, cidr.family) < 1 || !space.take(cidr)) return false;
+    quota.charge(node, pool, cidr.family, blocksCounted({ cidr }, pool, node));
     const block = assign({ cidr, pool: pool.name, masquerade: pool.spec.masquerade }, node, circumstances);
     granted.push(block);
-    serving.set(node.name, [...(serving.get(node.name) ?? []), block]);
+    created.getOrInsertComputed(node.name, () => []).push(block);
     return true;
   }
 
   function honourPodCidrs(node: Node): void {
-    for (const { cidr, pool } of assignedRanges(node, pools)) if (leasesTo(pool, node)) grant(node, pool, cidr);
+    for (const { cidr, pool } of assignedRanges(node, pools)) {
+      if (!leasesTo(pool, node) || !space.isFree(cidr)) continue;
+      if (isWithinCap(cidr, pool, node)) grant(node, pool, cidr);
+      else quota.refuse(node, pool, `has the podCIDR ${cidr}`);
+    }
   }
 
   /** A first block of every family of one pool, or none: a pod cannot start on half. */
@@ -53,7 +62,11 @@ export function grantBlocks(
   function grow(node: Node): void {
     for (const { pool: name, family, blocks: wanted } of node.report?.want ?? []) {
       const pool = pools.find((candidate) => candidate.name === name && leasesTo(candidate, node));
-      while (pool && heldIn(node, pool, family) < wanted && grant(node, pool, space.nextBlock(pool, family)));
+      if (!pool) continue;
+      const isShort = (): boolean => heldIn(node, pool, family) < wanted;
+      while (isShort() && grant(node, pool, space.nextBlock(pool, family)));
+      if (isShort() && quota.room(node, pool, family) < 1)
+        quota.refuse(node, pool, `asks for more IPv${family} blocks`);
     }
   }
 

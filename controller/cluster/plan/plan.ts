@@ -10,7 +10,8 @@ import { FreeSpace } from "./free-space.ts";
 import { grantBlocks } from "./grant.ts";
 import { isUrgent, statusOf } from "./pool-status.ts";
 import { publish } from "./publish.ts";
-import { restoreBlocks } from "./restore.ts";
+import { NodeQuota } from "./quota.ts";
+import { type HeldRange, restoreBlocks } from "./restore.ts";
 import { type Review, reviewBlocks } from "./review.ts";
 import { vetReports } from "./vet.ts";
 
@@ -21,6 +22,8 @@ export interface Plan {
   nodes: { name: string; patch: Patch }[];
   pools: { name: string; status: PoolStatus; urgent: boolean }[];
   warnings: Warning[];
+  /** For the commands. */
+  held: HeldRange[];
   /** For metrics. */
   statuses: Map<string, PoolStatus>;
   unserved: number;
@@ -35,14 +38,15 @@ export function plan(seen: Cluster, circumstances: Circumstances): Plan {
 
   const { reviews, warnings } = reviewBlocks(cluster, pools, space, circumstances);
   const remaining = reviews.flatMap(({ after }) => after ?? []);
-  const restored = restoreBlocks(cluster, pools, space, circumstances);
-  const leased = [...restored, ...grantBlocks(nodes, pools, [...remaining, ...restored], space, circumstances)];
+  const quota = new NodeQuota(remaining);
+  const { restored, held } = restoreBlocks(cluster, pools, space, quota, circumstances);
+  const leased = [...restored, ...grantBlocks(nodes, pools, restored, space, quota, circumstances)];
   const claims = grantClaims(cluster, pools, [...remaining, ...leased], space, circumstances);
   const created = [...leased, ...claims.granted];
   const blocks = [...remaining, ...created];
   const changed = reviews.filter(({ before, after }) => !isSame(before, after));
-  const result: Plan = { created, changed, nodes: [], pools: [], warnings, statuses: new Map(), unserved: 0 };
-  for (const claimWarning of claims.warnings) warnings.push(claimWarning);
+  const result: Plan = { created, changed, nodes: [], pools: [], warnings, held, statuses: new Map(), unserved: 0 };
+  for (const refusal of quota.warnings) warnings.push(refusal);
 
   // Only a block that exists is published: its creation may yet lose to another leader's.
   const stored = Map.groupBy(
@@ -70,5 +74,7 @@ export function plan(seen: Cluster, circumstances: Circumstances): Plan {
       warnings.push(warning(POOLS, pool, "PoolExhausted", `no IPv${family} block is free; add a range, or add a pool`));
     }
   }
+  // These come last, because any tenant can cause them, and the Event recorder's queue is short.
+  for (const refusal of claims.warnings) warnings.push(refusal);
   return result;
 }

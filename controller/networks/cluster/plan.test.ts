@@ -20,7 +20,8 @@ function poolFor({ name, spec }, number: number, accepted = true) {
 
 function node(name: string, entry: object | string) {
   const lists = { blocks: [], want: [], released: [] };
-  const networks = [{ number: 112_001, member: true, attachments: 1, ends: [], ...lists, ...entry }];
+  const usual = { number: 112_001, member: true, attachments: 1, ends: [], ...lists };
+  const networks = [entry].flat().map((each) => ({ ...usual, ...each }));
   const annotations = {
     "podwire.io/report": JSON.stringify({ version: 1, addresses: ["192.0.2.1/24"], mode: "auto", ...lists }),
     "podwire.io/network-report": typeof entry === "string" ? entry : JSON.stringify({ version: 1, networks }),
@@ -72,6 +73,22 @@ test("a Network that cannot be read keeps its pool, and a report that cannot be 
 test("when every number is taken, a Network says so", () => {
   const pools = NUMBERS.map((number) => poolFor(network(`n${number}`), number, false));
   expect(plan([network("late")], pools).standings[0].problem).toMatch(/all 999 numbers are taken/);
+});
+
+test("a node that reports every number keeps no Network from getting one", () => {
+  const hoarder = node(
+    "a",
+    NUMBERS.map((number) => ({ name: "made-up", number })),
+  );
+  const { pools, leases } = plan([network("new")], [], [hoarder, node("b", { name: "old" })]);
+  expect(names(pools)).toEqual([poolName(112_002)]);
+  expect(leases.warnings).toMatchObject([{ about: { name: "a" }, reason: "TooManyNetworks" }]);
+});
+
+test("no report makes a block in a wire's pool", () => {
+  const wire = network("patch", "wire");
+  const reporter = node("a", { name: "patch", blocks: [{ cidr: "10.80.0.0/27", used: 1 }] });
+  expect(plan([wire], [poolFor(wire, 112_001)], [reporter]).leases.created).toEqual([]);
 });
 
 test("a port on a node that does not exist is reported", () => {

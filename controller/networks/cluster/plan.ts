@@ -2,8 +2,10 @@
 
 import type { Circumstances, Cluster } from "../../cluster/plan/cluster.ts";
 import { type Plan, plan } from "../../cluster/plan/plan.ts";
+import { QUOTA_REASONS } from "../../cluster/plan/quota.ts";
 import { vetReports } from "../../cluster/plan/vet.ts";
 import { NETWORKS, NODES, warning } from "../../resources/kinds.ts";
+import type { Node } from "../../resources/node.ts";
 import { isSame } from "../../resources/parse.ts";
 import { askedRanges, type Pool, readPool } from "../../resources/pool.ts";
 import { type Network, subnetsOf } from "../network.ts";
@@ -18,7 +20,7 @@ import {
   signatureOf,
   whyNotAccepted,
 } from "../pools.ts";
-import { entriesOf } from "../report.ts";
+import { type Entry, entriesOf } from "../report.ts";
 import { planWire } from "./wires.ts";
 
 export interface Standing {
@@ -40,6 +42,9 @@ export interface NetworkPlan {
   standings: Standing[];
 }
 
+/** A node's report holds a number that has no pool. One that lists more of those than this holds none in a shortage. */
+const MAX_STRAY_NUMBERS = 64;
+
 const NO_BLOCK = "every block of spec.pool holds an exclusion or a next hop; raise spec.pool.blockSize, or move those";
 
 const hasNoBlock = (pool?: Pool): boolean =>
@@ -57,12 +62,27 @@ export function planNetworks(networks: Network[], seen: Cluster, circumstances: 
   const leases = planLeases(served, cluster, circumstances);
   const result: NetworkPlan = { leases, pools: [], orphans: [], standings: [] };
   const claimed = new Set(pools.map(({ name }) => numberOfPool(name)));
+  const hoarders = new Set(
+    [...cluster.nodes.values()].filter(
+      (node) => entriesOf(node).filter(({ number }) => !claimed.has(number)).length > MAX_STRAY_NUMBERS,
+    ),
+  );
+  for (const node of hoarders) {
+    const what = `the node reports over ${MAX_STRAY_NUMBERS} Networks that do not exist`;
+    const message = `${what}, so their numbers may go to new ones; check the node and its agent`;
+    leases.warnings.push(warning(NODES, node, "TooManyNetworks", message));
+  }
 
   /** A node that still reports a number may still have its tunnel, so no other Network gets it. */
   function numberFor({ name }: Network): number | undefined {
     const free = NUMBERS.filter((number) => !claimed.has(number));
     const lost = free.find((number) => reports.get(number)?.every(({ entry }) => entry.name === name));
-    return lost ?? free.find((number) => !reports.has(number) && !blocks.has(number));
+    const unleased = free.filter((number) => !blocks.has(number));
+    return (
+      lost ??
+      unleased.find((number) => !reports.has(number)) ??
+      unleased.find((number) => reports.get(number)?.every(({ node }) => hoarders.has(node)))
+    );
   }
 
   for (const { network, pool } of served) {
@@ -140,12 +160,17 @@ function planLeases(served: { network: Network; pool?: Pool }[], cluster: Cluste
   for (const { pool = "", cidr } of foreign.filter((block) => !isOfNetwork(block))) {
     otherPools.set(pool, [...(otherPools.get(pool) ?? []), cidr]);
   }
-  const nodes = new Map([...cluster.nodes.values()].map((node) => [node.name, asMember(node, entriesOf(node))]));
+  // No node is a member of a wire's pool, or its report could have blocks made over the wire's ends.
+  const numbers = new Set(leased.map(numberOfPool));
+  const leasing = (node: Node): Entry[] => entriesOf(node).filter(({ number }) => numbers.has(number));
+  const nodes = new Map([...cluster.nodes.values()].map((node) => [node.name, asMember(node, leasing(node))]));
   const unreadable = [...cluster.unreadable, ...foreign.map(({ cidr }) => cidr)];
   const next = plan(
     { ...cluster, pools, blocks: own, unreadable, otherPools, nodes, claimants: new Map() },
     circumstances,
   );
   // A Node's annotation and its condition are about the default network alone.
-  return { ...next, nodes: [], warnings: next.warnings.filter(({ about }) => about.kind !== NODES.kind) };
+  const ofQuota = Object.values(QUOTA_REASONS);
+  const warnings = next.warnings.filter(({ about, reason }) => about.kind !== NODES.kind || ofQuota.includes(reason));
+  return { ...next, nodes: [], warnings };
 }

@@ -2,7 +2,7 @@
 import { MARKER_MS } from "@podwire/cni";
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { Address, type Family, Prefix } from "@podwire/shared/ip";
-import { blockSizeOf, familiesOf, familyKey, homePools, type Pool } from "../../resources/pool.ts";
+import { blockSizeOf, blocksCounted, familiesOf, familyKey, homePools, type Pool } from "../../resources/pool.ts";
 import type { Report } from "../../resources/report.ts";
 import { gatewaysOf } from "../datapath/site.ts";
 import type { Holding } from "./holdings.ts";
@@ -17,6 +17,8 @@ export interface Stock {
   perBlock: number;
   /** Free addresses beyond those that should be kept ready. Negative where it needs more. */
   spare: number;
+  /** How many more blocks the pool's cap allows. */
+  room: number;
   canGrow: boolean;
 }
 
@@ -26,7 +28,7 @@ export interface PoolStock {
   waiting: number;
 }
 
-export function stockOf(pool: Pool, open: Holding[], { entries, now }: Situation): PoolStock {
+export function stockOf(pool: Pool, open: Holding[], { node, entries, now }: Situation): PoolStock {
   const waiting = entries.waiting.filter(
     (entry) => entry.pool === pool.name && entry.at > now - MARKER_MS.abandoned,
   ).length;
@@ -36,12 +38,12 @@ export function stockOf(pool: Pool, open: Holding[], { entries, now }: Situation
     );
     const perBlock = Number(capacityOf(Prefix.of(Address.fromBigInt(family, 0n), blockSizeOf(pool, family))));
     const free = holdings.reduce((sum, holding) => sum + holding.free, 0);
+    const counted = holdings.reduce((sum, { block }) => sum + blocksCounted(block, pool, node), 0);
+    const room = pool.spec.maxBlocksPerNode - counted;
     const canGrow =
-      pool.spec.state === "Active" &&
-      holdings.length < pool.spec.maxBlocksPerNode &&
-      (pool.status[familyKey(family)]?.blocks.free ?? "0") !== "0";
+      pool.spec.state === "Active" && room > 0 && (pool.status[familyKey(family)]?.blocks.free ?? "0") !== "0";
     const spare = free - waiting - Math.min(MOST_HEADROOM, Math.ceil(perBlock / 4));
-    return { family, holdings, perBlock, spare, canGrow };
+    return { family, holdings, perBlock, spare, room, canGrow };
   });
   return { pool, stocks, waiting };
 }
@@ -61,8 +63,8 @@ export function wantsOf(demanded: PoolStock[]): Report["want"] {
   return demanded.filter(canServe).flatMap(({ pool, stocks }) =>
     stocks
       .filter(({ spare }) => spare < 0)
-      .map(({ family, holdings, perBlock, spare }) => {
-        const blocks = Math.min(holdings.length + Math.ceil(-spare / perBlock), pool.spec.maxBlocksPerNode);
+      .map(({ family, holdings, perBlock, spare, room }) => {
+        const blocks = holdings.length + Math.min(Math.ceil(-spare / perBlock), room);
         return { pool: pool.name, family, blocks };
       }),
   );

@@ -1,0 +1,37 @@
+// What the controller makes of a snapshot, whether or not one runs. Pods are left out: a cluster may have too many.
+import type { Cluster } from "../../cluster/plan/cluster.ts";
+import { plan } from "../../cluster/plan/plan.ts";
+import type { HeldRange } from "../../cluster/plan/restore.ts";
+import { planNetworks } from "../../networks/cluster/plan.ts";
+import { withoutNetworks } from "../../networks/partition.ts";
+import { NODES, type Warning } from "../../resources/kinds.ts";
+import { type Snapshot, unreadableRanges } from "./snapshot.ts";
+
+export interface Forecast {
+  /** Those about a Network itself are left out, since its status has them. */
+  warnings: Warning[];
+  held: HeldRange[];
+}
+
+export function forecast(snapshot: Snapshot, now: number): Forecast {
+  const { pools, blocks, nodes, networks, serviceRanges } = snapshot;
+  const none = new Map<string, never>();
+  const cluster: Cluster = {
+    pools,
+    blocks,
+    unreadable: unreadableRanges(snapshot),
+    nodes: new Map(nodes.map((node) => [node.name, node])),
+    namespaces: none,
+    claimants: undefined,
+    statefulSets: none,
+    serviceRanges,
+  };
+  const circumstances = { now, quarantineMs: Number.POSITIVE_INFINITY, newLeaseId: () => "" };
+  const { warnings, held } = plan(withoutNetworks(cluster) ?? cluster, circumstances);
+  if (networks.length === 0) return { warnings, held };
+  const { leases } = planNetworks(networks, cluster, circumstances);
+  return {
+    warnings: [...warnings, ...leases.warnings.filter(({ about }) => about.kind === NODES.kind)],
+    held: [...held, ...leases.held],
+  };
+}
