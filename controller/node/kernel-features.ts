@@ -14,7 +14,7 @@ export interface MissingFeature {
   remedy: string;
 }
 
-const MODULES = "nf_tables, nft_chain_nat, nft_nat, nft_masq, nft_ct and nft_fib_inet";
+const MODULES = "nf_tables, nft_chain_nat, nft_nat, nft_masq, nft_ct, nft_log and nft_fib_inet";
 
 /** Asks for a link with a multicast MAC. The kernel looks the kind up before it refuses that, and makes nothing. */
 export function hasLinkKind(kind: string): boolean {

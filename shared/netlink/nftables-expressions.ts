@@ -42,6 +42,7 @@ const FIELDS = new Map<string, string[]>([
   ["ct", ["dreg", "key", "direction", "sreg"]],
   ["fib", ["dreg", "result", "flags"]],
   ["immediate", ["dreg", "data"]],
+  ["log", ["group", "prefix"]],
   ["lookup", ["set", "sreg", "dreg", "setId", "flags"]],
   ["masq", ["flags", "protoMin", "protoMax"]],
   ["meta", ["dreg", "key", "sreg"]],
@@ -83,7 +84,7 @@ export function encodeExpression(expression: Expression): Bytes {
   const fields = (FIELDS.get(expression.kind) ?? []).map((field, index) => {
     const value = expression[field];
     if (value === undefined) return [];
-    if (typeof value === "number") return attribute(index + 1, be32(value));
+    if (typeof value === "number") return attribute(index + 1, be32(value).slice(field === "group" ? 2 : 0));
     if (typeof value === "string" && !isData(field)) return attribute(index + 1, cString(value));
     return nested(index + 1, encodeData(value));
   });
@@ -106,7 +107,8 @@ export function readExpressions(list: Buffer | undefined): Expression[] {
 
 function readField(field: string, value: Buffer): Value | undefined {
   if (isData(field)) return readData(value);
-  if (field === "set" || field === "name") return readString(value);
+  if (field === "set" || field === "name" || field === "prefix") return readString(value);
+  if (field === "group") return readBe32(Buffer.concat([Buffer.alloc(2), value]));
   if (field === "direction") return value[0];
   if (field !== "bytes" && field !== "packets") return readBe32(value);
   return (readBe32(value) ?? 0) * 2 ** 32 + (readBe32(value.subarray(4)) ?? 0);
@@ -119,11 +121,11 @@ function readField(field: string, value: Buffer): Value | undefined {
 export function fingerprintOf(expression: Expression): string {
   const { kind } = expression;
   if (kind === "counter") return kind;
-  const full: Expression = { op: 0, flags: 0, ...expression, setId: undefined };
-  if (kind === "nat" || kind === "masq") {
-    full.addrMax ??= full.addrMin;
-    full.protoMax ??= full.protoMin;
-    full.flags = Number(full.flags) & ~NF_NAT_RANGE_IMPLIED;
-  }
+  const full: Expression = { ...expression, setId: undefined };
+  full.op ??= 0;
+  full.flags ??= 0;
+  full.addrMax ??= full.addrMin;
+  full.protoMax ??= full.protoMin;
+  if (kind === "nat") full.flags = Number(full.flags) & ~NF_NAT_RANGE_IMPLIED;
   return JSON.stringify([kind, FIELDS.get(kind)?.map((field) => full[field])]);
 }

@@ -42,7 +42,7 @@ test.each([
   ["nftables rule", readTableRule, 4],
   ["set", readSet, 4],
   ["list of elements", readElements, 4],
-  ...["bitwise", "cmp", "counter", "ct", "immediate", "lookup", "nat", "target", "constructor"].map((kind) => [
+  ...["bitwise", "cmp", "counter", "ct", "immediate", "log", "lookup", "nat", "target", "constructor"].map((kind) => [
     `${kind} expression`,
     (body) => {
       const item = join(attribute(1, cString(kind)), attribute(2, [...body.subarray(1)]));

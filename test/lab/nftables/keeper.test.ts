@@ -7,6 +7,7 @@ import { tryTable } from "../../../controller/node/nftables/ruleset.ts";
 import type { Table } from "../../../controller/node/nftables/table.ts";
 import { NFT_VERSIONS, nftCommand } from "../../../scripts/setup/nft-versions.ts";
 import {
+  countArrivals,
   ECHO_PORT,
   echoServer,
   eventually,
@@ -14,6 +15,7 @@ import {
   nft,
   probe,
   run,
+  sendUdp,
   startFlow,
   testScope,
   veth,
@@ -163,6 +165,21 @@ test.each(Object.keys(NFT_VERSIONS))(
     }
     expect(await flow.stop()).toMatchObject({ lost: 0, broken: 0 });
     expect(await probe(client, "tcp", "192.0.2.2")).toBe("192.0.2.1");
+  },
+);
+
+test.each(["masquerade to :5000-5001", "snat ip to 127.0.0.1:5000-5001"])(
+  "%s gives a packet such a port",
+  async (nat) => {
+    const namespace = await Namespace.create(testScope());
+    const chains = {
+      out: { hook: "type nat hook postrouting priority srcnat", rules: [`udp dport 9 ${nat} fully-random`] },
+    };
+    await namespace.ip("address add 192.0.2.1/24 dev lo");
+    await keeperIn(namespace, "t").converge({ name: "t", sets: {}, chains });
+    const arrivals = await countArrivals(testScope(), namespace, "udp sport 5000-5001");
+    await sendUdp(namespace, "192.0.2.1", 9, "x");
+    await eventually(async () => expect(await arrivals()).toBe(1));
   },
 );
 

@@ -11,6 +11,7 @@ import {
   type Datatype,
   hexOf,
   inRegister,
+  integer,
   isInterval,
   isLittleEndian,
   lookUp,
@@ -52,7 +53,10 @@ const NFT_RANGE_NEQ = 1;
 const NFT_BYTEORDER_HTON = 1;
 const NFT_LOOKUP_F_INV = 1;
 const NFT_NAT = { SNAT: 0, DNAT: 1 };
-const NF_NAT_RANGE_PROTO_RANDOM_FULLY = 0x10;
+const NF_NAT_RANGE = { PROTO_SPECIFIED: 0x2, PROTO_RANDOM_FULLY: 0x10 };
+const LOG_GROUP = integer("group", 0, 2, "network");
+/** An address, in brackets if it is IPv6, and then ports. */
+const WITH_PORTS = /^(?:([\d.]+)|\[(.+)\]):(.+)$/;
 const LONGEST_SELECTOR_WORDS = Math.max(...Object.keys(SELECTORS).map((name) => name.split(" ").length));
 const WORD = /"[^"]*"|@th,\d+,\d+|[{},]|[^\s{},]+/g;
 
@@ -77,7 +81,8 @@ class RuleCompiler {
     ...Object.fromEntries(Object.keys(VERDICTS).map((name) => [name, (word: string) => this.#verdict(word)])),
     counter: () => this.#emit({ kind: "counter" }),
     notrack: () => this.#emit({ kind: "notrack" }),
-    masquerade: () => this.#emit({ kind: "masq", ...this.#natFlags() }),
+    log: () => this.#log(),
+    masquerade: () => this.#masquerade(),
     snat: () => this.#nat(NFT_NAT.SNAT),
     dnat: () => this.#nat(NFT_NAT.DNAT),
     comment: () => this.#comment(),
@@ -132,7 +137,8 @@ class RuleCompiler {
   #selector(): Selector | undefined {
     for (let count = LONGEST_SELECTOR_WORDS; count > 0; count--) {
       const name = this.#words.slice(0, count).join(" ");
-      const selector = lookUp(SELECTORS, name) ?? rawSelector(name);
+      // nft takes "meta oif" for "oif".
+      const selector = lookUp(SELECTORS, name.replace(/^meta (?=[io]if)/, "")) ?? rawSelector(name);
       if (!selector) continue;
       this.#words.splice(0, count);
       return selector;
@@ -337,20 +343,45 @@ class RuleCompiler {
     this.#emit({ kind: "immediate", dreg: VERDICT_REGISTER, data: parseVerdict(text) });
   }
 
-  /** "ip to SOURCE" or "ip6 to SOURCE". A map may give a port along with the address. */
+  /** "group N", which sends the packet to whoever listens to that nflog group. */
+  #log(): void {
+    this.#expect("group");
+    this.#emit({ kind: "log", group: Number(numberOf(parseValue(LOG_GROUP, this.#next()))) });
+  }
+
+  /** "ip to SOURCE" or "ip6 to SOURCE". Ports may follow an address, and a map may give one along with it. */
   #nat(type: number): void {
     const isIPv6 = this.#accept("ip6");
     if (!isIPv6) this.#expect("ip");
     this.#expect("to");
+    const [, plain, bracketed, ports] = WITH_PORTS.exec(this.#words[0] ?? "") ?? [];
+    if (ports) this.#words[0] = plain ?? bracketed ?? "";
     const address = isIPv6 ? TYPES.ipv6_addr : TYPES.ipv4_addr;
-    const [, port] = this.#source(address, [address, TYPES.inet_service]);
+    const [, mappedPort] = this.#source(address, [address, TYPES.inet_service]);
+    const registers = mappedPort ? { protoMin: registerAt(address.bytes) } : this.#loadPorts(ports, REGISTER + 1);
     const family = isIPv6 ? NFPROTO.ip6 : NFPROTO.ip;
-    const protoMin = port && registerAt(address.bytes);
-    this.#emit({ kind: "nat", type, family, addrMin: REGISTER, protoMin, ...this.#natFlags() });
+    this.#emit({ kind: "nat", type, family, addrMin: REGISTER, ...registers, flags: this.#natFlags(ports) });
   }
 
-  #natFlags(): { flags?: number } {
-    return this.#accept("fully-random") ? { flags: NF_NAT_RANGE_PROTO_RANDOM_FULLY } : {};
+  /** Perhaps "to :PORTS". */
+  #masquerade(): void {
+    const target = this.#accept("to") ? this.#next() : undefined;
+    if (target !== undefined && !target.startsWith(":")) throw new Error("expected ':' and ports after 'to'");
+    const ports = target?.slice(1);
+    this.#emit({ kind: "masq", ...this.#loadPorts(ports, REGISTER), flags: this.#natFlags(ports) });
+  }
+
+  /** Puts a port in `register`, or the ends of a range in it and the next. */
+  #loadPorts(ports: string | undefined, register: number): { protoMin?: number; protoMax?: number } {
+    if (ports === undefined) return {};
+    const ends = [...new Set(parseInterval(TYPES.inet_service, ports))];
+    this.#emit(...ends.map((data, i) => ({ kind: "immediate", dreg: register + i, data })));
+    return ends.length > 1 ? { protoMin: register, protoMax: register + 1 } : { protoMin: register };
+  }
+
+  #natFlags(ports: string | undefined): number | undefined {
+    const random = this.#accept("fully-random") ? NF_NAT_RANGE.PROTO_RANDOM_FULLY : 0;
+    return random | (ports ? NF_NAT_RANGE.PROTO_SPECIFIED : 0) || undefined;
   }
 
   #comment(): void {

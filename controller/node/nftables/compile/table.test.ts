@@ -35,6 +35,8 @@ test.each([
   ["meta mark ! 1", "mark has no flags"],
   ["ct state set new", "cannot be set"],
   ["snat to 10.0.0.1", "expected 'ip'"],
+  ["masquerade to 80", "expected ':' and ports"],
+  ["log", "expected 'group'"],
   ["goto", "it ends too soon"],
   ['comment "first" drop', "a comment comes last"],
   [`drop comment "${"x".repeat(128)}"`, "a comment takes less than 128 bytes"],
