@@ -127,6 +127,7 @@ const literalOf = (elements: Element[]): string =>
     .sort()}}`;
 
 function elementFingerprint({ key, keyEnd = key, data = "", flags }: Element): string {
+  if (flags === 0 && keyEnd === key && data === "") return key;
   const value = typeof data === "string" ? data : JSON.stringify(data);
   return [flags, key, keyEnd === key ? "" : keyEnd, value].join();
 }

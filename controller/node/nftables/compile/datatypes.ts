@@ -42,7 +42,7 @@ export function integer(
 function address(family: Family, id: number, bytes: number): Datatype {
   function parse(text: string): Hex | undefined {
     const value = Address.tryParse(text);
-    return value?.family === family && !value.zone ? Buffer.from(value.toBytes()).toString("hex") : undefined;
+    return value?.family === family && !value.zone ? hexOf(value.toBigInt(), bytes) : undefined;
   }
   return { name: `ipv${family}_addr`, id, bytes, order: "network", parse };
 }

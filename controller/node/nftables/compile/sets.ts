@@ -104,8 +104,10 @@ export function* entriesOf(set: CompiledSet, texts = set.elements): Generator<El
 
 export function compileElement(set: CompiledSet, text: string): Element[] {
   try {
-    const [key = "", value, extra] = text.split(" : ");
-    if (extra !== undefined || (value === undefined) !== (set.value === undefined)) {
+    const colon = text.indexOf(" : ");
+    const key = colon < 0 ? text : text.slice(0, colon);
+    const value = colon < 0 ? undefined : text.slice(colon + " : ".length);
+    if ((value === undefined) !== (set.value === undefined)) {
       throw new Error(`expected ${set.value ? "'key : value'" : "a key alone"}`);
     }
     let data: Data | undefined;
