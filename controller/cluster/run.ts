@@ -44,7 +44,8 @@ export async function runController(settings: ControllerSettings, signal: AbortS
     const next = plan(cluster, circumstancesNow(settings.quarantine));
     const planningMs = performance.now() - started;
     showMetrics(next);
-    for (const { about, reason, message } of next.warnings) recorder.warn(view.identify(about), reason, message);
+    const warnings = [...next.warnings, ...view.strayWarnings];
+    for (const { about, reason, message } of warnings) recorder.warn(view.identify(about), reason, message);
     const restMs = await write([...first, ...writesOf(withoutEarlyCounts(next, cluster), view)], term);
     // A plan covers the whole cluster, so in a large one, changes are left to gather.
     await pause(planningMs, term);

@@ -2,17 +2,28 @@ import type { Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Subject } from "../daemon/events.ts";
 import type { Logger } from "../daemon/log.ts";
+import { isOfNetwork } from "../networks/partition.ts";
 import { type Block, rangeNamed, readBlock } from "../resources/block.ts";
-import { readClaimant, readStatefulSet } from "../resources/claimant.ts";
-import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS, STATEFUL_SETS } from "../resources/kinds.ts";
+import { type Claimant, readClaimant, readStatefulSet } from "../resources/claimant.ts";
+import {
+  BLOCKS,
+  NAMESPACES,
+  NODES,
+  PODS,
+  POOLS,
+  SERVICE_CIDRS,
+  STATEFUL_SETS,
+  type Warning,
+} from "../resources/kinds.ts";
 import { readNamespace } from "../resources/namespace.ts";
 import { readNode } from "../resources/node.ts";
 import { readPool } from "../resources/pool.ts";
 import { readServiceRanges } from "../resources/service-range.ts";
-import type { Mirror } from "../store/mirror.ts";
+import { Mirror } from "../store/mirror.ts";
 import { Mirrors } from "../store/mirrors.ts";
 import type { Store, StoredObject } from "../store/port.ts";
-import type { Cluster } from "./plan/cluster.ts";
+import type { Cluster, Collection } from "./plan/cluster.ts";
+import { type BlocksOf, readStray, type Stray, strayWarnings } from "./plan/strays.ts";
 
 /** How soon to look again at a view that gives no cluster: a mirror that is back with nothing new wakes nobody. */
 export const UNSYNCED_MS = 500;
@@ -25,26 +36,56 @@ interface StoredBlock {
   metadata: StoredObject["metadata"];
 }
 
+/** A pod that the controller has a reason to keep. */
+interface KeptPod {
+  claimant?: Claimant;
+  stray?: Stray;
+}
+
 /** Everything that the controller follows. */
 export class ClusterView extends Mirrors {
   readonly pools;
   readonly blocks: Mirror<StoredBlock>;
   readonly nodes;
   readonly #namespaces;
-  readonly #claimants;
+  readonly #pods: Mirror<KeptPod>;
   readonly #statefulSets;
   readonly #serviceRanges;
+  readonly #blocksListed = Promise.withResolvers<void>();
+  /** Dropped at each change, and made again when a pod is read. */
+  #blocksByNode: Map<string | undefined, Block[]> | undefined;
 
   constructor(store: Store, log: Logger, onChange: () => void) {
-    super(store, log, onChange);
+    super(store, log, () => {
+      this.#blocksByNode = undefined;
+      if (this.blocks.synced) this.#blocksListed.resolve();
+      onChange();
+    });
     this.pools = this.add(POOLS, readPool);
     this.blocks = this.add(BLOCKS, (object) => keepBlock(object, log));
     this.nodes = this.add(NODES, readNode);
     this.#namespaces = this.add(NAMESPACES, readNamespace);
-    this.#claimants = this.add(PODS, readClaimant);
+    this.#pods = new Mirror(store, PODS, { read: (object) => keepPod(object, this.#blocksOf), onChange, log });
     this.#statefulSets = this.add(STATEFUL_SETS, readStatefulSet);
     // Kubernetes has served these since 1.33.
     this.#serviceRanges = this.add(SERVICE_CIDRS, readServiceRanges, { optional: true });
+  }
+
+  /** Pods are listed after the blocks. Before that each would seem a stray, and be kept. */
+  override async run(signal: AbortSignal): Promise<void> {
+    const others = super.run(signal);
+    await Promise.race([others, this.#blocksListed.promise]);
+    await Promise.all([others, this.#pods.run(signal)]);
+  }
+
+  override get problem(): string | undefined {
+    return super.problem ?? this.#pods.problem;
+  }
+
+  /** About pods that list an address outside their node's blocks. */
+  get strayWarnings(): Warning[] {
+    const strays = [...this.#pods.values()].flatMap(({ stray }) => stray ?? []);
+    return strayWarnings(strays, this.#blocksOf);
   }
 
   /** Undefined until all that a plan needs has been listed. Before that, an object's absence means nothing. */
@@ -59,7 +100,7 @@ export class ClusterView extends Mirrors {
       unreadable: blocks.flatMap(({ unreadable }) => unreadable ?? []),
       nodes: this.nodes,
       namespaces: this.#namespaces,
-      claimants: this.#claimants.synced ? this.#claimants : undefined,
+      claimants: this.#pods.synced ? claimantsOf(this.#pods) : undefined,
       statefulSets: this.#statefulSets,
       serviceRanges: [...this.#serviceRanges.values()].flat(),
     };
@@ -69,6 +110,26 @@ export class ClusterView extends Mirrors {
   identify(about: Subject): Subject {
     return about.kind === BLOCKS.kind ? { ...about, uid: this.blocks.get(about.name)?.metadata.uid } : about;
   }
+
+  readonly #blocksOf: BlocksOf = (name) => {
+    this.#blocksByNode ??= Map.groupBy(
+      [...this.blocks.values()].flatMap(({ block }) => (block && !isOfNetwork(block) ? block : [])),
+      ({ node }) => node,
+    );
+    return this.#blocksByNode.get(name) ?? [];
+  };
+}
+
+function keepPod(object: StoredObject, blocksOf: BlocksOf): KeptPod | undefined {
+  const [claimant, stray] = [readClaimant(object), readStray(object, blocksOf)];
+  return claimant || stray ? { claimant, stray } : undefined;
+}
+
+function claimantsOf(pods: Mirror<KeptPod>): Collection<Claimant> {
+  return {
+    get: (key) => pods.get(key)?.claimant,
+    values: () => [...pods.values()].flatMap(({ claimant }) => claimant ?? []),
+  };
 }
 
 function keepBlock(object: StoredObject, log: Logger): StoredBlock {

@@ -33,11 +33,21 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   const view = new NodeView(store, name, log, () => {
     reconciling.wake();
     reporting.wake();
+    policy.blocksMayHaveChanged();
   });
   const warn: Warn = (reason, message) =>
     recorder.warn({ ...NODES, name, uid: view.nodes.get(name)?.uid }, reason, message);
   const onKubernetes = store.registersNodes;
-  const policy = new Enforcer({ settings, store, registry, log, recorder, onChange: reconciling.wake });
+  const { blocks } = view;
+  const policy: Enforcer = new Enforcer({
+    settings,
+    store,
+    blocks,
+    registry,
+    log,
+    recorder,
+    onChange: reconciling.wake,
+  });
   const agent = new Agent({ settings, view, policy, onKubernetes, registry, log, warn, wake: reconciling.wake });
   const publisher = new Publisher(store, view.nodes, name);
   const doomed = new AbortController();

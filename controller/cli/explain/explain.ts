@@ -45,13 +45,22 @@ export function explain(world: World, question: Question): Explanation {
     if (path.by === "self") return exempt("same-pod");
     if (!from.pod && path.by === "local") return exempt("own-node");
     const labelsOf = (name: string) => world.namespaces.get(name);
-    const { allowed, policies } = judge(world.policies, labelsOf, { from, to, protocol, port }, direction);
+    const ends =
+      direction === "egress" ? { from, to: asSeenFrom(from, to, world) } : { from: asSeenFrom(to, from, world), to };
+    const { allowed, policies } = judge(world.policies, labelsOf, { ...ends, protocol, port }, direction);
     return policies.length > 0 ? { allowed, reason: allowed ? "rule" : "no-rule", policies } : exempt("not-isolated");
   }
 
   const [egress, ingress] = [check("egress"), check("ingress")];
   const allowed = egress.allowed && ingress.allowed && path.by !== "none";
   return { allowed, from: partyOf(from), to: partyOf(to), protocol, port, path, egress, ingress };
+}
+
+/** A node knows its own pods. It takes another node's for a pod only where the address counts as that pod's. */
+function asSeenFrom(judging: Place, peer: Place, { owners }: World): Place {
+  const owner = owners.get(peer.address.toString());
+  const isKnown = peer.node === judging.node || (owner && peer.pod && keyOf(owner) === keyOf(peer.pod));
+  return isKnown ? peer : { ...peer, pod: undefined };
 }
 
 function partyOf({ address, pod, node }: Place): Party {

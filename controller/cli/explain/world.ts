@@ -1,4 +1,7 @@
 import type { Prefix } from "@podwire/shared/ip";
+import { isOfNetwork } from "../../networks/partition.ts";
+import { Census } from "../../node/census.ts";
+import { withLeasedAddresses } from "../../policy/addresses.ts";
 import { readNamespaceLabels } from "../../policy/match.ts";
 import { NETWORK_POLICIES, type Policy, readPolicy } from "../../policy/network-policy.ts";
 import { ownersOf, type Pod, readPod } from "../../policy/pod.ts";
@@ -33,10 +36,12 @@ export async function readWorld(list: List): Promise<World> {
   // An agent may still hold what the policy said before it was damaged.
   const [damaged] = policies.unreadable;
   if (damaged) throw new Unanswered(`cannot read NetworkPolicy ${damaged.name}: ${damaged.reason}`);
+  const census = new Census(blocks.items.filter((block) => !isOfNetwork(block)));
+  const running = pods.items.flatMap(([, pod]) => pod ?? []);
   return {
     policies: policies.items.sort((a, b) => (keyOf(a) < keyOf(b) ? -1 : 1)),
     pods: new Map(pods.items),
-    owners: ownersOf(pods.items.flatMap(([, pod]) => pod ?? [])),
+    owners: ownersOf(withLeasedAddresses(running, census)),
     namespaces: new Map(namespaces.items),
     blocks: blocks.items,
     serviceRanges: services?.items.flat() ?? [],

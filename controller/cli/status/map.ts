@@ -1,6 +1,7 @@
 import { AddressSet, type Prefix } from "@podwire/shared/ip";
 import { addressesOf } from "../../cluster/plan/admit.ts";
 import { blockSizeOf, byPriority, type Pool } from "../../resources/pool.ts";
+import { forecast } from "../cluster/forecast.ts";
 import { type Snapshot, unreadableRanges } from "../cluster/snapshot.ts";
 import { type BlockSummary, summariseBlocks } from "./summary.ts";
 
@@ -39,6 +40,7 @@ export function drawMaps(pools: Pool[], snapshot: Snapshot): RangeMap[] {
     ...snapshot.serviceRanges,
     ...snapshot.nodes.flatMap(addressesOf),
     ...unreadableRanges(snapshot),
+    ...forecast(snapshot, Date.now()).held.map(({ cidr }) => cidr),
   ];
 
   return pools.toSorted(byPriority).flatMap((pool) => {

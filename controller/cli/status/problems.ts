@@ -1,13 +1,11 @@
-import type { Collection } from "../../cluster/plan/cluster.ts";
-import { plan } from "../../cluster/plan/plan.ts";
 import { LEASE_NAME, LEASES } from "../../daemon/lease.ts";
 import type { Tracked } from "../../networks/cluster/writes.ts";
-import { withoutNetworks } from "../../networks/partition.ts";
 import { entriesOf } from "../../networks/report.ts";
 import { NETWORKS, NODES, POOLS } from "../../resources/kinds.ts";
 import type { Node } from "../../resources/node.ts";
 import { FAMILIES, familyKey, type Pool } from "../../resources/pool.ts";
-import { type Snapshot, unreadableRanges } from "../cluster/snapshot.ts";
+import { forecast } from "../cluster/forecast.ts";
+import type { Snapshot } from "../cluster/snapshot.ts";
 
 export interface Problem {
   kind: string;
@@ -71,26 +69,9 @@ function controllerProblems(leaders: Leadership[] | undefined, now: number): Pro
   return [{ kind: LEASES.kind, name: LEASE_NAME, reason: "NoController", message }];
 }
 
-/** What the controller would warn of now, whether or not one runs. Pods are left out: a cluster may have too many. */
+/** What the controller would warn of now, whether or not one runs. */
 function controllerWarnings(snapshot: Snapshot, now: number): Problem[] {
-  const { pools, blocks, nodes, serviceRanges } = snapshot;
-  const none = new Map<string, never>();
-  const byName: Collection<Node> = new Map(nodes.map((node) => [node.name, node]));
-  const cluster = {
-    pools,
-    blocks,
-    unreadable: unreadableRanges(snapshot),
-    nodes: byName,
-    namespaces: none,
-    claimants: undefined,
-    statefulSets: none,
-    serviceRanges,
-  };
-  const { warnings } = plan(withoutNetworks(cluster) ?? cluster, {
-    now,
-    quarantineMs: Number.POSITIVE_INFINITY,
-    newLeaseId: () => "",
-  });
+  const { warnings } = forecast(snapshot, now);
   return warnings.map(({ about: { kind, name }, reason, message }) => ({ kind, name, reason, message }));
 }
 

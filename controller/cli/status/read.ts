@@ -4,6 +4,7 @@ import { PODS } from "../../resources/kinds.ts";
 import { quoted } from "../../settings/values.ts";
 import type { StoredObject } from "../../store/port.ts";
 import { ifPermitted, withCluster } from "../cluster/listing.ts";
+import { readRefusals } from "../cluster/refusals.ts";
 import type { Access } from "../cluster/settings.ts";
 import { readSnapshot } from "../cluster/snapshot.ts";
 import { UsageError } from "../usage-error.ts";
@@ -26,7 +27,8 @@ export function readStatus(access: Access): Promise<Status> {
     // The controller's Lease lies in the namespace that podwire was installed in.
     const namespace = leases?.items[0]?.namespace ?? "kube-system";
     const ailing = await ifPermitted(list(PODS, readAilingAgent, { "metadata.namespace": namespace }));
-    return summarise(snapshot, { leases: leases?.items, ailing: ailing?.items ?? [] }, Date.now());
+    const status = summarise(snapshot, { leases: leases?.items, ailing: ailing?.items ?? [] }, Date.now());
+    return { ...status, problems: [...status.problems, ...(await readRefusals(list, snapshot.blocks))] };
   });
 }
 

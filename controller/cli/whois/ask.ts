@@ -9,9 +9,19 @@ import type { Access, Vantage } from "../cluster/settings.ts";
 import { readSnapshot, type Snapshot } from "../cluster/snapshot.ts";
 import { decodeRing, MOST_RING_IDS, podsPrefix, type RingPlace } from "../plan/rings.ts";
 import { Unanswered } from "../unanswered.ts";
-import { type Holder, heldDuring, holdersOfPod, holdersOnNode, isAskedFor, mergeHolders } from "./holders.ts";
+import {
+  type Holder,
+  heldDuring,
+  holdersOfPod,
+  holdersOnNode,
+  isAskedFor,
+  mergeHolders,
+  vetHolders,
+} from "./holders.ts";
 import { findMatches, type Match } from "./match.ts";
 import type { Query, Window } from "./query.ts";
+
+const MAX_IGNORED_NOTES = 10;
 
 export interface Answer {
   matches: Match[];
@@ -57,11 +67,15 @@ async function askPresent({ access, stateDir, node }: Vantage, query: Query): Pr
     readCluster(access, query).catch(noting),
   ]);
   const local = holdings?.all.flatMap(holdersOnNode).filter((holder) => isAskedFor(query, holder)) ?? [];
+  const { counted = [], ignored = [] } = vetHolders(cluster?.pods ?? [], cluster?.snapshot.blocks ?? []);
+  for (const { pod, address, node: own } of ignored.slice(0, MAX_IGNORED_NOTES)) {
+    notes.push(`pod ${pod} lists ${address} in its status, which does not count: it is not an address of node ${own}`);
+  }
   const matches = findMatches(
     query,
     mergeHolders(
       local.map((holder) => ({ ...holder, node })),
-      cluster?.pods ?? [],
+      counted,
     ),
     cluster?.snapshot,
   );

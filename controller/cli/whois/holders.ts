@@ -1,8 +1,12 @@
 // The pods that hold addresses, as the API server tells of them and as this node's store does.
 
 import type { Holding } from "@podwire/cni";
-import { Address } from "@podwire/shared/ip";
+import { Address, Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
+import { isOfNetwork } from "../../networks/partition.ts";
+import { Census } from "../../node/census.ts";
+import { isInside } from "../../policy/addresses.ts";
+import type { Block } from "../../resources/block.ts";
 import { parse } from "../../resources/parse.ts";
 import { hasEnded } from "../../resources/pod.ts";
 import { keyOf } from "../../store/object.ts";
@@ -41,6 +45,17 @@ export function holdersOfPod(object: StoredObject): Holder[] {
   const pod = { pod: keyOf(object.metadata), uid: object.metadata.uid, node: spec.nodeName };
   const addresses = addressesIn(status?.podIPs?.map(({ ip }) => ip) ?? []);
   return addresses.map((address) => ({ address, ...pod, hostNetwork: spec.hostNetwork || undefined }));
+}
+
+/**
+ * Sorts what pods' statuses list into the addresses that count, as they do under policy, and the others. A hostNetwork
+ * pod has its node's address, which is in no block.
+ */
+export function vetHolders(holders: Holder[], blocks: Block[]): { counted?: Holder[]; ignored?: Holder[] } {
+  const census = new Census(blocks.filter((block) => !isOfNetwork(block)));
+  const counts = ({ address, node = "", hostNetwork }: Holder): boolean =>
+    hostNetwork ? census.overlapping(Prefix.of(address)).length === 0 : isInside(census.routedTo(node), address);
+  return Object.groupBy(holders, (holder) => (counts(holder) ? "counted" : "ignored"));
 }
 
 export function holdersOnNode({ key, addresses, details, network, until, reboot }: Holding): Holder[] {

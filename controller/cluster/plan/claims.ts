@@ -12,6 +12,8 @@ import type { Circumstances, Cluster } from "./cluster.ts";
 import type { FreeSpace } from "./free-space.ts";
 import type { Purpose } from "./review.ts";
 
+export const ADDRESS_REFUSED = "AddressRefused";
+
 /** A handover that takes longer than this is worth telling the pod's owner about. */
 const SLOW_HANDOVER_MS = 10_000;
 /** The most refusals that one namespace has recorded at a time, so that it cannot crowd out others' Events. */
@@ -153,7 +155,7 @@ export function grantClaims(
     const count = refusals.get(pod.namespace) ?? 0;
     if (!refusal || count === MAX_WARNINGS_PER_NAMESPACE) continue;
     refusals.set(pod.namespace, count + 1);
-    warnings.push(warning(PODS, pod, "AddressRefused", refusal));
+    warnings.push(warning(PODS, pod, ADDRESS_REFUSED, refusal));
   }
   return { granted, warnings };
 }

@@ -2,9 +2,10 @@ import type { AddressStore, Transaction } from "@podwire/cni";
 import type { Leases } from "@podwire/shared/contracts/leases";
 import type { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
-import { type Decision, decideLeases } from "../leases/decide.ts";
+import { commitLeases } from "../leases/commit.ts";
+import type { Decision } from "../leases/decide.ts";
 import { findTrespassers, takeStock } from "../leases/holdings.ts";
-import { EMPTY_LEDGER, readLedger, writeLedger } from "../leases/ledger.ts";
+import { EMPTY_LEDGER, readLedger } from "../leases/ledger.ts";
 import type { Situation } from "../leases/situation.ts";
 import { type Attachment, listAttachments } from "./attachment.ts";
 import { LeakCollector } from "./collector.ts";
@@ -84,12 +85,7 @@ export class StoreKeeper {
   settle(cluster: ClusterSide, policy: Pick<Leases, "held">): Promise<Decision> {
     return this.#store.transaction((transaction) => {
       const situation = this.#situation(cluster, transaction);
-      let decision = decideLeases(situation);
-      // Giving a block back cannot be undone, so the kernel must agree that it is empty.
-      const givesBack = decision.ledger.released.some((id) => !situation.ledger.released.includes(id));
-      if (givesBack && transaction.recover().length > 0) decision = decideLeases(situation);
-      transaction.writeLeases({ ...decision.leases, held: policy.held });
-      writeLedger(this.#store.directory, decision.ledger);
+      const decision = commitLeases(transaction, this.#store.directory, situation, policy.held);
       this.#ledger = decision.ledger;
       return decision;
     });

@@ -5,11 +5,13 @@ import type { Registry } from "prom-client";
 import type { Recorder } from "../../daemon/events.ts";
 import type { Logger } from "../../daemon/log.ts";
 import { Loop } from "../../daemon/loop.ts";
+import { withLeasedAddresses } from "../../policy/addresses.ts";
 import { compile, POLICY_TABLE } from "../../policy/compile/compile.ts";
 import { type Link, type Subject, subjectsOf } from "../../policy/compile/subjects.ts";
 import { heldBy } from "../../policy/held.ts";
 import { needsPeers } from "../../policy/match.ts";
 import { DIRECTIONS, NETWORK_POLICIES, type Policy, readPolicy } from "../../policy/network-policy.ts";
+import type { Block } from "../../resources/block.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
 import { Mirror } from "../../store/mirror.ts";
 import type { Store } from "../../store/port.ts";
@@ -28,6 +30,8 @@ const LISTING_POLL_MS = 250;
 interface Services {
   settings: Pick<AgentSettings, "networkPolicy" | "nodeName" | "stateDir">;
   store: Store;
+  /** The agent's own informer of the default network's blocks. Call `blocksMayHaveChanged` when it has news. */
+  blocks: Mirror<Block>;
   registry: Registry;
   log: Logger;
   recorder: Recorder;
@@ -63,14 +67,10 @@ export class Enforcer {
       this.#revision++;
       this.#loop.wake();
     };
-    const onPeerChange = (): void => {
-      this.#peersChanged = true;
-      if (this.#pace.isDue) this.#loop.wake();
-    };
     if (settings.networkPolicy)
       this.#policies = new Mirror(store, NETWORK_POLICIES, { read: readPolicy, onChange, log });
     this.#local = new OnDemand(() => new LocalView(store, log, onChange, settings.nodeName));
-    this.#peers = new OnDemand(() => new PeerView(store, log, onPeerChange, settings.nodeName));
+    this.#peers = new OnDemand(() => new PeerView(store, log, () => this.#onPeerChange(), settings.nodeName));
     addDropCounter(registry, log, () => this.#compiled !== undefined);
   }
 
@@ -99,6 +99,15 @@ export class Enforcer {
     if (this.#keeper.needsCheck || this.#peersAreDue) this.#loop.wake();
   }
 
+  blocksMayHaveChanged(): void {
+    if (this.#peers.view?.updateBlocks(this.#services.blocks)) this.#onPeerChange();
+  }
+
+  #onPeerChange(): void {
+    this.#peersChanged = true;
+    if (this.#pace.isDue) this.#loop.wake();
+  }
+
   get #peersAreDue(): boolean {
     return this.#peersChanged && this.#pace.isDue;
   }
@@ -113,7 +122,8 @@ export class Enforcer {
 
     if (held) await this.#recompile(policies);
     else this.#forget();
-    const unlisted = [this.#local.view, this.#peers.view].find((view) => view?.synced === false);
+    const needed = [this.#local.view, this.#peers.view, this.#peers.view && this.#services.blocks];
+    const unlisted = needed.find((view) => view?.synced === false);
     if (!unlisted) this.#unlistedSince = undefined;
     if (held && !this.#compiled) return LISTING_POLL_MS;
     const outcome = await this.#keeper.converge(this.#compiled?.table);
@@ -146,9 +156,12 @@ export class Enforcer {
     // Listing every pod is dear, so the watch outlasts the pod of this node that called for it.
     if (!policies.some(needsPeers)) this.#peers.stop();
     const peers = subjects.some(hasPeers) ? this.#peers.start() : undefined;
-    if (this.#waitsFor(peers)) return;
+    const { blocks } = this.#services;
+    if (this.#waitsFor(peers && { synced: peers.synced && blocks.synced })) return;
+    peers?.updateBlocks(blocks);
+    const remotePods = peers ? withLeasedAddresses(peers.pods.values(), peers.census) : [];
     const labelsOf = (name: string) => peers?.namespaces.get(name);
-    const compiled = await this.#pace.run(() => compile(subjects, peers?.pods.values() ?? [], labelsOf));
+    const compiled = await this.#pace.run(() => compile(subjects, remotePods, labelsOf));
     this.#compiled = { ...compiled, links, revision };
   }
 

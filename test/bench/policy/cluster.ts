@@ -1,6 +1,8 @@
 import { join } from "node:path";
+import { Prefix } from "@podwire/shared/ip";
 import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
-import { NAMESPACES as NAMESPACE_KIND, PODS } from "../../../controller/resources/kinds.ts";
+import { blockName } from "../../../controller/resources/block.ts";
+import { BLOCKS, NAMESPACES as NAMESPACE_KIND, PODS } from "../../../controller/resources/kinds.ts";
 import { openStore } from "../../../controller/store/open.ts";
 import { startControlPlane } from "../../kube/harness/control-plane.ts";
 import { MANIFESTS } from "../../kube/harness/podwire.ts";
@@ -9,6 +11,7 @@ import { PODWIRE } from "../../support/plugin.ts";
 import type { Scope } from "../../support/scope.ts";
 import {
   addressesOf,
+  blocksOf,
   NAMESPACES,
   namespace,
   namespaceName,
@@ -49,6 +52,13 @@ export async function startCluster(scope: Scope) {
       const labels = { app: `app-${index % POLICIES_EACH}` };
       await store.create(PODS, podOf(space, `pod-${index}`, `elsewhere-${index}`, labels));
       await report(space, `pod-${index}`, addressesOf(space, index));
+    }
+  }
+  // Pinned, because these nodes do not exist.
+  for (let index = 0; index < PODS_EACH - 1; index++) {
+    for (const cidr of blocksOf(index)) {
+      const spec = { cidr, node: `elsewhere-${index}`, pinned: true };
+      await store.create(BLOCKS, { metadata: { name: blockName(Prefix.parse(cidr)) }, spec });
     }
   }
   const spaces = Array.from({ length: NAMESPACES }).keys();

@@ -53,6 +53,9 @@ export function podOf(space: number, name: string, nodeName: string, labels: Rec
 }
 
 export const addressesOf = (space: number, index: number) => [
-  `10.245.${space}.${index + 1}`,
-  `fd00:245:${space}::${index + 1}`,
+  `10.245.${index}.${space + 2}`,
+  `fd00:245:${index}::${space + 2}`,
 ];
+
+/** The blocks of the node that has each namespace's pod of this index. Policy counts no address outside them. */
+export const blocksOf = (index: number) => [`10.245.${index}.0/24`, `fd00:245:${index}::/64`];

@@ -22,7 +22,8 @@ async function start() {
     };
     return site.store.create(NODES, { metadata: { name, annotations } });
   }
-  return { ...site, podwire, addReportingNode };
+  const problems = async () => (await podwire("status")).problems.map(({ name, reason }) => `${name} ${reason}`);
+  return { ...site, podwire, problems, addReportingNode };
 }
 
 const listing = (cidrs: string[]) => ({ ...NO_BLOCKS, blocks: cidrs.map((cidr) => ({ cidr, used: 1 })) });
@@ -40,6 +41,7 @@ test.each([
   expect((await honest.addPod("web")).addresses).toEqual(["10.244.16.2"]);
   expect((await site.podwire("whois", "10.244.3.9")).matches).toMatchObject([{ use, node: "greedy" }]);
   expect((await site.podwire("whois", "10.244.200.9")).matches).toMatchObject([{ use: "free" }]);
+  expect(await site.problems()).toContain("greedy BlockLimitExceeded");
 });
 
 test("a Network's pool has a cap too", async () => {
@@ -55,6 +57,7 @@ test("a Network's pool has a cap too", async () => {
   const free = async () => (await site.poolStatus("podwire-network-112001")).ipv4.blocks.free;
   await eventually(async () => expect(await free()).toBe("6"), 30_000);
   expect((await site.podwire("whois", "10.80.0.9")).matches).toMatchObject([{ use: "reported", node: "greedy" }]);
+  expect(await site.problems()).toContain("greedy BlockLimitExceeded");
 });
 
 test("a sticky address needs the real StatefulSet for an owner, and room under the namespace's cap", async () => {
@@ -77,7 +80,10 @@ test("a sticky address needs the real StatefulSet for an owner, and room under t
   await eventually(async () => expect(await claimed()).toEqual(["db-0"]));
   await addPod("db-1", set.metadata.uid);
   await site.expectEvent("db-1", /AddressRefused: .*maxClaimsPerNamespace/);
+  const refused = async () => (await site.problems()).filter((problem) => problem.startsWith("shop/")).sort();
+  expect(await refused()).toEqual(["shop/db-1 AddressRefused", "shop/db-7 AddressRefused"]);
 
   await site.editSpec(POOLS, "default", { maxClaimsPerNamespace: 5 });
   await eventually(async () => expect((await claimed()).sort()).toEqual(["db-0", "db-1"]));
+  expect(await refused()).toEqual(["shop/db-7 AddressRefused"]);
 });

@@ -1,0 +1,69 @@
+// The refusals that concern pods. A cluster may have too many pods to list, so the controller's Events name the
+// suspects, and each of those is then read, to see whether the refusal still stands.
+import * as z from "zod/mini";
+import { ADDRESS_REFUSED } from "../../cluster/plan/claims.ts";
+import { ADDRESS_IGNORED, readStray } from "../../cluster/plan/strays.ts";
+import { EVENTS } from "../../daemon/events.ts";
+import { isOfNetwork } from "../../networks/partition.ts";
+import type { Block } from "../../resources/block.ts";
+import { readClaimant } from "../../resources/claimant.ts";
+import { PODS } from "../../resources/kinds.ts";
+import { keyOf } from "../../store/object.ts";
+import type { StoredObject } from "../../store/port.ts";
+import { ifPermitted, type List } from "./listing.ts";
+
+/** For each reason, the most pods that are read. Those with the latest Events come first. */
+const MAX_PODS = 25;
+
+const eventSchema = z.object({
+  involvedObject: z.object({ kind: z.literal("Pod"), namespace: z.string(), name: z.string(), uid: z.string() }),
+  message: z.string(),
+  lastTimestamp: z.string(),
+});
+
+export interface Refusal {
+  kind: string;
+  /** `namespace/name`. */
+  name: string;
+  reason: string;
+  message: string;
+}
+
+/** Empty where the caller may not list Events or pods. */
+export async function readRefusals(list: List, allBlocks: Block[]): Promise<Refusal[]> {
+  const blocks = allBlocks.filter((block) => !isOfNetwork(block));
+  const isStray = (pod: StoredObject): boolean =>
+    readStray(pod, (name) => blocks.filter(({ node }) => node === name)) !== undefined;
+
+  function isWaiting(object: StoredObject): boolean {
+    const pod = readClaimant(object);
+    if (!pod || pod.running.length > 0) return false;
+    const own = blocks.filter(
+      ({ claim, node, phase }) =>
+        claim?.namespace === pod.namespace && claim.pod === pod.name && node === pod.node && phase === "Active",
+    );
+    return own.length < Math.max(pod.addresses.length, 1);
+  }
+
+  const found = await Promise.all([
+    confirmed(list, ADDRESS_REFUSED, isWaiting),
+    confirmed(list, ADDRESS_IGNORED, isStray),
+  ]);
+  return found.flat();
+}
+
+async function confirmed(list: List, reason: string, stands: (pod: StoredObject) => boolean): Promise<Refusal[]> {
+  const events = await ifPermitted(list(EVENTS, (event) => eventSchema.safeParse(event).data, { reason }));
+  const latestFirst = events?.items.sort((a, b) => b.lastTimestamp.localeCompare(a.lastTimestamp)) ?? [];
+  const byPod = Map.groupBy(latestFirst, ({ involvedObject }) => involvedObject.uid);
+  const latest = [...byPod.values()].flatMap(([event]) => event ?? []).slice(0, MAX_PODS);
+  const refusals = latest.map(async ({ involvedObject: about, message }): Promise<Refusal[]> => {
+    const read = (pod: StoredObject): Refusal | undefined =>
+      pod.metadata.uid === about.uid && stands(pod)
+        ? { kind: PODS.kind, name: keyOf(about), reason, message }
+        : undefined;
+    const fields = { "metadata.namespace": about.namespace, "metadata.name": about.name };
+    return (await ifPermitted(list(PODS, read, fields)))?.items ?? [];
+  });
+  return (await Promise.all(refusals)).flat();
+}
