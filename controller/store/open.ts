@@ -8,6 +8,8 @@ export interface StoreOptions {
   /** In place of KUBECONFIG, and of its current context. */
   kubeconfig?: string;
   context?: string;
+  /** Set by commands, which a person may be watching: a credential plugin may prompt, and has time to. */
+  attended?: boolean;
   /** Paths of PEM files. */
   etcdCa?: string;
   etcdCert?: string;

@@ -28,6 +28,6 @@ export function vantageOf(flags: Flags): Vantage {
   const inherited = flags.config || env[variableOf("config")] ? {} : { ...recorded, ...(isInPod && { apiServer }) };
   const variables = Object.entries(inherited).map(([key, text]) => [variableOf(key), env[variableOf(key)] || text]);
   const sources = { flags, env: { ...env, ...Object.fromEntries(variables) } };
-  const access = { ...clientSettings(sources), kubeconfig: flags.kubeconfig, context: flags.context };
+  const access = { ...clientSettings(sources), kubeconfig: flags.kubeconfig, context: flags.context, attended: true };
   return { sources, access, stateDir, node: recorded.nodeName };
 }

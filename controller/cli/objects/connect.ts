@@ -11,7 +11,7 @@ export type Flags = Record<string, unknown>;
 const MOST_ATTEMPTS = 8;
 
 export async function withStore(flags: Flags, verb: string, action: (store: Store) => Promise<void>): Promise<void> {
-  const settings = clientSettings({ flags, env: process.env });
+  const settings = { ...clientSettings({ flags, env: process.env }), attended: true };
   if (settings.store === "kubernetes" && verb !== "get") {
     throw new UsageError(`on Kubernetes, use kubectl ${verb}; elsewhere, give --store dir:PATH or --store etcd:URL`);
   }

@@ -1,22 +1,22 @@
 // etcd's JSON gateway, which every member serves on its client port.
-import http, { type IncomingMessage } from "node:http";
-import https from "node:https";
+import type { IncomingMessage } from "node:http";
 import { text } from "node:stream/consumers";
-import { messageOf, readTextFile } from "@podwire/shared/system/text";
-import * as z from "zod/mini";
+import { TLSSocket } from "node:tls";
+import { hasCode } from "@podwire/shared/system/libc";
+import type * as z from "zod/mini";
 import type { StoreOptions } from "../open.ts";
 import { StoreError } from "../port.ts";
+import { routesTo } from "../transport/proxy.ts";
+import { type Certificates, explainFailure, readPem } from "../transport/tls.ts";
+import { failureOf, Transport } from "../transport/transport.ts";
+import { GatewayError, gatewayCutOff, parseJson, refusalOf, UNAVAILABLE, WRONG_PORT_ADVICE } from "./refusal.ts";
 
 /** etcd gives up on a request after 7 s, and says why. */
 const DEADLINE_MS = 8000;
 const KEEP_ALIVE_MS = 10_000;
-const LARGEST_PEM = 2 ** 20;
-/** The gRPC codes INVALID_ARGUMENT, PERMISSION_DENIED and UNAUTHENTICATED. */
-const REFUSALS = [3, 7, 16];
-const RESOURCE_EXHAUSTED = 8;
-
-const status = z.object({ code: z.optional(z.number()), message: z.string() });
-const failure = z.union([z.object({ error: status }), status]);
+const SETTING_NAMES = { ca: "--etcd-ca", client: "--etcd-cert and --etcd-key", serverName: "--store" };
+/** With this header, a member that is cut off from the others fails a call at once, and ends its watches. */
+const REQUIRE_LEADER = { "Grpc-Metadata-Hasleader": "true" };
 
 export interface Call<T> {
   path: string;
@@ -25,27 +25,32 @@ export interface Call<T> {
   signal?: AbortSignal;
 }
 
+interface Member {
+  origin: string;
+  transport: Transport;
+  hasAnswered?: boolean;
+}
+
 /** Talks to one member until that one fails, and then to the next. Every failure is a StoreError. */
 export class Gateway {
-  readonly #members: string[];
+  readonly #members: Member[];
   readonly #options: StoreOptions;
-  readonly #transport: typeof http | typeof https;
-  readonly #agent: http.Agent;
   readonly #closed = new AbortController();
   #current: number;
   /** Aborts when the current member is given up. */
   #tenure = new AbortController();
 
   constructor(members: string[], options: StoreOptions) {
-    this.#members = members;
+    this.#members = members.map((origin) => {
+      const url = new URL(origin);
+      return { origin, transport: new Transport({ url, routes: routesTo(url, process.env, "direct") }) };
+    });
     this.#options = options;
-    this.#transport = members[0]?.startsWith("https:") ? https : http;
-    this.#agent = new this.#transport.Agent({ keepAlive: true, maxFreeSockets: 32 });
     // Spreads a cluster's agents over the members.
     this.#current = Math.floor(Math.random() * members.length);
     const { ca, cert, key } = this.#credentials();
     if (!cert !== !key) throw new Error("a client certificate for etcd needs both --etcd-cert and --etcd-key");
-    if ((ca || cert) && this.#transport === http)
+    if ((ca || cert) && members[0]?.startsWith("http:"))
       throw new Error("certificates for etcd are given, but its URLs are not https; change the URLs");
   }
 
@@ -76,13 +81,13 @@ export class Gateway {
       throw new Error("it ended the watch");
     } catch (error) {
       if (!signal.aborted) this.#giveUp(member);
-      throw this.#failure(member, tenure.aborted ? tenure.reason : error);
+      throw this.#failure(member, failureOf(error, tenure));
     }
   }
 
   close(): void {
     this.#closed.abort();
-    this.#agent.destroy();
+    for (const { transport } of this.#members) transport.close();
   }
 
   async #anywhere<T>(call: Call<T>, repeatable: boolean): Promise<T> {
@@ -92,7 +97,7 @@ export class Gateway {
     for (const step of this.#members.keys()) {
       const member = (first + step) % this.#members.length;
       const late = new AbortController();
-      using _timer = setTimeout(() => late.abort(), DEADLINE_MS);
+      using _timer = setTimeout(() => late.abort("no answer in time"), DEADLINE_MS);
       let connected = false;
       try {
         const response = await this.#send(member, call, AbortSignal.any([ended, late.signal]), () => {
@@ -100,7 +105,7 @@ export class Gateway {
         });
         return understood(call, await text(response));
       } catch (error) {
-        const problem = this.#failure(member, late.signal.aborted ? "no answer in time" : error);
+        const problem = this.#failure(member, failureOf(error, late.signal));
         if (problem.failure === "refused" || ended.aborted) throw problem;
         this.#giveUp(member);
         problems.push(problem.message);
@@ -110,23 +115,57 @@ export class Gateway {
     throw new StoreError("unavailable", problems.join("; "));
   }
 
-  #send(member: number, call: Call<unknown>, signal: AbortSignal, onConnect: () => void): Promise<IncomingMessage> {
-    // With this header, a member that is cut off from the others fails a call at once, and ends its watches.
-    const headers = { "Content-Type": "application/json", "Grpc-Metadata-Hasleader": "true" };
-    const options = { ...this.#credentials(), method: "POST", agent: this.#agent, headers, signal };
+  /** Gives an answer that has begun well, and throws what any other says. */
+  async #send(
+    member: number,
+    call: Call<unknown>,
+    signal: AbortSignal,
+    onConnect: () => void,
+  ): Promise<IncomingMessage> {
+    const response = await this.#post(member, call, REQUIRE_LEADER, signal, onConnect);
+    if (response.statusCode === 200) return response;
+    const { socket } = response;
+    const certificate = socket instanceof TLSSocket ? socket.getPeerCertificate() : undefined;
+    const refusal = refusalOf(await text(response), response.statusCode);
+    const isUnavailable = refusal instanceof GatewayError && refusal.code === UNAVAILABLE;
+    if (certificate && isUnavailable && (await this.#isCutOff(member, signal)))
+      throw gatewayCutOff(refusal, certificate);
+    throw refusal;
+  }
+
+  /** A member tells its status even without a leader, so if that is unavailable too, the gateway cannot reach it. */
+  async #isCutOff(member: number, signal: AbortSignal): Promise<boolean> {
+    const probe = this.#post(member, { path: "maintenance/status", body: {} }, {}, signal, () => {});
+    return probe.then((response) => response.resume().statusCode === 503).catch(() => false);
+  }
+
+  #post(
+    member: number,
+    { path, body }: Pick<Call<unknown>, "path" | "body">,
+    metadata: Record<string, string>,
+    signal: AbortSignal,
+    onConnect: () => void,
+  ): Promise<IncomingMessage> {
+    const headers = { "Content-Type": "application/json", ...metadata };
     return new Promise((resolve, reject) => {
-      this.#transport
-        .request(`${this.#members[member]}/v3/${call.path}`, options, resolve)
+      const to = this.#members[member];
+      to?.transport
+        .request(`/v3/${path}`, { method: "POST", headers, certificates: this.#credentials(), signal })
         .on("socket", (socket) => (socket.connecting ? socket.once("connect", onConnect) : onConnect()))
+        .on("response", (response) => {
+          to.hasAnswered = true;
+          resolve(response);
+        })
         .on("error", reject)
-        .end(JSON.stringify(call.body));
+        .end(JSON.stringify(body));
     });
   }
 
   /** Read for every request, because certificates rotate. */
-  #credentials(): { ca?: string; cert?: string; key?: string } {
+  #credentials(): Certificates {
     const { etcdCa, etcdCert, etcdKey } = this.#options;
-    return { ca: readPem(etcdCa), cert: readPem(etcdCert), key: readPem(etcdKey) };
+    const [ca, cert, key] = [etcdCa, etcdCert, etcdKey].map((path) => (path === undefined ? path : readPem(path)));
+    return { ca, cert, key };
   }
 
   #giveUp(member: number): void {
@@ -134,41 +173,19 @@ export class Gateway {
     this.#current = (member + 1) % this.#members.length;
     this.#tenure.abort("it failed another request");
     this.#tenure = new AbortController();
-    for (const socket of Object.values(this.#agent.freeSockets).flat()) socket?.destroy();
+    for (const { transport } of this.#members) transport.dropIdle();
   }
 
   #failure(member: number, cause: unknown): StoreError {
-    const said = cause instanceof AggregateError ? cause.errors.map(messageOf).join(", ") : messageOf(cause);
-    // OpenSSL wraps its reason in codes and source lines.
-    const reason = /SSL routines:\w*:([^:]+)/.exec(said)?.[1] ?? said.trim();
-    const advice = /certificate|alert|key values/i.test(reason) ? " (check --etcd-ca, --etcd-cert and --etcd-key)" : "";
-    const message = `etcd at ${this.#members[member]}: ${reason}${advice}`;
+    const { origin, hasAnswered } = this.#members[member] ?? {};
+    const advice = !hasAnswered && hasCode(cause, "ECONNRESET") ? `; ${WRONG_PORT_ADVICE}` : "";
+    const message = `etcd at ${origin}: ${explainFailure(cause, SETTING_NAMES)}${advice}`;
     return new StoreError(cause instanceof StoreError ? cause.failure : "unavailable", message, { cause });
   }
 }
 
 function understood<T>({ answer }: Call<T>, body: string): T {
-  let value: unknown;
-  try {
-    value = JSON.parse(body);
-  } catch {
-    value = undefined;
-  }
-  const read = answer.safeParse(value);
+  const read = answer.safeParse(parseJson(body));
   if (read.success) return read.data;
-  const said = failure.safeParse(value).data;
-  if (!said) {
-    const quoted = JSON.stringify(body.trim().slice(0, 200));
-    throw new Error(`it answered ${quoted}; check that this is its client port, and that it has --enable-grpc-gateway`);
-  }
-  const { code = 0, message } = "error" in said ? said.error : said;
-  const advice = code === RESOURCE_EXHAUSTED ? "; see etcdctl alarm list" : "";
-  throw new StoreError(REFUSALS.includes(code) ? "refused" : "unavailable", `${message}${advice}`);
-}
-
-function readPem(path: string | undefined): string | undefined {
-  if (path === undefined) return undefined;
-  const pem = readTextFile(path, LARGEST_PEM, path);
-  if (pem.includes("-----BEGIN ")) return pem;
-  throw new Error(`${path} is not a PEM file; convert it with openssl`);
+  throw refusalOf(body);
 }

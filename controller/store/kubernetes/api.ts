@@ -1,17 +1,18 @@
 import { addAbortListener } from "node:events";
 import type { IncomingMessage } from "node:http";
-import { Agent, request } from "node:https";
 import { text } from "node:stream/consumers";
 import { hasCode } from "@podwire/shared/system/libc";
-import { messageOf } from "@podwire/shared/system/text";
 import { StoreError } from "../port.ts";
+import { explainFailure, validityProblem } from "../transport/tls.ts";
+import { failureOf, Transport } from "../transport/transport.ts";
 import { pause, unlessAborted } from "../waiting.ts";
-import type { Credentials } from "./credentials.ts";
+import type { Credentials, Identity } from "./credentials.ts";
 import { Refusal } from "./refusal.ts";
 
 const DEADLINE_MS = 15_000;
 /** The API server drops a connection that has idled for 90 s, and many load balancers do after 60. */
 const IDLE_MS = 50_000;
+const UNAUTHORIZED = 401;
 const TOO_MANY_REQUESTS = 429;
 const MOST_ATTEMPTS = 4;
 const LONGEST_RETRY_AFTER_S = 10;
@@ -29,11 +30,12 @@ export interface Call {
 /** JSON requests to one API server, over connections that are kept alive. Every failure is a StoreError. */
 export class Api {
   readonly #credentials: Credentials;
-  readonly #agent = new Agent({ keepAlive: true, timeout: IDLE_MS, maxFreeSockets: 32 });
+  readonly #transport: Transport;
   readonly #open = new Set<AbortController>();
 
   constructor(credentials: Credentials) {
     this.#credentials = credentials;
+    this.#transport = new Transport(credentials.server, IDLE_MS);
   }
 
   json(call: Call): Promise<unknown> {
@@ -56,7 +58,7 @@ export class Api {
 
   close(): void {
     for (const exchange of this.#open) exchange.abort(new Error("the store is closed"));
-    this.#agent.destroy();
+    this.#transport.close();
   }
 
   async #exchange<T>(
@@ -70,7 +72,7 @@ export class Api {
       clearTimeout(timer);
       timer = setTimeout(() => {
         // Idle connections took the same path, and each would cost another timeout.
-        this.#dropIdle();
+        this.#transport.dropIdle();
         ending.abort(new Error("no answer in time"));
       }, ms);
     };
@@ -79,16 +81,21 @@ export class Api {
     try {
       for (let attempt = 1; ; attempt++) {
         allow(call.deadlineMs ?? DEADLINE_MS);
-        const response = await this.#send(call, ending.signal);
+        // A credential plugin can hang, too.
+        const identity = await unlessAborted(this.#credentials.identity(), ending.signal);
+        const response = await this.#send(call, identity, ending.signal);
         const { statusCode = 0, headers } = response;
         if (statusCode >= 200 && statusCode < 300) return await read(response, allow);
         const body = await text(response);
+        if (statusCode === UNAUTHORIZED && attempt === 1 && identity.invalidate) {
+          // The server has not acted on the request, so even a write can be sent again.
+          identity.invalidate();
+          continue;
+        }
         if (statusCode !== TOO_MANY_REQUESTS || attempt === MOST_ATTEMPTS) {
-          throw new Refusal(
-            action,
-            statusCode,
-            headers["content-type"] === "application/json" ? JSON.parse(body) : body,
-          );
+          const isJson = headers["content-type"]?.split(";")[0] === "application/json";
+          const expiry = statusCode === UNAUTHORIZED ? validityProblem(identity.certificates.cert) : undefined;
+          throw new Refusal(action, statusCode, isJson ? JSON.parse(body) : body, expiry);
         }
         clearTimeout(timer);
         const seconds = Math.min(Number(headers["retry-after"]) || 1, LONGEST_RETRY_AFTER_S);
@@ -96,39 +103,39 @@ export class Api {
       }
     } catch (error) {
       if (error instanceof StoreError) throw error;
-      const cause = ending.signal.aborted ? ending.signal.reason : error;
-      const reasons = cause instanceof AggregateError ? cause.errors.map(messageOf).join(", ") : messageOf(cause);
-      throw new StoreError("unavailable", `${action} at ${this.#credentials.server}: ${reasons}`, { cause });
+      const cause = failureOf(error, ending.signal);
+      const { server, settingNames } = this.#credentials;
+      const reason = explainFailure(cause, settingNames);
+      throw new StoreError("unavailable", `${action} at ${server.url.origin}: ${reason}`, { cause });
     } finally {
       clearTimeout(timer);
       this.#open.delete(ending);
     }
   }
 
-  async #send(call: Call, signal: AbortSignal): Promise<IncomingMessage> {
+  async #send(call: Call, identity: Identity, signal: AbortSignal): Promise<IncomingMessage> {
     const { method, path, query, contentType = "application/json" } = call;
-    const url = new URL(`${this.#credentials.server.replace(/\/+$/, "")}${path}`);
-    url.search = String(new URLSearchParams(query));
+    const search = String(new URLSearchParams(query));
     const body = Buffer.from(JSON.stringify(call.body) ?? "");
-    // A credential plugin can hang, too.
-    const own = await unlessAborted(this.#credentials.requestOptions(), signal);
     const headers = {
-      ...own.headers,
+      ...identity.headers,
       Accept: "application/json",
       "User-Agent": "podwire",
       ...(body.length > 0 && { "Content-Type": contentType, "Content-Length": body.length }),
     };
-    const sent = request(url, { ...own, method, signal, headers, agent: own.agent ?? this.#agent });
+    const { certificates } = identity;
+    const sent = this.#transport.request(search ? `${path}?${search}` : path, {
+      method,
+      headers,
+      certificates,
+      signal,
+    });
     try {
       return await new Promise((resolve, reject) => sent.on("response", resolve).on("error", reject).end(body));
     } catch (error) {
       // The server may close an idle connection just as it is taken up. Only a read is safe to send again.
       if (method !== "GET" || !sent.reusedSocket || !hasCode(error, "ECONNRESET", "EPIPE")) throw error;
-      return this.#send(call, signal);
+      return this.#send(call, identity, signal);
     }
-  }
-
-  #dropIdle(): void {
-    for (const socket of Object.values(this.#agent.freeSockets).flat()) socket?.destroy();
   }
 }

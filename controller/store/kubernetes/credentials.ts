@@ -1,25 +1,50 @@
 import { existsSync, readFileSync } from "node:fs";
-import type { RequestOptions } from "node:https";
+import type { OutgoingHttpHeaders } from "node:http";
 import { isIPv6 } from "node:net";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import type { StoreOptions } from "../open.ts";
+import { routesTo } from "../transport/proxy.ts";
+import type { Certificates, TlsSettingNames } from "../transport/tls.ts";
+import type { Server } from "../transport/transport.ts";
 
 const SERVICE_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount";
 
-/** Where the API server is, and how to prove to each other who we are. */
-export interface Credentials {
-  server: string;
-  namespace: string;
-  /** Asked for every request, because tokens and certificates rotate. */
-  requestOptions(): Promise<RequestOptions>;
+/** What one request presents, and the CA that it trusts. */
+export interface Identity {
+  headers: OutgoingHttpHeaders;
+  certificates: Certificates;
+  /** Discards it after a 401. Present only where asking again can give another. */
+  invalidate?(): void;
 }
 
-/** Looks in KUBECONFIG, then for a pod's service account, then in ~/.kube/config. `apiServer` replaces the address. */
-export async function findCredentials({ apiServer, kubeconfig, context }: StoreOptions): Promise<Credentials> {
-  const named = (kubeconfig ?? process.env.KUBECONFIG)?.split(":").filter(Boolean) ?? [];
-  if (named.length === 0 && !context && existsSync(join(SERVICE_ACCOUNT, "token"))) return serviceAccount(apiServer);
+/** Where the API server is, and how to prove to each other who we are. */
+export interface Credentials {
+  server: Server;
+  namespace: string;
+  settingNames: TlsSettingNames;
+  /** Asked for every request, because tokens and certificates rotate. */
+  identity(): Promise<Identity>;
+}
+
+/**
+ * Looks in KUBECONFIG, then for a pod's service account, then in ~/.kube/config. `apiServer` replaces the address.
+ * `closed` ends a credential plugin that is still running.
+ */
+export async function findCredentials(options: StoreOptions, closed: AbortSignal): Promise<Credentials> {
+  const { kubeconfig, context } = options;
+  const apiServer = options.apiServer === undefined ? undefined : httpsUrl(options.apiServer);
+  const list = kubeconfig || process.env.KUBECONFIG || "";
+  const named = kubeconfig && existsSync(kubeconfig) ? [kubeconfig] : list.split(":").filter(Boolean);
   const files = (named.length > 0 ? named : [join(homedir(), ".kube/config")]).filter((file) => existsSync(file));
+  if (named.length === 0 && !context && existsSync(join(SERVICE_ACCOUNT, "token"))) {
+    // A login shell or sudo in a pod has the token, but not the variables.
+    const url = apiServer ?? serviceUrl();
+    if (url) return serviceAccount(url);
+    if (files.length === 0) {
+      throw new Error("KUBERNETES_SERVICE_HOST is not set; give the API server's address with --api-server");
+    }
+  }
   if (files.length === 0) {
     throw new Error(
       named.length > 0
@@ -27,19 +52,35 @@ export async function findCredentials({ apiServer, kubeconfig, context }: StoreO
         : "found no Kubernetes credentials; set KUBECONFIG, run in a pod with a service account, or use --store dir:PATH",
     );
   }
-  // The client library costs more memory than the rest of the agent, and a pod has no need of it.
-  const { fromKubeconfig } = await import("./kubeconfig.ts");
-  return fromKubeconfig(files, apiServer, context);
+  const { fromKubeconfig } = await import("./kubeconfig/credentials.ts");
+  return fromKubeconfig(files, { context, apiServer, attended: options.attended ?? false, closed });
 }
 
-function serviceAccount(apiServer: string | undefined): Credentials {
-  const read = (name: string): string => readFileSync(join(SERVICE_ACCOUNT, name), "utf8").trim();
+function httpsUrl(text: string): URL {
+  const url = URL.parse(text);
+  if (url?.protocol === "https:") return url;
+  throw new Error(`the API server ${JSON.stringify(text)} is not an https URL; write it like https://192.0.2.1:6443`);
+}
+
+function serviceUrl(): URL | undefined {
   const { KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: port = "443" } = process.env;
-  const server = apiServer ?? (host && `https://${isIPv6(host) ? `[${host}]` : host}:${port}`);
-  if (!server) throw new Error("KUBERNETES_SERVICE_HOST is not set; give the API server's address with --api-server");
+  return host ? httpsUrl(`https://${isIPv6(host) ? `[${host}]` : host}:${port}`) : undefined;
+}
+
+function serviceAccount(url: URL): Credentials {
+  const read = (name: string): string => readFileSync(join(SERVICE_ACCOUNT, name), "utf8").trim();
   return {
-    server,
+    // A cluster's network must not come to depend on a proxy that a webhook has put into every pod.
+    server: { url, routes: routesTo(url, process.env, "direct") },
     namespace: read("namespace"),
-    requestOptions: async () => ({ ca: read("ca.crt"), headers: { Authorization: `Bearer ${read("token")}` } }),
+    settingNames: {
+      ca: "the ConfigMap kube-root-ca.crt",
+      client: "the API server's address",
+      serverName: "--api-server",
+    },
+    identity: async () => ({
+      headers: { Authorization: `Bearer ${read("token")}` },
+      certificates: { ca: read("ca.crt") },
+    }),
   };
 }

@@ -13,11 +13,14 @@ export class Refusal extends StoreError {
   /** Whether it is about one object. A 404 that is not means that the whole kind is unknown. */
   readonly namesObject: boolean;
 
-  /** `body` is a Status object, or the text that a proxy or an unknown path gave in its place. */
-  constructor(action: string, httpCode: number, body: unknown) {
+  /**
+   * `body` is a Status object, or the text that a proxy or an unknown path gave in its place. `unauthorized` is what
+   * to say of a 401.
+   */
+  constructor(action: string, httpCode: number, body: unknown, unauthorized = "check the token or client certificate") {
     const { code = httpCode, message = String(body).trim().slice(0, 200), details } = status.safeParse(body).data ?? {};
     const namesObject = Boolean(details?.name);
-    super(failureOf(code), `${action}: ${message} (HTTP ${code})${adviceFor(code, namesObject)}`);
+    super(failureOf(code), `${action}: ${message} (HTTP ${code})${adviceFor(code, namesObject, unauthorized)}`);
     this.code = code;
     this.namesObject = namesObject;
   }
@@ -29,8 +32,9 @@ function failureOf(code: number): Failure {
   return code >= 400 && code < 500 && ![408, 410, 429].includes(code) ? "refused" : "unavailable";
 }
 
-function adviceFor(code: number, namesObject: boolean): string {
-  if (code === 401) return "; check the token or client certificate";
+function adviceFor(code: number, namesObject: boolean, unauthorized: string): string {
+  if (code === 401) return `; ${unauthorized}`;
+  if (code >= 300 && code < 400) return "; podwire follows no redirect, so give the API server's final address";
   return code === 404 && !namesObject ? "; check that its CustomResourceDefinition is installed" : "";
 }
 

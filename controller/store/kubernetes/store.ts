@@ -11,9 +11,10 @@ const MERGE = "application/merge-patch+json";
 const STRATEGIC_MERGE = "application/strategic-merge-patch+json";
 
 export async function openKubernetes(options: StoreOptions): Promise<Store> {
-  if (options.apiServer !== undefined) requireHttps(options.apiServer);
-  const credentials = await findCredentials(options);
-  requireHttps(credentials.server);
+  const closed = new AbortController();
+  const credentials = await findCredentials(options, closed.signal);
+  // A person logs in before any request's deadline has begun.
+  if (options.attended) await credentials.identity();
   const api = new Api(credentials);
   const ask = async (call: Call): Promise<StoredObject> => expecting(storedObject, await api.json(call));
 
@@ -63,13 +64,11 @@ export async function openKubernetes(options: StoreOptions): Promise<Store> {
       const body = { preconditions: { resourceVersion } };
       await api.json({ method: "DELETE", path: objectPath(kind, requireName(kind, ref)), body });
     },
-    close: () => api.close(),
+    close() {
+      api.close();
+      closed.abort();
+    },
   };
-}
-
-function requireHttps(server: string): void {
-  if (URL.parse(server)?.protocol === "https:") return;
-  throw new Error(`the API server ${JSON.stringify(server)} is not an https URL; write it like https://192.0.2.1:6443`);
 }
 
 function typed({ apiVersion, kind }: Kind, object: StoredObject): StoredObject {

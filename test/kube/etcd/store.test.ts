@@ -73,11 +73,10 @@ test("a client needs a certificate from etcd's CA, checks etcd's own, and takes 
   const stranger = (await issueCertificates(testScope(), "127.0.0.1", "client"))("client");
   const ask = async (options) => (await open(etcd.store, options)).get(NODES, { name: "absent" });
   const { etcdCa } = etcd.options;
-  for (const options of [{ etcdCa }, { ...etcd.options, etcdCa: stranger.etcdCa }]) {
-    await expect(ask(options)).rejects.toThrow(/check --etcd-ca, --etcd-cert and --etcd-key/);
-  }
+  await expect(ask({ etcdCa })).rejects.toThrow(/check --etcd-cert and --etcd-key/);
+  await expect(ask({ ...etcd.options, etcdCa: stranger.etcdCa })).rejects.toThrow(/check --etcd-ca/);
   const store = await open(etcd.store, { ...stranger, etcdCa });
-  await expect(store.get(NODES, { name: "absent" })).rejects.toThrow(/check --etcd-ca/);
+  await expect(store.get(NODES, { name: "absent" })).rejects.toThrow(/check --etcd-cert/);
   for (const file of ["etcdCert", "etcdKey"]) copyFileSync(etcd.options[file], stranger[file]);
   expect(await store.get(NODES, { name: "absent" })).toBeUndefined();
 });
@@ -90,6 +89,13 @@ test.each([
   ["etcd:https://127.0.0.1:1", { etcdCa: join(import.meta.dirname, "absent") }, /ENOENT.*absent/],
 ])("%s with %j is refused at once", async (spec, options, message) => {
   await expect(open(spec, options)).rejects.toThrow(message);
+});
+
+test("a member that has lost its leader is not taken for one whose gateway is broken", async () => {
+  const { members, options } = await startEtcd(testScope(), 2);
+  const store = await open(`etcd:${members[0].url}`, options);
+  await members[1].kill();
+  await eventually(() => expect(store.get(NODES, { name: "a" })).rejects.toThrow(/\d: etcdserver: no leader$/), 40_000);
 });
 
 test("certificates are never quietly left unused", async () => {
