@@ -6,4 +6,5 @@ export { type Holding, type Holdings, readHoldings } from "./store/holdings.ts";
 export { networksDirectory, storesDirectory } from "./store/layout.ts";
 export { type Details, decodeJson, type PortMapping } from "./store/record.ts";
 export { AddressStore, type Transaction } from "./store/store.ts";
+export { type HostEnd, hostEndSysctls } from "./wiring/sysctls.ts";
 export { vethWitness } from "./wiring/witness.ts";

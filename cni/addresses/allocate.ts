@@ -1,5 +1,6 @@
+import type { Address } from "@podwire/shared/ip";
 import { CniError, CODE } from "../protocol/errors.ts";
-import { usageOf } from "../store/entries.ts";
+import { type Usage, usageOf } from "../store/entries.ts";
 import type { Details } from "../store/record.ts";
 import type { AddressStore, Transaction } from "../store/store.ts";
 import { type Choice, choose, type Supply } from "./choose.ts";
@@ -19,6 +20,8 @@ export interface Order<T> {
   key: string;
   details: Details;
   supply(transaction: Transaction): Supply;
+  /** Whether something that the store does not know of holds an address. */
+  isInUse?(address: Address): boolean;
   /** Puts the addresses to use. If it throws, they are given back and the witness takes apart what it made. */
   use(picks: Pick[]): T;
 }
@@ -26,21 +29,29 @@ export interface Order<T> {
 const WAIT_FOR_BLOCK_MS = 5000;
 const POLL_MS = 100;
 
+/** What an attempt needs before the next: a block from the agent, or a conntrack flush for the addresses it chose. */
+type Attempt<T> = { value: T } | "block" | "flush";
+
 /** Takes addresses and uses them, or leaves nothing behind. It waits a little for a block that is on its way. */
 export async function allocate<T>(store: AddressStore, order: Order<T>): Promise<T> {
-  for (let waited = 0; ; waited += POLL_MS) {
-    const done = await store.transaction((transaction) => {
-      let stillWaiting = false;
+  for (let waited = 0; ; ) {
+    const outcome = await store.transaction((transaction) => {
+      let attempted: Attempt<T> | undefined;
       try {
-        const outcome = attempt(store, transaction, order, waited);
-        stillWaiting = !outcome;
-        return outcome;
+        attempted = attempt(store, transaction, order, waited);
+        return attempted;
       } finally {
-        if (!stillWaiting) transaction.stopWaiting(order.key);
+        if (attempted !== "block") transaction.stopWaiting(order.key);
       }
     });
-    if (done) return done.value;
-    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+    if (typeof outcome === "object") return outcome.value;
+    if (outcome === "flush") {
+      // Outside the lock, so that only this pod waits.
+      await store.flushConntrack();
+    } else {
+      await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+      waited += POLL_MS;
+    }
   }
 }
 
@@ -49,13 +60,12 @@ function attempt<T>(
   transaction: Transaction,
   { key, details, ...order }: Order<T>,
   waited: number,
-): { value: T } | undefined {
+): Attempt<T> {
   const supply = order.supply(transaction);
   const refused: string[] = [];
   const decide = (): Choice => {
-    const usage = usageOf(transaction.entries);
-    for (const address of refused) usage.taken.add(address);
-    return choose(supply, usage, Date.now(), waited < WAIT_FOR_BLOCK_MS);
+    const now = Date.now();
+    return choose(supply, usageAt(now, transaction, refused), now, waited < WAIT_FOR_BLOCK_MS);
   };
   // A runtime that never sent DEL must not cost a pod its address, so look for the dead before giving up.
   let mayCollect = waited === 0 || waited >= WAIT_FOR_BLOCK_MS;
@@ -66,12 +76,17 @@ function attempt<T>(
       const collected = mayCollect && transaction.collect().length > 0;
       mayCollect = false;
       if (collected) continue;
-      if (!choice.awaited) throw new CniError(CODE.tryAgain, supply.shortage.message, supply.shortage.details);
+      if (!choice.awaited) throw shortageOf(supply, refused, transaction);
       if (choice.awaited.pool) transaction.startWaiting(key, choice.awaited.pool);
-      return undefined;
+      return "block";
     }
+    const inUse = choice.picks.filter(({ address }) => order.isInUse?.(address));
+    refused.push(...inUse.map(({ address }) => address.toString()));
+    if (inUse.length > 0) continue;
+    const addresses = choice.picks.map(({ address }) => address.toString());
+    if (unflushedIn(transaction).some((address) => addresses.includes(address))) return "flush";
     try {
-      transaction.put({ key, addresses: choice.picks.map(({ address }) => address.toString()), details });
+      transaction.put({ key, addresses, details });
       return { value: order.use(choice.picks) };
     } catch (error) {
       // In this order: should the kernel refuse, the addresses stay recorded until DEL succeeds.
@@ -82,4 +97,22 @@ function attempt<T>(
       transaction.recover();
     }
   }
+}
+
+const unflushedIn = ({ entries }: Transaction): string[] => entries.unflushed.flatMap(({ addresses }) => addresses);
+
+/** An address that awaits its conntrack flush counts as freed in the future, so it is the last to be chosen. */
+function usageAt(now: number, transaction: Transaction, refused: string[]): Usage {
+  const usage = usageOf(transaction.entries);
+  for (const address of refused) usage.taken.add(address);
+  for (const address of unflushedIn(transaction)) usage.freedAt.set(address, now + (usage.freedAt.get(address) ?? 1));
+  return usage;
+}
+
+function shortageOf({ shortage }: Supply, refused: string[], transaction: Transaction): CniError {
+  const { taken } = usageOf(transaction.entries);
+  const foreign = refused.filter((address) => !taken.has(address));
+  if (foreign.length === 0) return new CniError(CODE.tryAgain, shortage.message, shortage.details);
+  const message = `${shortage.message}: ${foreign.length} in use outside podwire, such as ${foreign[0]}`;
+  return new CniError(CODE.tryAgain, message, `Restart the pods of any earlier network. ${shortage.details}`);
 }

@@ -13,6 +13,17 @@ export const NO_LEASES = {
   details: 'Check the podwire agent on this node. Without an agent, list "subnets" in the network config.',
 };
 
+/** For a pod that a NetworkPolicy may select, while the kernel lacks the rules that would isolate it. */
+export const AWAITING_POLICY: Supply = {
+  sources: [NOT_YET],
+  required: [],
+  cooldownMs: 0,
+  shortage: {
+    message: "the pod's namespace has a NetworkPolicy, and this node's policy rules are not loaded",
+    details: "Check the podwire agent on this node.",
+  },
+};
+
 /** Subnets as a list for each family, in the order that the families first appear. */
 export function byFamily(subnets: Prefix[]): Stretch[][] {
   return [...Map.groupBy(subnets.map(layOut), ({ subnet }) => subnet.family).values()];

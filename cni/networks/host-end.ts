@@ -15,7 +15,20 @@ export function hostSysctls(link: string, routed: Family[]): Sysctls {
   const NEVER = "8";
   return {
     [`ipv4/conf/${link}/arp_ignore`]: NEVER,
+    ...(routed.includes(4) && { [`ipv4/conf/${link}/forwarding`]: "1" }),
     [`ipv6/conf/${link}/accept_ra`]: "0",
     [`ipv6/conf/${link}/disable_ipv6`]: routed.includes(6) ? "0" : "1",
+  };
+}
+
+/** The same for an attachment's veth. */
+export function memberSysctls(link: string, routed: Family[]): Sysctls {
+  if (!routed.includes(4)) return hostSysctls(link, routed);
+  // The IPv4 gateway is no address of the host's. A TAP's holder asks for it, and so does a pod whose MAC has changed.
+  return {
+    ...hostSysctls(link, routed),
+    [`ipv4/conf/${link}/proxy_arp`]: "1",
+    [`ipv4/conf/${link}/medium_id`]: "0",
+    [`ipv4/neigh/${link}/proxy_delay`]: "0",
   };
 }

@@ -51,8 +51,7 @@ export function openNetworkStore(stateDir: string, name: string, host: Netlink):
           if (!hasCode(failure, "ENODEV", "ENOENT", "EAFNOSUPPORT")) throw failure;
         }
       },
-      // A Network's traffic is never tracked.
-      forget() {},
+      // It needs no conntrack flush, since a Network's traffic is never tracked.
     },
   );
 }

@@ -9,13 +9,13 @@ import { setNeighbour } from "@podwire/shared/netlink/neighbour";
 import { addRoute } from "@podwire/shared/netlink/route";
 import { addRule } from "@podwire/shared/netlink/rule";
 import type { Netlink } from "@podwire/shared/netlink/socket";
-import { inNamespace } from "@podwire/shared/system/namespace";
 import { applySysctls, NET_SYSCTLS } from "@podwire/shared/system/sysctl";
 import { CniError, CODE } from "../protocol/errors.ts";
 import type { Outcome } from "../protocol/result.ts";
 import { hostRoute } from "../wiring/attach.ts";
 import type { PodNamespace } from "../wiring/pod-namespace.ts";
-import { hostSysctls, rulesFor } from "./host-end.ts";
+import { configurePodEnd } from "../wiring/sysctls.ts";
+import { memberSysctls, rulesFor } from "./host-end.ts";
 import { bridgeName, macNamed, macOf, routedGateway, tunnelName } from "./marks.ts";
 import type { Terms } from "./notice.ts";
 import { addTap } from "./tap.ts";
@@ -46,23 +46,17 @@ export function wire(host: Netlink, pod: PodNamespace, link: Placed): Outcome {
     addVeth(key, { mtu, mac: hostMac, group: number }, { name: inner, mtu, mac, namespaceFd: pod.fd }),
     setLink(key, { alias }),
   );
-  applySysctls(NET_SYSCTLS, hostSysctls(key, type === "routed" ? families : []));
+  applySysctls(NET_SYSCTLS, memberSysctls(key, type === "routed" ? families : []));
   if (type === "routed") host.run(...rulesFor(key, number, families).map(addRule));
   else host.run(...joinBridge(key, device.index, { transparent: type === "wire" }));
-  if (!tap && families.includes(6)) {
-    inNamespace(pod.fd, () => applySysctls(NET_SYSCTLS, { [`ipv6/conf/${inner}/disable_ipv6`]: "0" }));
-  }
   if (tap) addTap(pod, { name: ifname, key, mtu, settings: settingsOf(outcome, mac) });
+  else configurePodEnd(pod.fd, inner, families, type !== "routed");
   host.run(setLink(key, { up: true }));
   pod.netlink.run(setLink(inner, { up: true }));
   // Reading a link also makes the kernel act on its carrier now.
   const [hostEnd, podEnd] = [getLink(host, key).index, getLink(pod.netlink, inner).index];
 
   if (type === "routed") host.run(...addresses.flatMap((address) => routeTo(hostEnd, address, mac, number)));
-  // Whoever holds a TAP asks for its gateway, and the IPv4 one is no address of the host's.
-  if (type === "routed" && tap) {
-    applySysctls(NET_SYSCTLS, { [`ipv4/conf/${key}/proxy_arp`]: "1", [`ipv4/neigh/${key}/proxy_delay`]: "0" });
-  }
   if (!tap) pod.netlink.run(...configure(podEnd, terms, outcome, hostMac));
   return outcome;
 }

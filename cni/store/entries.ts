@@ -2,6 +2,7 @@
 // operation, and a file that has lost its content has lost no address:
 //   <key>@<addresses>          an allocation; the key is the name of its veth
 //   free-<time>@<addresses>    addresses that were freed at that time
+//   flush-<time>@<addresses>   freed addresses that may still have conntrack entries
 //   wait-<time>-<key>@<pool>   an ADD that is waiting for a block
 import { isPodLink } from "@podwire/shared/contracts/marks";
 
@@ -15,6 +16,11 @@ export interface Entries {
   waiting: { file: string; at: number; key: string; pool: string }[];
 }
 
+/** With what only the store itself acts on. */
+export interface Listing extends Entries {
+  unflushed: { file: string; addresses: string[] }[];
+}
+
 /** What choosing an address needs to know. */
 export interface Usage {
   taken: Set<string>;
@@ -23,10 +29,11 @@ export interface Usage {
 
 export const allocationFile = (key: string, addresses: string[]): string => `${key}@${addresses.join(",")}`;
 export const freedFile = (at: number, addresses: string[]): string => `free-${at}@${addresses.join(",")}`;
+export const unflushedFile = (at: number, addresses: string[]): string => `flush-${at}@${addresses.join(",")}`;
 export const waitingFile = (at: number, key: string, pool: string): string => `wait-${at}-${key}@${pool}`;
 
-export function parseEntries(files: string[]): Entries {
-  const entries: Entries = { allocations: new Map(), freed: [], waiting: [] };
+export function parseEntries(files: string[]): Listing {
+  const entries: Listing = { allocations: new Map(), freed: [], unflushed: [], waiting: [] };
   for (const file of files) {
     const split = file.indexOf("@");
     const head = file.slice(0, Math.max(split, 0));
@@ -35,6 +42,8 @@ export function parseEntries(files: string[]): Entries {
       entries.allocations.set(head, tail.split(","));
     } else if (head.startsWith("free-")) {
       entries.freed.push({ file, at: Number(head.slice(5)) || 0, addresses: tail.split(",") });
+    } else if (head.startsWith("flush-")) {
+      entries.unflushed.push({ file, addresses: tail.split(",") });
     } else if (head.startsWith("wait-")) {
       const [, at, key = ""] = head.split("-");
       entries.waiting.push({ file, at: Number(at) || 0, key, pool: tail });

@@ -26,10 +26,7 @@ function storeOf(files) {
   const directory = `${stateDir}/v1/pods/${BOOT}`;
   mkdirSync(directory, { recursive: true });
   for (const [file, text] of files) writeFileSync(`${directory}/${file}`, text);
-  return new AddressStore(
-    { name: "pods", stateDir },
-    { list: () => [], isDead: () => false, dismantle() {}, forget() {} },
-  );
+  return new AddressStore({ name: "pods", stateDir }, { list: () => [], isDead: () => false, dismantle() {} });
 }
 
 const SAMPLE = Object.entries(sample.files).map(([file, content]) => [file, textOf(content)]);

@@ -1,10 +1,19 @@
-import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, statSync, unlinkSync, writeFileSync } from "node:fs";
 import { type Leases, leasesSchema } from "@podwire/shared/contracts/leases";
+import { namespaceId } from "@podwire/shared/netlink/namespace-id";
 import { readIfPresent, writeIfChanged } from "@podwire/shared/system/atomic-file";
 import { hasCode, unless } from "@podwire/shared/system/libc";
 import { withLock } from "@podwire/shared/system/lock";
 import type { Network } from "../protocol/config.ts";
-import { allocationFile, type Entries, freedFile, MARKER_MS, parseEntries, waitingFile } from "./entries.ts";
+import {
+  allocationFile,
+  freedFile,
+  type Listing,
+  MARKER_MS,
+  parseEntries,
+  unflushedFile,
+  waitingFile,
+} from "./entries.ts";
 import { History } from "./history.ts";
 import { directoriesOf } from "./layout.ts";
 import { type Details, decodeDetails, decodeJson, encodeDetails } from "./record.ts";
@@ -23,13 +32,29 @@ export interface Witness {
   isDead(key: string, details: () => Details | undefined): boolean;
   /** Removes what an allocation made in the kernel, if it is there. */
   dismantle(key: string): void;
-  /** Removes what the kernel remembers of these addresses' traffic. Each call reads all that it tracks. */
-  forget(addresses: string[]): void;
+  /** Absent where the allocations' traffic is not tracked. */
+  conntrack?: Conntrack;
+  /** Never called. */
+  forget?(): void;
+}
+
+/** The kernel's table of tracked connections. */
+export interface Conntrack {
+  /** Whether a flush, which reads the whole table, is quick. */
+  isSmall(): boolean;
+  /**
+   * Deletes the entries of these addresses, in short steps. Once the table has been read it asks `stillFree`, so that
+   * an address which got a new holder meanwhile is spared.
+   */
+  flush(addresses: string[], stillFree: () => string[]): Iterable<void>;
+  warn(message: string): void;
 }
 
 const LEASES_FILE = "leases.json";
 /** How many frees are remembered. An address that is forgotten counts as never used. */
 const FREES_KEPT = 512;
+/** Where no agent flushes a large conntrack table, one DEL in this many does it for all. */
+const FLUSH_BATCH = 32;
 
 /** One network's allocations on this node. */
 export class AddressStore {
@@ -62,22 +87,47 @@ export class AddressStore {
     });
   }
 
-  /** Takes an attachment apart and frees its addresses. The kernel is slow at it, so that part is not locked. */
+  /**
+   * Takes an attachment apart and frees its addresses. The kernel is slow at it, so that part is not locked. The flush
+   * of a large conntrack table is left to the agent.
+   */
   async release(key: string): Promise<void> {
-    const files = unless(["ENOENT", "ENOTDIR"], () => readdirSync(this.directory));
     this.witness.dismantle(key);
-    this.witness.forget(parseEntries(files ?? []).allocations.get(key) ?? []);
-    if (files) await this.transaction((transaction) => transaction.free(key));
+    if (!unless(["ENOENT", "ENOTDIR"], () => statSync(this.directory))) return;
+    const backlog = await this.transaction((transaction) => {
+      transaction.free(key);
+      return transaction.entries.unflushed.length;
+    });
+    if (backlog > 0 && (backlog % FLUSH_BATCH === 0 || this.witness.conntrack?.isSmall())) await this.flushConntrack();
+  }
+
+  /**
+   * Deletes the conntrack entries of all freed addresses. It needs no lock: an address is given out only once its
+   * marker has gone, so what was read while the marker was there belongs to an earlier holder.
+   */
+  async flushConntrack(): Promise<void> {
+    const { unflushed } = parseEntries(unless(["ENOENT"], () => readdirSync(this.directory)) ?? []);
+    if (unflushed.length === 0) return;
+    const addressesOf = (markers: Listing["unflushed"]): string[] => markers.flatMap(({ addresses }) => addresses);
+    const stillFree = (): string[] => addressesOf(unflushed.filter(({ file }) => existsSync(this.#path(file))));
+    for (const _step of this.witness.conntrack?.flush(addressesOf(unflushed), stillFree) ?? []) {
+      await new Promise(setImmediate);
+    }
+    for (const { file } of unflushed) unless(["ENOENT"], () => unlinkSync(this.#path(file)));
+  }
+
+  #path(file: string): string {
+    return `${this.directory}/${file}`;
   }
 }
 
 export class Transaction {
-  readonly entries: Entries;
+  readonly entries: Listing;
   readonly #directory: string;
   readonly #witness: Witness;
   readonly #history: History;
 
-  constructor(directory: string, witness: Witness, history: History, entries: Entries) {
+  constructor(directory: string, witness: Witness, history: History, entries: Listing) {
     this.#directory = directory;
     this.#witness = witness;
     this.#history = history;
@@ -108,6 +158,7 @@ export class Transaction {
     if (!addresses) return;
     const at = Date.now();
     const file = freedFile(at, addresses);
+    this.#markUnflushed(at, addresses);
     this.#history.record({ key, addresses, details: this.detailsOf(key) ?? {} }, at);
     try {
       renameSync(this.#path(allocationFile(key, addresses)), this.#path(file));
@@ -126,7 +177,6 @@ export class Transaction {
   collect(): string[] {
     const dead = [...this.entries.allocations].filter(([key]) => this.#witness.isDead(key, () => this.detailsOf(key)));
     for (const [key] of dead) this.#witness.dismantle(key);
-    this.#witness.forget(dead.flatMap(([, addresses]) => addresses));
     for (const [key] of dead) this.free(key);
     return dead.map(([key]) => key);
   }
@@ -151,13 +201,42 @@ export class Transaction {
     for (const entry of this.entries.waiting) if (entry.key === key) rmSync(this.#path(entry.file), { force: true });
   }
 
-  /** Undefined until the agent has written them in this boot: the node may have lost its blocks while it was down. */
+  /**
+   * Undefined until the agent has written them in this boot and this network namespace. The node may have lost its
+   * blocks while it was down, and has lost its rules.
+   */
   readLeases(): Leases | undefined {
-    return decodeJson(leasesSchema(), readIfPresent(this.#path(LEASES_FILE)) ?? "");
+    const { leases, isStale } = this.#storedLeases();
+    return isStale ? undefined : leases;
+  }
+
+  /** Whether the node has a new network namespace since the leases were written, as when a kind or LXC node restarts. */
+  hasRestarted(): boolean {
+    return this.#storedLeases().isStale;
   }
 
   writeLeases(leases: Leases): void {
-    writeIfChanged(this.#path(LEASES_FILE), `${JSON.stringify(leases)}\n`);
+    writeIfChanged(this.#path(LEASES_FILE), `${JSON.stringify({ ...leases, netns: namespaceId() })}\n`);
+  }
+
+  #storedLeases(): { leases: Leases | undefined; isStale: boolean } {
+    const leases = decodeJson(leasesSchema(), readIfPresent(this.#path(LEASES_FILE)) ?? "");
+    return { leases, isStale: leases?.netns !== undefined && leases.netns !== namespaceId() };
+  }
+
+  /** Before the addresses are freed, so that no crash leaves them free and unmarked. */
+  #markUnflushed(at: number, addresses: string[]): void {
+    const { conntrack } = this.#witness;
+    if (!conntrack) return;
+    const file = unflushedFile(at, addresses);
+    try {
+      writeFileSync(this.#path(file), "");
+      this.entries.unflushed.push({ file, addresses });
+    } catch (error) {
+      if (!hasCode(error, "ENOSPC", "EDQUOT")) throw error;
+      // On a full disk the flush cannot be put off, and no ADD could use the lock.
+      Array.from(conntrack.flush(addresses, () => addresses));
+    }
   }
 
   #path(file: string): string {

@@ -1,9 +1,11 @@
-import { podGroup, podLinkName } from "@podwire/shared/contracts/marks";
-import { hasLink, routeLocalnet } from "@podwire/shared/netlink/link";
-import { Netlink } from "@podwire/shared/netlink/socket";
+import { POLICY_TABLE } from "@podwire/shared/contracts/leases";
+import { POD_GROUP, podGroup, podLinkName } from "@podwire/shared/contracts/marks";
+import { hasLink } from "@podwire/shared/netlink/link";
+import { isTableActive } from "@podwire/shared/netlink/nftables";
+import { NETLINK_NETFILTER, Netlink, withNetlink } from "@podwire/shared/netlink/socket";
 import { applySysctls, forwardingChanges, NET_SYSCTLS } from "@podwire/shared/system/sysctl";
 import { allocate } from "../addresses/allocate.ts";
-import { byFamily, fixedSupply, leasedSupply } from "../addresses/supply.ts";
+import { AWAITING_POLICY, byFamily, fixedSupply, leasedSupply } from "../addresses/supply.ts";
 import type { Call } from "../protocol/call.ts";
 import { readMtu, readNetwork, readSubnets, refuseForeignKeys } from "../protocol/config.ts";
 import { readArguments, readAttachment, readNamespacePath } from "../protocol/environment.ts";
@@ -14,6 +16,7 @@ import { AddressStore } from "../store/store.ts";
 import { formatAlias } from "../wiring/alias.ts";
 import { attach } from "../wiring/attach.ts";
 import { limitBandwidth } from "../wiring/bandwidth.ts";
+import { conflictFinder } from "../wiring/conflicts.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
 import { vethWitness } from "../wiring/witness.ts";
 import { retireEarlier } from "./repeat.ts";
@@ -53,19 +56,25 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
       const leases = transaction.readLeases();
       const isHeld = (namespaces?: string[]): boolean => namespaces?.includes(wish.pod?.namespace ?? "") ?? false;
       group = podGroup({ ingress: isHeld(leases?.held?.ingress), egress: isHeld(leases?.held?.egress) });
-      return leasedSupply(leases, wish);
+      return group === POD_GROUP || isPolicyLoaded() ? leasedSupply(leases, wish) : AWAITING_POLICY;
     },
+    isInUse: conflictFinder(host),
     use(picks) {
       const addresses = picks.map(({ address }) => address);
       const alias = formatAlias(network.name, addresses.map(String), details);
-      const { outcome, hostIndex } = attach(host, pod, { hostName: key, podName: ifname, alias, mtu, group, picks });
+      const routesLocalnet = Boolean(ports?.length) && !subnets;
+      const veth = { hostName: key, podName: ifname, alias, mtu, group, routesLocalnet, picks };
+      const { outcome, hostIndex } = attach(host, pod, veth);
       limitBandwidth(host, { name: key, index: hostIndex, mtu }, bandwidth);
-      // For the node's own calls to a hostPort on localhost. The agent's rules keep the pod from using this.
-      if (ports?.length && !subnets) host.run(routeLocalnet(key));
       const families = addresses.map(({ family }) => family);
       if (subnets) applySysctls(NET_SYSCTLS, forwardingChanges(NET_SYSCTLS, families));
       return outcome;
     },
   });
   return formatResult(cniVersion, outcome, previous, dns);
+}
+
+/** A link's group isolates a pod only while the table that drops by it is there. */
+function isPolicyLoaded(): boolean {
+  return withNetlink((netfilter) => isTableActive(netfilter, POLICY_TABLE), NETLINK_NETFILTER);
 }

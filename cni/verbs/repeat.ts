@@ -16,6 +16,5 @@ export function retireEarlier(store: AddressStore, transaction: Transaction, key
     throw new CniError(CODE.interfaceExists, message, "Send DEL first.");
   }
   store.witness.dismantle(key);
-  store.witness.forget(addresses);
   transaction.free(key);
 }

@@ -7,12 +7,12 @@ import { setNeighbour } from "@podwire/shared/netlink/neighbour";
 import { addRoute, everywhere, type Route } from "@podwire/shared/netlink/route";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { hasCode } from "@podwire/shared/system/libc";
-import { inNamespace } from "@podwire/shared/system/namespace";
-import { applySysctls, NET_SYSCTLS, type Sysctls } from "@podwire/shared/system/sysctl";
+import { applySysctls, NET_SYSCTLS } from "@podwire/shared/system/sysctl";
 import { AddressInUse } from "../addresses/allocate.ts";
 import type { Pick } from "../addresses/pick.ts";
 import type { Outcome } from "../protocol/result.ts";
 import type { PodNamespace } from "./pod-namespace.ts";
+import { configurePodEnd, hostEndSysctls } from "./sysctls.ts";
 
 export interface Veth {
   hostName: string;
@@ -21,6 +21,7 @@ export interface Veth {
   mtu: number;
   /** The host end's link group. */
   group?: number;
+  routesLocalnet: boolean;
   picks: Pick[];
 }
 
@@ -36,16 +37,16 @@ export function hostRoute(link: number, address: Address): Route {
 
 /** Joins a pod to the host with a routed veth. Deleting the veth undoes all of it. */
 export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome: Outcome; hostIndex: number } {
-  const { hostName, podName, mtu, group, picks } = veth;
+  const { hostName, podName, mtu, group, routesLocalnet, picks } = veth;
   const [hostMac, podMac] = [macOf(0x59, picks), macOf(0x58, picks)];
-  const hasIPv6 = picks.some(({ address }) => address.family === 6);
+  const families = picks.map(({ address }) => address.family);
 
   host.run(
     addVeth(hostName, { mtu, group, mac: hostMac, up: true }, { name: podName, mtu, mac: podMac, namespaceFd: pod.fd }),
     setLink(hostName, { alias: veth.alias }),
   );
-  applySysctls(NET_SYSCTLS, hostSysctls(hostName, hasIPv6));
-  if (hasIPv6) inNamespace(pod.fd, () => applySysctls(NET_SYSCTLS, { [`ipv6/conf/${podName}/disable_ipv6`]: "0" }));
+  applySysctls(NET_SYSCTLS, hostEndSysctls(NET_SYSCTLS, { name: hostName, families, routesLocalnet }));
+  configurePodEnd(pod.fd, podName, families);
   pod.netlink.run(setLink(podName, { up: true }));
   // Reading a link also makes the kernel act on its carrier now, and not up to a second later.
   const hostEnd = { index: getLink(host, hostName).index, mac: hostMac };
@@ -99,12 +100,6 @@ function runUnlessExists(netlink: Netlink, requests: Request[], exclusive: Reque
   const failures = netlink.attempt(requests);
   for (const [request, failure] of failures) if (request !== exclusive || !hasCode(failure, "EEXIST")) throw failure;
   return failures.size === 0;
-}
-
-/** A pod must not be the host's router, nor reach the host by a family that it was not given. */
-function hostSysctls(link: string, hasIPv6: boolean): Sysctls {
-  const conf = `ipv6/conf/${link}`;
-  return hasIPv6 ? { [`${conf}/accept_ra`]: "0", [`${conf}/disable_ipv6`]: "0" } : { [`${conf}/disable_ipv6`]: "1" };
 }
 
 /** 0a:58 and the IPv4 address, or the last four bytes of the IPv6 one. udev leaves a MAC alone once it is set. */

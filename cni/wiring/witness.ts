@@ -1,12 +1,10 @@
 import { isPodLink, shaperLinkName } from "@podwire/shared/contracts/marks";
-import { Address } from "@podwire/shared/ip";
 import { deleteLink, hasLink, listLinks } from "@podwire/shared/netlink/link";
-import { forgetAddresses } from "@podwire/shared/netlink/netfilter";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { hasCode } from "@podwire/shared/system/libc";
-import { messageOf } from "@podwire/shared/system/text";
 import type { Witness } from "../store/store.ts";
 import { parseAlias } from "./alias.ts";
+import { hostConntrack } from "./conntrack.ts";
 
 /** An allocation lives as long as its veth, which the kernel removes with the pod's namespace. */
 export function vethWitness(host: Netlink, network: string, warn: (message: string) => void): Witness {
@@ -25,13 +23,6 @@ export function vethWitness(host: Netlink, network: string, warn: (message: stri
       }
     },
 
-    forget(addresses) {
-      try {
-        forgetAddresses(addresses.flatMap((text) => Address.tryParse(text) ?? []));
-      } catch (error) {
-        // Those entries expire by themselves, and a kernel without connection tracking has none.
-        warn(`the connections of ${addresses.join(",")} are still tracked: ${messageOf(error)}`);
-      }
-    },
+    conntrack: hostConntrack(warn),
   };
 }

@@ -3,8 +3,13 @@ import * as z from "zod/mini";
 import type { Family, Prefix } from "../ip/index.ts";
 import { prefixText } from "./schemas.ts";
 
+/** The nftables table, of the family inet, that isolates the pods of `held`. */
+export const POLICY_TABLE = "podwire-policy";
+
 export interface Leases {
   version: 1;
+  /** The network namespace that they were written in, and hold for. The store sets it; early agents did not. */
+  netns?: string;
   cooldownMs: number;
   /** The pools that this node may draw on, best first. */
   pools: PoolLeases[];
@@ -45,6 +50,7 @@ export function leasesSchema(): z.ZodMiniType<Leases> {
   const block = prefixText();
   return z.object({
     version: z.literal(1),
+    netns: z.optional(z.string()),
     cooldownMs: z.number(),
     pools: z.array(z.object({ name, families, canGrow: families, blocks: z.array(block), namespaces: names })),
     claims: z.optional(z.array(z.object({ pod: name, pool: name, families, block }))),

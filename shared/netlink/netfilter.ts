@@ -1,7 +1,19 @@
 import type { Address, Family } from "../ip/index.ts";
 import { hasCode } from "../system/libc.ts";
-import { attribute, familyCode, join, nested, optional, parseAttributes, readAddress } from "./message.ts";
+import {
+  attribute,
+  type Bytes,
+  familyCode,
+  join,
+  nested,
+  optional,
+  parseAttributes,
+  type Request,
+  readAddress,
+  u32,
+} from "./message.ts";
 import { NETLINK_NETFILTER, withNetlink } from "./socket.ts";
+import { streamDump } from "./stream.ts";
 
 /** One direction of a tracked connection. */
 interface Tuple {
@@ -24,50 +36,101 @@ export const IPPROTO_UDP = 17;
 const IPCTNL_MSG_CT_GET = 0x101;
 const IPCTNL_MSG_CT_DELETE = 0x102;
 const NFGENMSG_BYTES = 4;
-const CTA = { TUPLE_ORIG: 1, TUPLE_REPLY: 2, STATUS: 3, ID: 12, ZONE: 18 };
+const CTA = { TUPLE_ORIG: 1, TUPLE_REPLY: 2, STATUS: 3, ID: 12, ZONE: 18, FILTER: 25, STATUS_MASK: 26 };
+const CTA_FILTER_ORIG_FLAGS = 1;
+const CTA_FILTER_F_PROTO_NUM = 8;
 const CTA_TUPLE = { IP: 1, PROTO: 2 };
 const CTA_IP = { V4_SRC: 1, V4_DST: 2, V6_SRC: 3, V6_DST: 4 };
 const CTA_PROTO = { NUM: 1, SRC_PORT: 2, DST_PORT: 3 };
 const IPS_SEEN_REPLY = 2;
 
-/** Forgets every connection from or to these addresses, so that their next holder inherits none. */
-export function forgetAddresses(addresses: Address[]): void {
-  for (const family of new Set(addresses.map((address) => address.family))) {
-    const own = addresses.filter((address) => address.family === family);
-    forgetConnections(
-      family,
-      own.map((address) => address.toBytes()),
-      ({ original, reply }) => own.some((address) => address.equals(original.source) || address.equals(reply.source)),
-    );
-  }
+/**
+ * Narrows a search of a table that may hold hundreds of thousands of entries. It may let others through, since a
+ * kernel ignores the filters that it lacks. The kernel's filter by address is not used: many releases invert it for
+ * IPv6, and it is not worth a walk of the table for each address and direction.
+ */
+export interface ConntrackQuery {
+  family: Family;
+  /** Only entries whose message holds one of these byte strings are parsed. */
+  hints: Uint8Array[];
+  /** The kernel filters by it from Linux 5.8. */
+  protocol?: number;
+  /** The kernel filters by it from Linux 5.15. */
+  unanswered?: boolean;
+}
+
+interface Match {
+  connection: Connection;
+  deletion: Request;
 }
 
 /**
- * Forgets the connections that `isStale` picks. A busy node tracks hundreds of thousands, so only those whose
- * message holds one of the byte strings in `hints` are read at all.
+ * Deletes every connection from or to these addresses, so that their next holder inherits none. It pauses often while
+ * it reads the table, and then spares the addresses that `stillFree` no longer gives.
  */
-export function forgetConnections(
-  family: Family,
-  hints: Uint8Array[],
-  isStale: (connection: Connection) => boolean,
-): void {
-  const header = [familyCode(family), 0, 0, 0];
-  withNetlink((netfilter) => {
-    const listing = { action: "list tracked connections", type: IPCTNL_MSG_CT_GET, flags: 0, body: header };
-    const deletions = netfilter.dump(listing, (message) => {
-      const connection = hints.some((hint) => message.includes(hint)) && readConnection(message);
-      if (!connection || !isStale(connection)) return undefined;
-      const attributes = parseAttributes(message, NFGENMSG_BYTES);
-      const body = join(
-        header,
-        nested(CTA.TUPLE_ORIG, [...(attributes.get(CTA.TUPLE_ORIG) ?? [])]),
-        optional(CTA.ZONE, attributes.get(CTA.ZONE), (zone) => [...zone]),
-        attribute(CTA.ID, [...(attributes.get(CTA.ID) ?? [])]),
-      );
-      return { action: "forget a tracked connection", type: IPCTNL_MSG_CT_DELETE, flags: 0, body };
+export function* flushAddresses(addresses: Address[], stillFree: () => Address[]): Generator<void> {
+  const matches: Match[] = [];
+  for (const [family, own] of Map.groupBy(addresses, (address) => address.family)) {
+    for (const batch of search({ family, hints: own.map((address) => address.toBytes()) }, involving(own))) {
+      matches.push(...batch);
+      yield;
+    }
+  }
+  const isStale = involving(stillFree());
+  remove(matches.filter(({ connection }) => isStale(connection)));
+}
+
+/** Deletes the connections that `isStale` picks. */
+export function flushConnections(query: ConntrackQuery, isStale: (connection: Connection) => boolean): void {
+  remove([...search(query, isStale)].flat());
+}
+
+function involving(addresses: Address[]): (connection: Connection) => boolean {
+  return ({ original, reply }) =>
+    addresses.some((address) => address.equals(original.source) || address.equals(reply.source));
+}
+
+function* search(query: ConntrackQuery, isWanted: (connection: Connection) => boolean): Generator<Match[]> {
+  const header = [familyCode(query.family), 0, 0, 0];
+  const body = join(header, kernelFilter(query));
+  const listing = { action: "list conntrack entries", type: IPCTNL_MSG_CT_GET, flags: 0, body };
+  for (const { datagram, bodies } of streamDump(NETLINK_NETFILTER, listing)) {
+    const hints = query.hints.filter((hint) => datagram.includes(hint));
+    const candidates = hints.length > 0 ? bodies.filter((entry) => hints.some((hint) => entry.includes(hint))) : [];
+    yield candidates.flatMap((entry) => {
+      const connection = readConnection(entry);
+      return connection && isWanted(connection) ? { connection, deletion: deletionOf(header, entry) } : [];
     });
-    for (const failure of netfilter.attempt(deletions).values()) if (!hasCode(failure, "ENOENT")) throw failure;
-  }, NETLINK_NETFILTER);
+  }
+}
+
+function kernelFilter({ protocol, unanswered }: ConntrackQuery): Bytes {
+  const byProtocol = (number: number): Bytes =>
+    join(
+      nested(CTA.TUPLE_ORIG, nested(CTA_TUPLE.PROTO, attribute(CTA_PROTO.NUM, [number]))),
+      nested(CTA.FILTER, attribute(CTA_FILTER_ORIG_FLAGS, u32(CTA_FILTER_F_PROTO_NUM))),
+    );
+  const byStatus = join(attribute(CTA.STATUS, u32(0)), attribute(CTA.STATUS_MASK, u32(IPS_SEEN_REPLY).reverse()));
+  return join(protocol === undefined ? [] : byProtocol(protocol), unanswered ? byStatus : []);
+}
+
+/** With the entry's id, so that a later connection of the same tuple is safe. */
+function deletionOf(header: Bytes, entry: Buffer): Request {
+  const attributes = parseAttributes(entry, NFGENMSG_BYTES);
+  const body = join(
+    header,
+    nested(CTA.TUPLE_ORIG, [...(attributes.get(CTA.TUPLE_ORIG) ?? [])]),
+    optional(CTA.ZONE, attributes.get(CTA.ZONE), (zone) => [...zone]),
+    attribute(CTA.ID, [...(attributes.get(CTA.ID) ?? [])]),
+  );
+  return { action: "delete a conntrack entry", type: IPCTNL_MSG_CT_DELETE, flags: 0, body };
+}
+
+function remove(matches: Match[]): void {
+  if (matches.length === 0) return;
+  const deletions = matches.map(({ deletion }) => deletion);
+  const failures = withNetlink((netfilter) => netfilter.attempt(deletions), NETLINK_NETFILTER);
+  for (const failure of failures.values()) if (!hasCode(failure, "ENOENT")) throw failure;
 }
 
 export function readConnection(body: Buffer): Connection | undefined {

@@ -9,6 +9,7 @@ import { EMPTY_LEDGER, readLedger } from "../leases/ledger.ts";
 import type { Situation } from "../leases/situation.ts";
 import { type Attachment, listAttachments } from "./attachment.ts";
 import { LeakCollector } from "./collector.ts";
+import { ConntrackFlusher } from "./flusher.ts";
 import { StoreWatch } from "./store-watch.ts";
 
 export type ClusterSide = Omit<Situation, "entries" | "ledger" | "now">;
@@ -27,6 +28,7 @@ export interface Survey {
 export class StoreKeeper {
   readonly #store: AddressStore;
   readonly #watch: StoreWatch;
+  readonly #flusher: ConntrackFlusher;
   readonly #collector = new LeakCollector();
   #attachments: Attachment[] | undefined;
   /** Stands in for the file, should the state directory be deleted. */
@@ -34,6 +36,7 @@ export class StoreKeeper {
 
   constructor(store: AddressStore, onChange: () => void) {
     this.#store = store;
+    this.#flusher = new ConntrackFlusher(store);
     this.#watch = new StoreWatch(store.directory, () => {
       this.#attachments = undefined;
       onChange();
@@ -60,6 +63,8 @@ export class StoreKeeper {
   /** Lists the node's pods, and frees what must go. A `thorough` survey also holds the store against the kernel. */
   survey(cluster: ClusterSide, thorough: boolean): Promise<Survey> {
     return this.#store.transaction((transaction) => {
+      // Pods that went with the node's earlier namespace will get no DEL, and are no leaks.
+      if (thorough && transaction.hasRestarted() && transaction.collect().length > 0) this.#attachments = undefined;
       if (thorough && transaction.recover().length > 0) this.#attachments = undefined;
       const all = this.#list(transaction);
       const situation = this.#situation(cluster, transaction);
@@ -77,6 +82,7 @@ export class StoreKeeper {
         this.#remove(doomed, transaction);
         this.#attachments = all.filter(({ key }) => !doomed.includes(key));
       }
+      if (transaction.entries.unflushed.length > 0) this.#flusher.request();
       return { attachments: this.#list(transaction), lost: stock.lost.map(({ cidr }) => cidr), leaked, fenced };
     });
   }
@@ -93,6 +99,7 @@ export class StoreKeeper {
 
   close(): void {
     this.#watch.close();
+    this.#flusher.close();
   }
 
   #list(transaction: Transaction): Attachment[] {
@@ -104,9 +111,7 @@ export class StoreKeeper {
   }
 
   #remove(keys: string[], transaction: Transaction): void {
-    const { witness } = this.#store;
-    for (const key of keys) witness.dismantle(key);
-    witness.forget(keys.flatMap((key) => transaction.entries.allocations.get(key) ?? []));
+    for (const key of keys) this.#store.witness.dismantle(key);
     for (const key of keys) transaction.free(key);
   }
 

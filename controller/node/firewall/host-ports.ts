@@ -1,6 +1,6 @@
 import type { PortMapping } from "@podwire/cni";
 import type { Address, Family } from "@podwire/shared/ip";
-import { forgetConnections, IPPROTO_UDP } from "@podwire/shared/netlink/netfilter";
+import { flushConnections, IPPROTO_UDP } from "@podwire/shared/netlink/netfilter";
 import { FAMILIES } from "../../resources/pool.ts";
 import type { Attachment } from "../attachments/attachment.ts";
 
@@ -41,7 +41,8 @@ export function forgetStaleFlows(before: HostPort[], now: HostPort[], isLocal: (
     const numbers = new Set([...old, ...current].map(({ hostPort }) => hostPort));
     if (numbers.size === 0) continue;
     const hints = [...numbers].map((port) => Uint8Array.of(port >> 8, port & 0xff));
-    forgetConnections(family, hints, ({ original: { protocol, destination, destinationPort }, reply }) => {
+    const query = { family, hints, protocol: IPPROTO_UDP };
+    flushConnections(query, ({ original: { protocol, destination, destinationPort }, reply }) => {
       if (protocol !== IPPROTO_UDP || !isLocal(destination)) return false;
       const find = (ports: HostPort[]): HostPort | undefined => {
         const same = ports.filter(({ hostPort }) => hostPort === destinationPort);

@@ -1,5 +1,5 @@
 import { type Address, AddressSet, type Prefix } from "@podwire/shared/ip";
-import { forgetConnections } from "@podwire/shared/netlink/netfilter";
+import { flushConnections } from "@podwire/shared/netlink/netfilter";
 import { FAMILIES } from "../../resources/pool.ts";
 import type { Datapath } from "../datapath/desired.ts";
 
@@ -28,9 +28,8 @@ export function forgetUnmasqueraded(
     const ranges = masqueraded.filter((range) => range.family === family);
     if (ranges.length === 0) continue;
     const hints = ranges.map(({ first, length }) => first.toBytes().slice(0, length >> 3));
-    forgetConnections(
-      family,
-      hints,
+    flushConnections(
+      { family, hints, unanswered: true },
       ({ reply, answered }) =>
         !answered && sources.contains(reply.destination) && !inside.contains(reply.source) && !isNode(reply.source),
     );

@@ -28,9 +28,9 @@ test.concurrent("the agent frees an address whose pod vanished, with its connect
   await gone.remove();
   await eventually(async () => (await metricOf(a, "leaks_collected_total")) === 1, 45_000);
   expect((await ipamOf(a)).allocations.map(({ addresses }) => addresses)).toEqual([live.addresses]);
-  const tracked = await a.namespace.run(["conntrack", "-L", "-p", "udp"]);
-  expect(tracked).toContain(`src=${live.addresses[0]} `);
-  expect(tracked).not.toContain(`src=${gone.addresses[0]} `);
+  const tracked = () => a.namespace.run(["conntrack", "-L", "-p", "udp"]);
+  await eventually(async () => expect(await tracked()).not.toContain(`src=${gone.addresses[0]} `));
+  expect(await tracked()).toContain(`src=${live.addresses[0]} `);
 });
 
 /** Stops a node's agent and runs its side of the address store here, so that a test can come between its steps. */
@@ -40,9 +40,10 @@ async function takeOver() {
   await node.agent().stop();
   const netlink = within(node.namespace.path, () => new Netlink());
   const store = openAddressStore(node.stateDir, netlink, expect.unreachable);
-  // Conntrack's socket is opened at each use, which here would be outside the node.
-  const { forget } = store.witness;
-  store.witness.forget = (addresses) => within(node.namespace.path, () => forget(addresses));
+  // This process is outside the node, whose namespace the leases name and whose conntrack table a flush reads.
+  const transact = store.transaction.bind(store);
+  store.transaction = (action) => transact((transaction) => within(node.namespace.path, () => action(transaction)));
+  store.witness.conntrack = undefined;
   const keeper = new StoreKeeper(store, () => {});
   site.scope.defer(() => [keeper.close(), netlink.close()]);
   const blocks = (await site.list(BLOCKS)).map(readBlock);

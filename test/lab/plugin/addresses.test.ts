@@ -38,26 +38,6 @@ test.each([
   expect((await node.addPod(more)).addresses[0]).toBe("10.244.1.77");
 });
 
-test("a freed address loses its tracked connections, and no other does", async () => {
-  const node = await startNode();
-  const track = "table inet test { chain forward { type filter hook forward priority 0; ct state new counter; }; }";
-  await node.host.run(["nft", track]);
-  const [gone, b, c] = [await node.addPod(), await node.addPod(), await node.addPod()];
-  await Promise.all([echoServer(gone), echoServer(b)]);
-  for (const family of [0, 1]) {
-    await probe(gone, "tcp", b.addresses[family]);
-    await probe(b, "udp", gone.addresses[family]);
-    await probe(c, "udp", b.addresses[family]);
-  }
-  const sources = async () => {
-    const listings = ["ipv4", "ipv6"].map((family) => node.host.run(["conntrack", "-L", "-f", family]));
-    return [...(await Promise.all(listings)).join("\n").matchAll(/^(?:tcp|udp) .*?src=(\S+)/gm)].map((m) => m[1]);
-  };
-  expect(await sources()).toHaveLength(6);
-  await node.must("DEL", gone);
-  expect(await sources()).toEqual(c.addresses);
-});
-
 test("110 ADDs at once get distinct addresses, and 110 DELs at once free them", async () => {
   const node = await startNode();
   const pods = await Promise.all(Array.from({ length: 110 }, node.newPod));
