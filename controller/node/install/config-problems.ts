@@ -26,13 +26,13 @@ const MULTUS_TYPES = ["multus", "multus-shim"];
 
 /** The order matters: a runtime stops a pod with the config that it has, and the old pods still hold addresses. */
 const REPLACE_NETWORK =
-  "to replace that network: drain the node, uninstall the network, move the file out of the directory, and reboot";
+  "to replace that network: drain the node, keep that network's DaemonSet off it, move the file out of the directory, and reboot";
 
 /** The configs that come before podwire's, and lead elsewhere or to an outdated copy of it. */
 export function conflictingConfigs(confDir: string): ConfigProblem[] {
   const own = readConflist(confDir)?.conflist;
   const configs = precedingConfigs(confDir);
-  const copies = configs.filter(({ json }) => pluginsOf(json).some(isPodwire)).map(({ name }) => name);
+  const copies = configs.filter(({ json }) => pluginsOf(json).some(servesPods)).map(({ name }) => name);
   return configs.flatMap((config) => {
     const conflict = conflictOf(config, own, [CONFLIST, ...copies]);
     if (!conflict) return [];
@@ -91,7 +91,7 @@ function conflictOf(
   }
 
   // Multus's thin plugin, and a mesh that keeps a file of its own, work from a copy of podwire's entry.
-  const copy = (multus ? pluginsOf(delegate) : plugins).find(isPodwire);
+  const copy = (multus ? pluginsOf(delegate) : plugins).find(servesPods);
   if (copy) {
     if (!own || isDeepStrictEqual(copy, own.plugins.find(isPodwire))) return undefined;
     const remedy = "restart the pod that writes that file, such as Multus's, so that it copies podwire's again";
@@ -100,6 +100,10 @@ function conflictOf(
   if (multus) return delegate === undefined ? undefined : toOther(`network ${pluginField(delegate, "name")}`);
   return { reason, problem: ", so the runtime gives new pods to that network", remedy: REPLACE_NETWORK };
 }
+
+/** With its own subnets, or for a Network, podwire's plugin makes a network other than the cluster's. */
+const servesPods = (plugin: unknown): boolean =>
+  isPodwire(plugin) && !pluginField(plugin, "subnets") && !pluginField(plugin, "network");
 
 const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 

@@ -173,6 +173,7 @@ describe("a config that sorts first", () => {
 
   test.each([
     [FLANNEL, /^OtherNetworkConfig: .* to that network; .*drain the node.*move the file.*reboot/],
+    [{ name: "lab", plugins: [{ type: "podwire", subnets: ["10.9.0.0/24"] }] }, /gives new pods to that network/],
     [thin(FLANNEL), /^OtherNetworkConfig: .*delegates to network cbr0, not to podwire; keep this file/],
     [thick("/host/etc/cni/net.d/10-flannel.conflist"), /delegates to \S+flannel.conflist, not to podwire; keep this/],
     [thin({ ...RELEASED, plugins: [{ ...OWN, mtu: 1500 }] }), /^NetworkConfigOutdated: .*; restart the pod/],
