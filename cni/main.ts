@@ -3,10 +3,11 @@ import { fstatSync } from "node:fs";
 import { exitAtOnce } from "@podwire/shared/system/libc";
 import { writeText } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
+import { addWithAnnotations } from "./annotations/relay.ts";
 import { record } from "./log/record.ts";
 import type { Line } from "./log/write.ts";
 import { involvesNetworks, withNetworks } from "./networks/gate.ts";
-import type { Role } from "./protocol/call.ts";
+import type { Call, Role } from "./protocol/call.ts";
 import { invalid } from "./protocol/environment.ts";
 import { errorObject } from "./protocol/errors.ts";
 import { decodeInput, field, type Input, readInput, validate } from "./protocol/input.ts";
@@ -35,10 +36,7 @@ async function main(environment: NodeJS.ProcessEnv): Promise<number> {
     if (verb) {
       checkVersion(cniVersion, verb);
       const warn = (message: string): void => void lines.push({ level: "warn", message });
-      const [role, call] = [roleOf(input), { cniVersion, input, environment, warn }];
-      answer = await (role === veth && involvesNetworks(input, verb)
-        ? withNetworks(role, verb, call)
-        : role[verb](call));
+      answer = await dispatch(verb, { cniVersion, input, environment, warn });
     } else {
       answer = { cniVersion, supportedVersions: VERSIONS };
     }
@@ -51,6 +49,14 @@ async function main(environment: NodeJS.ProcessEnv): Promise<number> {
   lines.push({ level: exitCode === 0 ? "info" : "error", message: output || "done" });
   await record(input, roleOf(input) === ipam ? field(input, "ipam") : input, lines);
   return exitCode;
+}
+
+function dispatch(verb: keyof Role, call: Call): Promise<object | undefined> {
+  const role = roleOf(call.input);
+  if (role !== veth) return role[verb](call);
+  const run: Role["ADD"] = (given) =>
+    involvesNetworks(given.input, verb) ? withNetworks(veth, verb, given) : veth[verb](given);
+  return verb === "ADD" ? addWithAnnotations(call, run) : run(call);
 }
 
 /** From the config, since the executable may be installed under any name. */

@@ -39,6 +39,12 @@ export function podAnnotations(input: Input): Input | undefined {
   return isObject(annotations) ? annotations : undefined;
 }
 
+/** The config as it would be, had the caller passed these on. */
+export function withPodAnnotations(input: Input, annotations: Input): Input {
+  const given = field(input, "runtimeConfig");
+  return { ...input, runtimeConfig: { ...(isObject(given) ? given : {}), [POD_ANNOTATIONS]: annotations } };
+}
+
 /** The key must match exactly, as it does for Kubernetes and so for any admission rule on it. */
 export function annotationOf(input: Input, key: string): string | undefined {
   const value = podAnnotations(input)?.[key] ?? undefined;

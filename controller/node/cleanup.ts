@@ -3,6 +3,7 @@ import { existsSync, readdirSync, rmdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { historyDirectory, networksDirectory, storesDirectory } from "@podwire/cni";
 import { removeTaps } from "@podwire/cni/networks";
+import { relayDirectory } from "@podwire/shared/contracts/annotation-relay";
 import { isPodLink, isShaperLink, LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { deleteLink, listLinks } from "@podwire/shared/netlink/link";
 import type { Request } from "@podwire/shared/netlink/message";
@@ -15,7 +16,7 @@ import { applySysctls } from "@podwire/shared/system/sysctl";
 import type { CleanupSettings } from "../settings/settings.ts";
 import { openAddressStore } from "./attachments/attachment.ts";
 import { FIREWALL_TABLE } from "./firewall/table.ts";
-import { CONFLIST, otherConfigs } from "./install/conflist.ts";
+import { OWN_CONFIG_FILES, otherConfigs } from "./install/conflist.ts";
 import { uninstallExecutable } from "./install/executable.ts";
 import { foundSysctls } from "./kernel/forwarding.ts";
 import { removalOf } from "./nftables/plan.ts";
@@ -28,7 +29,7 @@ const OWN_TABLE = new RegExp(`^${FIREWALL_TABLE}(-[a-z]+)?$`);
 export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
   const { cniBinDir, cniConfDir, stateDir } = settings;
   // First, so that the runtime starts no more pods.
-  const removed = removeFiles(cniConfDir, (name) => name === CONFLIST || name === `${CONFLIST}.tmp`);
+  const removed = removeFiles(cniConfDir, (name) => OWN_CONFIG_FILES.includes(name));
   const before = namesIn(cniBinDir);
   uninstallExecutable(cniBinDir);
   const kept = namesIn(cniBinDir);
@@ -40,7 +41,12 @@ export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
     ...restoreSysctls(netlink, settings),
   ]);
   const tables = await removeTables();
-  const folders = [storesDirectory(stateDir), historyDirectory(stateDir), networksDirectory(stateDir)];
+  const folders = [
+    storesDirectory(stateDir),
+    historyDirectory(stateDir),
+    networksDirectory(stateDir),
+    relayDirectory(stateDir),
+  ];
   const state = removeFiles(
     stateDir,
     (name) =>

@@ -11,9 +11,11 @@ import type { AgentSettings } from "../settings/settings.ts";
 import { openStore } from "../store/open.ts";
 import { unlessAborted } from "../store/waiting.ts";
 import { Agent } from "./agent.ts";
+import { relayAnnotations } from "./annotations/relay.ts";
 import { deletedMount } from "./install/mounts.ts";
 import { Enforcer } from "./policy/enforcer.ts";
 import { recordSettings } from "./recorded-settings.ts";
+import { watchCniConfigs } from "./status/cni-configs.ts";
 import type { Warn } from "./status/journal.ts";
 import { Publisher } from "./status/publisher.ts";
 import { watchRivals } from "./status/rivals.ts";
@@ -92,7 +94,9 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
         signal,
       ).catch(() => {}),
       serveNetworks({ settings, store, nodes: view.nodes, nodeCount: () => agent.nodeCount, registry, log }, signal),
-      watchRivals(cniConfDir, warn, log, signal),
+      watchRivals(warn, log, signal),
+      watchCniConfigs({ settings, warn, log, wake: reconciling.wake }, signal),
+      relayAnnotations({ stateDir, store, recorder, registry, log }, signal),
     ]);
     doomed.signal.throwIfAborted();
   } finally {

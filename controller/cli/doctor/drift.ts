@@ -61,7 +61,7 @@ export const checkForeignRoutes: Check = async ({ desired }) => {
     });
   if (foreign.length === 0) return [];
   const remedy =
-    "delete them, or the links of the network that left them; if they must stay, add them to the pool's exclude";
+    "if an earlier network left them, drain the node and reboot it, since its pods may still use them; if they must stay, add them to the pool's exclude";
   return [{ problem: `routes of another owner lead into a pool: ${someOf(foreign)}`, remedy }];
 };
 

@@ -3,9 +3,10 @@ import { existsSync, statfsSync } from "node:fs";
 import { join } from "node:path";
 import { unless } from "@podwire/shared/system/libc";
 import { execa } from "execa";
+import { queriedPods } from "../../node/annotations/files.ts";
 import { conflictingConfigs, conflistProblems } from "../../node/install/config-problems.ts";
 import { CONFLIST, holds, mergeConflist, readConflist } from "../../node/install/conflist.ts";
-import type { Check, Fault } from "./check.ts";
+import { type Check, type Fault, someOf } from "./check.ts";
 
 const RESTORE = "restart the agent, which installs it again";
 
@@ -29,6 +30,11 @@ export const checkPlugin: Check = async ({ settings: { cniBinDir, stateDir } }) 
 export const checkConfigs: Check = async ({ settings: { cniBinDir, cniConfDir, stateDir }, desired }) => {
   const problems = [...conflictingConfigs(cniConfDir), ...conflistProblems(cniConfDir, cniBinDir)];
   const faults = problems.map(({ problem, remedy }) => ({ problem, remedy }));
+  const missed = queriedPods(stateDir, "missed").map(({ namespace, name }) => `${namespace}/${name}`);
+  if (missed.length > 0) {
+    const problem = `pods started without their annotations, which the agent could not supply: ${someOf(missed)}`;
+    faults.push({ problem, remedy: "once the agent runs, delete those that have the Event RequestIgnored" });
+  }
   const path = join(cniConfDir, CONFLIST);
   const file = readConflist(cniConfDir);
   if (!file) {

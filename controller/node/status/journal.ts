@@ -69,7 +69,9 @@ export class Journal {
     this.#refusedSince = refused.length > 0 ? (this.#refusedSince ?? now) : undefined;
     if (now - (this.#refusedSince ?? now) < PATIENCE_MS) return;
     for (const { failure = "" } of refused.slice(0, MOST_NAMED)) {
-      const advice = /EEXIST|exists/.test(failure) ? "remove the one that podwire did not make" : "see podwire doctor";
+      const advice = /EEXIST|exists/.test(failure)
+        ? "another program made one like it, which may be in use: see podwire doctor"
+        : "see podwire doctor";
       this.#warn("KernelRefused", `${failure}; ${advice}`);
     }
   }

@@ -3,21 +3,19 @@ import { messageOf } from "@podwire/shared/system/text";
 import type { Logger } from "../../daemon/log.ts";
 import { pause } from "../../store/waiting.ts";
 import { type Blocker, findBlockers } from "../firewall/blockers.ts";
-import { conflictingConfigs } from "../install/config-problems.ts";
 import { generation } from "../nftables/ruleset.ts";
 import { Pace } from "../pace.ts";
 import type { Warn } from "./journal.ts";
 
 const BEAT_MS = 3000;
 
-export async function watchRivals(confDir: string, warn: Warn, log: Logger, signal: AbortSignal): Promise<void> {
+export async function watchRivals(warn: Warn, log: Logger, signal: AbortSignal): Promise<void> {
   // kube-proxy changes the ruleset all day.
   const pace = new Pace(200);
   let seen: number | undefined;
   let blockers: Blocker[] = [];
 
   async function look(): Promise<void> {
-    for (const { reason, problem, remedy } of conflictingConfigs(confDir)) warn(reason, `${problem}; ${remedy}`);
     if (pace.isDue && generation() !== seen) {
       seen = generation();
       blockers = await pace.run(findBlockers);

@@ -1,10 +1,11 @@
 import { createHash } from "node:crypto";
-import { existsSync, mkdirSync, readFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { execa } from "execa";
 
 const MODULE = join(import.meta.dirname, "../tools");
+const OCICNI = join(import.meta.dirname, "../runtimes/ocicni");
 const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "podwire");
 
 const VERSION = "k8s.io/component-base/version";
@@ -32,6 +33,7 @@ const RECIPES = {
     "meta/tuning",
   ]),
   cnitool: install("github.com/containernetworking/cni", "v1.3.0", ["cnitool"]),
+  ocicni: (out: string) => ["build", "-buildvcs=false", "-ldflags=-s -w", "-o", `${out}/`, "."],
   helm: install("helm.sh/helm/v4/cmd", "v4.3.2", ["helm"]),
   containerd: install("github.com/containerd/containerd/v2/cmd", "v2.4.2", [
     "containerd",
@@ -50,6 +52,7 @@ const BUILD_ONCE = '[ -d "$OUT" ] || { rm -rf "$GOBIN" && mkdir "$GOBIN" && go "
 export async function tools(name: Toolset): Promise<string> {
   const key = createHash("sha256").update(RECIPES[name]("").join(" "));
   if (name === "kubernetes" || name === "e2e") key.update(readFileSync(join(MODULE, "go.sum")));
+  if (name === "ocicni") for (const file of readdirSync(OCICNI)) key.update(readFileSync(join(OCICNI, file)));
   const out = join(CACHE, `${name}-${key.digest("hex").slice(0, 12)}`);
   if (existsSync(out)) return out;
 
@@ -59,7 +62,7 @@ export async function tools(name: Toolset): Promise<string> {
   // For speed alone: the programs are stripped anyway, and the compiler spends much of its time collecting garbage.
   const args = RECIPES[name](partial).toSpliced(1, 0, "-gcflags=all=-dwarf=false");
   const build = await execa("flock", [`${out}.lock`, "sh", "-c", BUILD_ONCE, "sh", ...args], {
-    cwd: MODULE,
+    cwd: name === "ocicni" ? OCICNI : MODULE,
     env: { CGO_ENABLED: "0", GOGC: "300", GOBIN: partial, OUT: out },
     reject: false,
   });

@@ -224,7 +224,7 @@ test("routes, rules, links and tables of others are left alone, even one that is
   ];
   const before = await foreign();
   const peer = await strayPeer("10.244.98.0/24", "192.168.1.98");
-  await logs(a, /KernelRefused.*10\.244\.98\.0\/24.*remove the one that podwire did not make/);
+  await logs(a, /KernelRefused.*10\.244\.98\.0\/24.*another program made one like it/);
   await peer.move("192.168.2.98");
   await eventually(async () => (await lines(a, "bridge fdb show dev pw-vxlan")).join().includes("192.168.2.98"));
   await peer.remove();
