@@ -12,6 +12,7 @@ import type { Scope } from "./scope.ts";
 
 export interface PodOptions {
   namespace?: string;
+  uid?: string;
   annotations?: Record<string, string>;
   /** Such as `portMappings` and `bandwidth`. */
   runtimeConfig?: object;
@@ -43,9 +44,11 @@ export function agentHost(
   const conflist = join(confDir, "10-podwire.conflist");
   const ask = (path: string) => httpGet(namespace, 9277, path);
   let agent: Daemon;
+  let agentExecutable = PODWIRE;
 
   function launchAgent(...more: string[]): Daemon {
-    agent = namespace.start([PODWIRE, "agent", `--node-name=${name}`, ...dirFlags, ...flags, ...more], { env });
+    const command = [agentExecutable, "agent", `--node-name=${name}`, ...dirFlags, ...flags, ...more];
+    agent = namespace.start(command, { env });
     return agent;
   }
 
@@ -58,7 +61,8 @@ export function agentHost(
   function call(verb: string, pod: Namespace, podName: string, options: PodOptions = {}) {
     const { plugins, ...network } = JSON.parse(readFileSync(conflist, "utf8"));
     const runtimeConfig = { "io.kubernetes.cri.pod-annotations": options.annotations, ...options.runtimeConfig };
-    const CNI_ARGS = `IgnoreUnknown=1;K8S_POD_NAMESPACE=${options.namespace ?? "default"};K8S_POD_NAME=${podName}`;
+    const uid = options.uid ? `;K8S_POD_UID=${options.uid}` : "";
+    const CNI_ARGS = `IgnoreUnknown=1;K8S_POD_NAMESPACE=${options.namespace ?? "default"};K8S_POD_NAME=${podName}${uid}`;
     const config = { ...plugins[0], ...network, runtimeConfig };
     const { executable = join(binDir, "podwire") } = options;
     return callPlugin(namespace, verb, config, { pod, env: { CNI_ARGS }, executable });
@@ -73,6 +77,10 @@ export function agentHost(
     conflist,
     /** The agent that was started last. */
     agent: () => agent,
+    /** Agents that start from now on run this executable. */
+    useExecutable(path: string): void {
+      agentExecutable = path;
+    },
     launchAgent,
     ready,
     async startAgent(...more: string[]): Promise<Daemon> {
@@ -95,6 +103,8 @@ export function agentHost(
       return Object.assign(pod, {
         addresses: output.ips.map(({ address }) => address.replace(/\/.*/, "")) as string[],
         veth: output.interfaces[0].name as string,
+        /** What ADD printed. */
+        result: output,
         del: () => call("DEL", pod, podName, options),
       });
     },

@@ -6,7 +6,7 @@ import { execa } from "execa";
 
 const MODULE = join(import.meta.dirname, "../tools");
 const OCICNI = join(import.meta.dirname, "../runtimes/ocicni");
-const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "podwire");
+export const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "podwire");
 
 const VERSION = "k8s.io/component-base/version";
 const STAMP = `-s -w -X ${VERSION}.gitVersion=v1.37.2 -X ${VERSION}.gitMajor=1 -X ${VERSION}.gitMinor=37`;
