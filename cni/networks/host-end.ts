@@ -5,9 +5,14 @@ import type { Rule } from "@podwire/shared/netlink/rule";
 import type { Sysctls } from "@podwire/shared/system/sysctl";
 import { RULE_PRIORITY } from "./marks.ts";
 
+/** Where the rules stand in each family. They move ahead of other programs' rules, such as a VPN's. */
+export type Priorities = Record<Family, number>;
+
 /** What arrives by `link` is routed by the network's table, which has an answer for every address. */
-export function rulesFor(link: string, table: number, families: Family[]): Rule[] {
-  return families.map((family) => ({ family, priority: RULE_PRIORITY, from: link, table, protocol: ROUTE_PROTOCOL }));
+export function rulesFor(link: string, table: number, families: Family[], priorities?: Priorities): Rule[] {
+  return families.map((family) => {
+    return { family, priority: priorities?.[family] ?? RULE_PRIORITY, from: link, table, protocol: ROUTE_PROTOCOL };
+  });
 }
 
 /** `routed` are the families that the host routes on the link. It answers ARP there for none of its own addresses. */

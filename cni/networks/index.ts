@@ -1,7 +1,7 @@
 // What the agent and the command line need of this folder.
 export { CniError } from "../protocol/errors.ts";
 export { openPodNamespace } from "../wiring/pod-namespace.ts";
-export { hostSysctls, memberSysctls, rulesFor } from "./host-end.ts";
+export { hostSysctls, memberSysctls, type Priorities, rulesFor } from "./host-end.ts";
 export { join } from "./join.ts";
 export * from "./marks.ts";
 export { NETWORK_TYPES, type NetworkType, type Notice, noticePath, readNotice, type Terms } from "./notice.ts";

@@ -18,6 +18,8 @@ function noticeSchema() {
     subnets: z.array(prefixText()),
     routes: z.array(z.object({ to: prefixText(), via: z.optional(addressText()) })),
     gateway: z.optional(addressText()),
+    /** Of its routing rules. */
+    priorities: z.optional(z.object({ 4: z.int(), 6: z.int() })),
     /** A wire's ends: the node of each and, for those on this one, the attachment's key. */
     ends: z.array(z.object({ node: z.string(), key: z.optional(z.string()), addresses: z.array(addressText()) })),
   });

@@ -47,7 +47,8 @@ export function openNetworkStore(stateDir: string, name: string, host: Netlink):
       isDead: (key) => !hasLink(host, key),
       dismantle(key) {
         // Table 0 matches any. A kernel without IPv6 has no rules for it.
-        for (const failure of host.attempt([deleteLink(key), ...rulesFor(key, 0, [4, 6]).map(deleteRule)]).values()) {
+        const rules = rulesFor(key, 0, [4, 6]).map((rule) => deleteRule({ ...rule, priority: undefined }));
+        for (const failure of host.attempt([deleteLink(key), ...rules]).values()) {
           if (!hasCode(failure, "ENODEV", "ENOENT", "EAFNOSUPPORT")) throw failure;
         }
       },

@@ -47,7 +47,7 @@ export function wire(host: Netlink, pod: PodNamespace, link: Placed): Outcome {
     setLink(key, { alias }),
   );
   applySysctls(NET_SYSCTLS, memberSysctls(key, type === "routed" ? families : []));
-  if (type === "routed") host.run(...rulesFor(key, number, families).map(addRule));
+  if (type === "routed") host.run(...rulesFor(key, number, families, terms.priorities).map(addRule));
   else host.run(...joinBridge(key, device.index, { transparent: type === "wire" }));
   if (tap) addTap(pod, { name: ifname, key, mtu, settings: settingsOf(outcome, mac) });
   else configurePodEnd(pod.fd, inner, families, type !== "routed");

@@ -1,5 +1,6 @@
 import { POLICY_TABLE } from "@podwire/shared/contracts/leases";
 import { POD_GROUP, podGroup, podLinkName } from "@podwire/shared/contracts/marks";
+import type { Address } from "@podwire/shared/ip";
 import { hasLink } from "@podwire/shared/netlink/link";
 import { isTableActive } from "@podwire/shared/netlink/nftables";
 import { NETLINK_NETFILTER, Netlink, withNetlink } from "@podwire/shared/netlink/socket";
@@ -45,6 +46,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
   const details = { containerId, ifname, netns, pod: wish.pod, ports, since: new Date().toISOString() };
 
   let group: number | undefined;
+  let sources: Address[] = [];
   const outcome = await allocate(store, {
     key,
     details,
@@ -54,6 +56,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
       if (subnets) return fixedSupply(byFamily(subnets), wish);
       const leases = transaction.readLeases();
+      sources = leases?.sources ?? [];
       const isHeld = (namespaces?: string[]): boolean => namespaces?.includes(wish.pod?.namespace ?? "") ?? false;
       group = podGroup({ ingress: isHeld(leases?.held?.ingress), egress: isHeld(leases?.held?.egress) });
       return group === POD_GROUP || isPolicyLoaded() ? leasedSupply(leases, wish) : AWAITING_POLICY;
@@ -63,7 +66,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
       const addresses = picks.map(({ address }) => address);
       const alias = formatAlias(network.name, addresses.map(String), details);
       const routesLocalnet = Boolean(ports?.length) && !subnets;
-      const veth = { hostName: key, podName: ifname, alias, mtu, group, routesLocalnet, picks };
+      const veth = { hostName: key, podName: ifname, alias, mtu, group, routesLocalnet, picks, sources };
       const { outcome, hostIndex } = attach(host, pod, veth);
       limitBandwidth(host, { name: key, index: hostIndex, mtu }, bandwidth);
       const families = addresses.map(({ family }) => family);

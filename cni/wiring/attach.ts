@@ -1,4 +1,5 @@
 import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { routesToPod } from "@podwire/shared/contracts/pod-routes";
 import { type Address, Mac, Prefix } from "@podwire/shared/ip";
 import { addAddress, loneAddress } from "@podwire/shared/netlink/address";
 import { addVeth, getLink, setLink } from "@podwire/shared/netlink/link";
@@ -23,6 +24,8 @@ export interface Veth {
   group?: number;
   routesLocalnet: boolean;
   picks: Pick[];
+  /** The node's own addresses. */
+  sources: Address[];
 }
 
 interface End {
@@ -30,7 +33,7 @@ interface End {
   mac: Mac;
 }
 
-/** The host's route to one of its pods. */
+/** A route to one address on a link. */
 export function hostRoute(link: number, address: Address): Route {
   return { destination: Prefix.of(address), link, protocol: ROUTE_PROTOCOL };
 }
@@ -52,7 +55,7 @@ export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome:
   const hostEnd = { index: getLink(host, hostName).index, mac: hostMac };
   const podEnd = { index: getLink(pod.netlink, podName).index, mac: podMac };
 
-  for (const pick of picks) wireHost(host, hostEnd, podEnd, pick);
+  for (const pick of picks) wireHost(host, hostEnd, podEnd, pick, veth.sources);
   const routes = picks.map((pick) => wirePod(pod.netlink, hostEnd, podEnd, pick));
   const interfaces = [
     { name: hostName, mac: hostMac, mtu },
@@ -64,17 +67,31 @@ export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome:
   return { outcome: { interfaces, ips, routes }, hostIndex: hostEnd.index };
 }
 
-function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick): void {
-  const route = addRoute(hostRoute(hostEnd.index, address));
-  const requests = [route, addAddress(loneAddress(hostEnd.index, stretch.gateway))];
+function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick, sources: Address[]): void {
+  routeToPod(host, hostEnd.index, address, sources);
+  const requests = [addAddress(loneAddress(hostEnd.index, stretch.gateway))];
   if (address.family === 6) {
     // The host could not ask for this neighbour until its own link-local address had passed duplicate detection.
     requests.push(
       setNeighbour({ table: "neighbour", link: hostEnd.index, address, mac: podEnd.mac, permanent: false }),
     );
   }
-  // The route is made exclusively, so the kernel refuses a duplicate even if the store has forgotten its holder.
-  if (!runUnlessExists(host, requests, route)) throw new AddressInUse(address.toString());
+  host.run(...requests);
+}
+
+/** The routes are made exclusively, so the kernel refuses a duplicate even if the store has forgotten its holder. */
+function routeToPod(host: Netlink, link: number, address: Address, sources: Address[]): void {
+  for (const route of routesToPod(address, sources)) {
+    const add = (source?: Address): Error | undefined => {
+      const request = addRoute({ ...route, link, source });
+      return host.attempt([request]).get(request);
+    };
+    let failure = add(route.source);
+    // The node has lost that address since the agent wrote it down.
+    if (route.source && hasCode(failure, "EINVAL")) failure = add();
+    if (hasCode(failure, "EEXIST")) throw new AddressInUse(address.toString());
+    if (failure) throw failure;
+  }
 }
 
 function wirePod(pod: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick): Outcome["routes"][number] {

@@ -8,7 +8,7 @@ import {
   listLiveBridges,
   matchRoute,
 } from "@podwire/shared/netlink/lookup";
-import type { Route } from "@podwire/shared/netlink/route";
+import { type Route, readRoute } from "@podwire/shared/netlink/route";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 
 /**
@@ -34,7 +34,7 @@ export function conflictFinder(host: Netlink): (address: Address) => boolean {
 }
 
 function foreignRoute(host: Netlink, address: Address): Route | undefined {
-  const route = matchRoute(host, address);
+  const route = matchRoute(host, address, readRoute);
   return route && route.protocol !== ROUTE_PROTOCOL && route.destination.length > 0 ? route : undefined;
 }
 

@@ -9,11 +9,14 @@ import type { AgentSettings } from "../settings/settings.ts";
 import { openAddressStore } from "./attachments/attachment.ts";
 import { type ClusterSide, StoreKeeper, type Survey } from "./attachments/keeper.ts";
 import { Census } from "./census.ts";
-import { ownRanges } from "./datapath/desired.ts";
+import { ownRanges, sourcesAt } from "./datapath/desired.ts";
 import { DatapathKeeper } from "./datapath/keeper.ts";
 import { installConflist } from "./install/conflist.ts";
 import { installExecutable } from "./install/executable.ts";
+import { missingForPods } from "./kernel-features.ts";
 import type { Decision } from "./leases/decide.ts";
+import { Prober } from "./paths/prober.ts";
+import { pathProblems, summarisePaths } from "./paths/report.ts";
 import type { Enforcer } from "./policy/enforcer.ts";
 import { addGauges } from "./status/gauges.ts";
 import { ipamReport } from "./status/ipam.ts";
@@ -44,11 +47,13 @@ export class Agent {
   readonly #census = new Census();
   readonly #store: StoreKeeper;
   readonly #datapath: DatapathKeeper;
+  readonly #prober: Prober;
   readonly #journal: Journal;
   /** Kept while the Node is deleted, since its pods still run. */
   #node: Node | undefined;
   #survey: Survey | undefined;
   #decision: Decision | undefined;
+  #kernelSuffices = false;
 
   constructor(services: Services) {
     const { settings, registry, log, warn, wake } = services;
@@ -56,8 +61,13 @@ export class Agent {
     const store = openAddressStore(settings.stateDir, netlink, (message) => log.warn(message));
     this.#services = services;
     this.#store = new StoreKeeper(store, wake);
-    this.#datapath = new DatapathKeeper(settings, netlink, store.directory);
     this.#journal = new Journal(registry, log, warn);
+    this.#prober = new Prober(settings, netlink, {
+      changed: wake,
+      moved: (adjacency, to) => this.#journal.moved(adjacency, to),
+      failed: (message) => warn("CannotProbe", message),
+    });
+    this.#datapath = new DatapathKeeper(settings, netlink, store.directory, this.#prober.choose);
     addGauges(registry, () => ({ datapath: this.#datapath.current, decision: this.#decision }));
   }
 
@@ -104,6 +114,7 @@ export class Agent {
   close(): void {
     this.#store.close();
     this.#datapath.close();
+    this.#prober.close();
   }
 
   #cluster(): ClusterSide | undefined {
@@ -134,6 +145,7 @@ export class Agent {
       if (attempts.some(({ failure }) => failure)) this.#datapath.doubt(RETRY_REFUSED_MS);
     });
     this.#journal.filtered(await this.#datapath.filter(attachments));
+    if (this.#datapath.current) this.#prober.follow(this.#datapath.current, this.#datapath.indexOf);
   }
 
   async #look(cluster: ClusterSide, thorough: boolean): Promise<void> {
@@ -151,15 +163,28 @@ export class Agent {
   async #serve(cluster: ClusterSide): Promise<void> {
     const { settings, log, policy } = this.#services;
     const site = this.#datapath.current?.site;
-    if (!site || !policy.isInForce) return;
-    const decision = await this.#store.settle(cluster, policy);
+    if (!site) return;
+    if (!this.#kernelSuffices) await this.#requireKernel();
+    if (!policy.isInForce) return;
+    const decision = await this.#store.settle(cluster, { held: policy.held, sources: sourcesAt(site) });
     this.#decision = decision;
-    this.standing = { report: reportOf(site, decision) };
-    if (!canServePods(decision) && !this.serving) return;
+    const { pairs, failure } = this.#prober;
+    const problems = pathProblems(pairs, site.mode === "auto" ? failure : undefined, settings.vxlanPort);
+    for (const { reason, message } of problems) this.#services.warn(reason, message);
+    this.standing = { report: reportOf(site, decision, { probes: !failure, paths: summarisePaths(pairs), problems }) };
+    // A first pod waits for the paths, since one that moved under its connections could reset them.
+    const isDecided = pairs.every(({ state }) => state.path);
+    if (!(canServePods(decision) && isDecided) && !this.serving) return;
     installConflist(settings.cniConfDir, settings.stateDir, site.podMtu);
     if (canServePods(decision)) this.standing.condition = READY;
     if (!this.serving) log.info(`serving pods from ${decision.report.blocks.map(({ cidr }) => cidr).join(", ")}`);
     this.serving = true;
+  }
+
+  async #requireKernel(): Promise<void> {
+    const missing = await missingForPods(this.#services.settings);
+    if (missing.length > 0) throw new Error(missing.map(({ problem, remedy }) => `${problem}; ${remedy}`).join("; "));
+    this.#kernelSuffices = true;
   }
 
   /** A node that was never served says why. While it has no block, the controller has the better reason. */

@@ -21,8 +21,11 @@ import { uninstallExecutable } from "./install/executable.ts";
 import { foundSysctls } from "./kernel/forwarding.ts";
 import { removalOf } from "./nftables/plan.ts";
 import { socketFor } from "./nftables/ruleset.ts";
+import { PATHS_FILE } from "./paths/memory.ts";
 import { SETTINGS_RECORD } from "./recorded-settings.ts";
 
+/** In the state directory. A rotated or a temporary copy has a longer name. */
+const OWN_FILES = ["plugin.log", SETTINGS_RECORD, PATHS_FILE];
 const OWN_TABLE = new RegExp(`^${FIREWALL_TABLE}(-[a-z]+)?$`);
 
 /** Gives what it removed. It can be run again after any failure, since the state directory goes last. */
@@ -49,8 +52,7 @@ export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
   ];
   const state = removeFiles(
     stateDir,
-    (name) =>
-      folders.includes(join(stateDir, name)) || name.startsWith("plugin.log") || name.startsWith(SETTINGS_RECORD),
+    (name) => folders.includes(join(stateDir, name)) || OWN_FILES.some((file) => name.startsWith(file)),
   );
   unless(["ENOENT", "EBUSY", "ENOTEMPTY", "EROFS"], () => rmdirSync(stateDir));
   return removed.concat(kernel, tables, state);

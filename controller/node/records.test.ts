@@ -10,6 +10,7 @@ import { testScope } from "../../test/support/hooks.ts";
 import { foundSysctls } from "./kernel/forwarding.ts";
 import { readLedger } from "./leases/ledger.ts";
 import ledger from "./leases/ledger-v1.json" with { type: "json" };
+import { readPaths } from "./paths/memory.ts";
 import { recordedSettings } from "./recorded-settings.ts";
 import samples from "./records-v1.json" with { type: "json" };
 
@@ -31,10 +32,12 @@ test("the first formats are read whole", () => {
   const directory = testScope().tempDir();
   for (const [file, content] of Object.entries(samples)) put(directory, file, JSON.stringify(content));
   expect(recordedSettings(directory)).toEqual(samples["agent.json"].settings);
+  expect(readPaths(directory)).toEqual(samples["paths.json"].peers);
   expect(foundSysctls(directory)).toEqual(samples["sysctls.json"].found);
 });
 
 test.each([
+  ["paths.json", samples["paths.json"], (directory) => Object.keys(readPaths(directory))[0]],
   ["agent.json", samples["agent.json"], recordedSettings],
   ["sysctls.json", samples["sysctls.json"], (directory) => Object.keys(foundSysctls(directory))[0]],
   ["ledger.json", ledger, readLedger],

@@ -24,7 +24,7 @@ export interface Node {
   name: string;
   uid?: string;
   labels: Labels;
-  /** The first InternalIP of each family. */
+  /** The first InternalIP of each family or, of a node that has none, the first ExternalIP. */
   internalIps: Address[];
   /** `spec.podCIDRs`. */
   podCidrs: Prefix[];
@@ -33,6 +33,7 @@ export interface Node {
   report?: Report;
   /** Unread, since only a cluster with Networks needs it. */
   networkReport?: string;
+  nodeIp?: Address[];
   endpoint?: Address;
   mtu?: number;
   mode?: Mode;
@@ -67,9 +68,12 @@ export function readNode(object: StoredObject): Node {
       return undefined;
     }
   }
-  const internalIps = (status?.addresses ?? [])
-    .flatMap(({ type, address }) => (type === "InternalIP" && Address.tryParse(address)) || [])
-    .filter(isRoutable);
+  const listed = (wanted: string): Address[] =>
+    (status?.addresses ?? [])
+      .flatMap(({ type, address }) => (type === wanted && Address.tryParse(address)) || [])
+      .filter(isRoutable);
+  const internal = listed("InternalIP");
+  const internalIps = internal.length > 0 ? internal : listed("ExternalIP");
   const condition = status?.conditions?.find(({ type }) => type === CONDITION);
   return {
     name,
@@ -80,6 +84,7 @@ export function readNode(object: StoredObject): Node {
     published: annotations[ANNOTATION.podCidrs],
     report: annotation(ANNOTATION.report, parseReport),
     networkReport: annotations[ANNOTATION.networkReport],
+    nodeIp: annotation(ANNOTATION.nodeIp, SETTINGS.nodeIp.parse),
     endpoint: annotation(ANNOTATION.endpoint, readEndpoint),
     mtu: annotation(ANNOTATION.mtu, SETTINGS.mtu.parse),
     mode: annotation(ANNOTATION.mode, SETTINGS.mode.parse),

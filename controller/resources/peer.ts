@@ -26,6 +26,8 @@ export const peerSchema = z.object({
   endpoint: z.optional(addressText()),
   /** Absent until the node's agent has reported; the subnets are unknown until then too. */
   mode: z.optional(z.literal(MODES)),
+  /** Its agent answers path probes. One that does not takes every direct path to work. */
+  probes: z.optional(z.boolean()),
 });
 
 /** How other nodes reach a node. */
@@ -36,6 +38,7 @@ export function isSamePeer(a: Peer, b: Peer): boolean {
     b.addresses[index]?.address.equals(address) === true && b.addresses[index].prefix.equals(prefix);
   return (
     a.mode === b.mode &&
+    a.probes === b.probes &&
     String(a.endpoint) === String(b.endpoint) &&
     a.addresses.length === b.addresses.length &&
     a.addresses.every(isShared)

@@ -1,17 +1,32 @@
 // What an agent tells the controller, in an annotation of its own Node: the only object that it may write.
 
-import { prefixText } from "@podwire/shared/contracts/schemas";
+import { addressText, prefixText } from "@podwire/shared/contracts/schemas";
 import * as z from "zod/mini";
 import { parse } from "./parse.ts";
 import { MODES, nodeAddressesSchema } from "./peer.ts";
 
 const LIMIT_CHARACTERS = 128 * 1024;
+export const MAX_PATH_EXCEPTIONS = 64;
 const count = z.int().check(z.gte(0));
 
 export const reportSchema = z.object({
   version: z.literal(1),
   addresses: nodeAddressesSchema,
   mode: z.literal(MODES),
+  /** The agent answers path probes. */
+  probes: z.optional(z.boolean()),
+  /**
+   * How it reaches the peers that it probes: by the `usual` path, but for those with these addresses. Absent while all
+   * are direct, and with no list where there are too many.
+   */
+  paths: z.optional(
+    z.object({
+      usual: z.literal(["direct", "vxlan"]),
+      except: z.optional(z.array(addressText()).check(z.maxLength(MAX_PATH_EXCEPTIONS))),
+    }),
+  ),
+  /** What the agent finds wrong with its node, for `podwire status`. */
+  problems: z.optional(z.array(z.object({ reason: z.string(), message: z.string() })).check(z.maxLength(32))),
   /** The blocks that the node holds, with the addresses in use in each. A block that was lost is leased again. */
   blocks: z.array(z.object({ cidr: prefixText(), used: count })),
   /** How many blocks it should have in all, where that is more than it has. */
@@ -21,6 +36,8 @@ export const reportSchema = z.object({
 });
 
 export type Report = z.output<typeof reportSchema>;
+
+export type NodeProblem = NonNullable<Report["problems"]>[number];
 
 export function parseReport(text: string): Report {
   if (text.length > LIMIT_CHARACTERS) throw new Error(`it is longer than ${LIMIT_CHARACTERS} characters`);

@@ -94,3 +94,6 @@ spec:
                     addresses: { type: array, maxItems: 2, items: { type: string } }
                     endpoint: { type: string }
                     mode: { type: string, enum: [auto, direct, vxlan] }
+                    probes:
+                      description: The node's agent answers path probes.
+                      type: boolean

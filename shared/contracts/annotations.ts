@@ -8,6 +8,8 @@ export const ANNOTATION = {
   networkReport: "podwire.io/network-report",
   /** Node, by an operator: the address at which peers reach the node's tunnel. */
   endpoint: "podwire.io/endpoint",
+  /** Node, by an operator: the node's addresses, at most one of each family. */
+  nodeIp: "podwire.io/node-ip",
   /** Node, by an operator. */
   mtu: "podwire.io/mtu",
   /** Node, by an operator. */

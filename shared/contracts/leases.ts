@@ -1,7 +1,7 @@
 // What the agent tells the plugin, through a file in the state directory.
 import * as z from "zod/mini";
-import type { Family, Prefix } from "../ip/index.ts";
-import { prefixText } from "./schemas.ts";
+import type { Address, Family, Prefix } from "../ip/index.ts";
+import { addressText, prefixText } from "./schemas.ts";
 
 /** The nftables table, of the family inet, that isolates the pods of `held`. */
 export const POLICY_TABLE = "podwire-policy";
@@ -23,6 +23,8 @@ export interface Leases {
   namespaces?: string[];
   /** Absent while no namespace has a policy. */
   held?: Held;
+  /** The node's addresses, from which it talks to its pods. */
+  sources?: Address[];
 }
 
 /** The namespaces with a NetworkPolicy for each direction. Their new pods start isolated in it. */
@@ -58,5 +60,6 @@ export function leasesSchema(): z.ZodMiniType<Leases> {
     defaults: pairs,
     namespaces: names,
     held: z.optional(z.object({ ingress: z.array(name), egress: z.array(name) })),
+    sources: z.optional(z.array(addressText())),
   });
 }

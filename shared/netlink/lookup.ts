@@ -18,14 +18,14 @@ import {
   u32,
   zeros,
 } from "./message.ts";
-import { type Route, readRoute } from "./route.ts";
+import { RTM_GETROUTE } from "./route.ts";
 import type { Netlink } from "./socket.ts";
 import { streamDump } from "./stream.ts";
 
 const NETLINK_ROUTE = 0;
 const RTM_GETLINK = 18;
 const RTM_GETADDR = 22;
-const RTM_GETROUTE = 26;
+const RTM_F_LOOKUP_TABLE = 0x1000;
 const RTM_F_FIB_MATCH = 0x2000;
 const RTA_DST = 1;
 const IFINFOMSG_BYTES = 16;
@@ -35,14 +35,22 @@ const IFF_LOWER_UP = 0x10000;
 const RTEXT_FILTER_SKIP_STATS = 8;
 const IFA_TARGET_NETNSID = 10;
 
-/** The route that the host would send to an address by. Undefined where it would drop the packet. */
-export function matchRoute(netlink: Netlink, address: Address): Route | undefined {
+/**
+ * The route that the host's own packets for an address take, after all routing rules, as `read` reads it. Undefined
+ * where the host would drop them.
+ */
+export function matchRoute<T>(netlink: Netlink, address: Address, read: (body: Buffer) => T): T | undefined {
   const destination = bytesOf(address);
-  const header = join([familyCode(address.family), destination.length * 8], zeros(6), u32(RTM_F_FIB_MATCH));
-  const body = join(header, attribute(RTA_DST, destination));
+  const flags = u32(RTM_F_FIB_MATCH | RTM_F_LOOKUP_TABLE);
+  const body = join(
+    [familyCode(address.family), destination.length * 8],
+    zeros(6),
+    flags,
+    attribute(RTA_DST, destination),
+  );
   const request = { action: `look up the route to ${address}`, type: RTM_GETROUTE, flags: 0, body };
   // For no route, and for one that is a blackhole, unreachable or prohibited.
-  return unless(["ENETUNREACH", "EINVAL", "EHOSTUNREACH", "EACCES"], () => netlink.get(request, readRoute));
+  return unless(["ENETUNREACH", "EINVAL", "EHOSTUNREACH", "EACCES"], () => netlink.get(request, read));
 }
 
 /** The bridges that have a carrier, which takes a live port. */

@@ -85,6 +85,11 @@ export function flushConnections(query: ConntrackQuery, isStale: (connection: Co
   remove([...search(query, isStale)].flat());
 }
 
+/** The connections that `isWanted` picks. */
+export function findConnections(query: ConntrackQuery, isWanted: (connection: Connection) => boolean): Connection[] {
+  return [...search(query, isWanted)].flat().map(({ connection }) => connection);
+}
+
 function involving(addresses: Address[]): (connection: Connection) => boolean {
   return ({ original, reply }) =>
     addresses.some((address) => address.equals(original.source) || address.equals(reply.source));

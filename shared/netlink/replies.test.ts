@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { AddressError } from "../ip/index.ts";
 import { readLinkAddress } from "./address.ts";
+import { readHostRoute, readNexthop } from "./host-route.ts";
 import { readLink } from "./link.ts";
 import { attribute, cString, encodeMessage, join, parseAttributes, parseMessages } from "./message.ts";
 import { linkOfNeighbour, readNeighbour } from "./neighbour.ts";
@@ -34,6 +35,8 @@ test.each([
   ["link", readLink, 16],
   ["address", readLinkAddress, 8],
   ["route", readRoute, 12],
+  ["host route", readHostRoute, 12],
+  ["nexthop", readNexthop, 8],
   ["neighbour", (body) => [linkOfNeighbour(body), readNeighbour(body)], 12],
   ["connection", readConnection, 4],
   ["generation", readGeneration, 4],

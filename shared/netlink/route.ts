@@ -35,14 +35,14 @@ export interface Route {
 
 export const RTM_NEWROUTE = 24;
 export const RTM_DELROUTE = 25;
-const RTM_GETROUTE = 26;
-const RTMSG_BYTES = 12;
+export const RTM_GETROUTE = 26;
+export const RTMSG_BYTES = 12;
 const RTMSG_PROTOCOL = 5;
 const RTA = { DST: 1, OIF: 4, GATEWAY: 5, PRIORITY: 6, PREFSRC: 7, TABLE: 15 };
 export const MAIN_TABLE = 254;
 const RT_SCOPE_UNIVERSE = 0;
 const RT_SCOPE_LINK = 253;
-const RTN_UNICAST = 1;
+export const RTN_UNICAST = 1;
 const RTN_BLACKHOLE = 6;
 const RTNH_F_ONLINK = 4;
 const RTM_F_CLONED = 0x200;

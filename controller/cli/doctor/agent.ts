@@ -43,3 +43,10 @@ export const checkNetworks: Check = async ({ desired }) =>
     const remedy = "remove that cause, and the agent recovers by itself";
     return problem ? { problem: `Network ${name} is not served: ${problem}`, remedy } : [];
   });
+
+/** What only the agent can know, since it alone hears the probes. */
+export const checkReported: Check = async ({ desired }) =>
+  ((await desired()).node.report?.problems ?? []).map(({ message }) => {
+    const [problem = message, ...remedy] = message.split("; ");
+    return { problem, remedy: remedy.join("; ") };
+  });

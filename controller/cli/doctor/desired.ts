@@ -7,9 +7,10 @@ import { type Attachment, NETWORK, openAddressStore } from "../../node/attachmen
 import { Census } from "../../node/census.ts";
 import { type Datapath, datapathPlanner, ownRanges } from "../../node/datapath/desired.ts";
 import { siteOf } from "../../node/datapath/site.ts";
-import { addressesFor, readUplinks } from "../../node/datapath/underlay.ts";
+import { readUnderlay, type Underlay } from "../../node/datapath/underlay.ts";
 import { takeStock } from "../../node/leases/holdings.ts";
 import { EMPTY_LEDGER, readLedger } from "../../node/leases/ledger.ts";
+import { readPaths, recallPath } from "../../node/paths/memory.ts";
 import { NETWORK_POLICIES } from "../../policy/network-policy.ts";
 import { readBlock } from "../../resources/block.ts";
 import { BLOCKS, NODES, POOLS } from "../../resources/kinds.ts";
@@ -22,6 +23,7 @@ import type { Access } from "../cluster/settings.ts";
 export interface Desired {
   node: Node;
   census: Census;
+  underlay: Underlay;
   datapath: Datapath;
   attachments: Attachment[];
   /** Whether there is a NetworkPolicy that the agent should enforce. */
@@ -50,10 +52,12 @@ export async function readDesired(settings: AgentSettings, access: Access): Prom
     const ledger = readLedger(openAddressStore(stateDir, netlink, console.error).directory) ?? EMPTY_LEDGER;
     const cluster = { node, pools, census, namespaces: [], everyNamespaceExists: false, settings };
     const lost = takeStock({ ...cluster, entries, ledger, now: Date.now() }).lost.map(({ cidr }) => cidr);
-    const underlay = { addresses: addressesFor(node, settings, netlink), present: readUplinks(netlink) };
+    const underlay = readUnderlay(netlink, node, settings);
     const site = siteOf({ ...cluster, ...underlay, blocks: census.routedTo(nodeName) });
-    const datapath = datapathPlanner(settings)(site, ownRanges(census, nodeName, lost, pools), census);
-    return { node, census, datapath, attachments, hasPolicies: Boolean(policies?.items.length) };
+    const remembered = readPaths(stateDir);
+    const plan = datapathPlanner(settings, (adjacency) => recallPath(netlink, remembered, adjacency).path);
+    const datapath = plan(site, ownRanges(census, nodeName, lost, pools), census);
+    return { node, census, underlay, datapath, attachments, hasPolicies: Boolean(policies?.items.length) };
   });
 }
 

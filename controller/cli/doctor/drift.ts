@@ -67,12 +67,12 @@ export const checkForeignRoutes: Check = async ({ desired }) => {
 
 async function compare(settings: AgentSettings, desired: Desired): Promise<Difference[]> {
   const { datapath, attachments } = desired;
-  const wiring = [datapath.own, ...datapath.peers, wirePods(attachments, datapath.ranges)];
+  const wiring = [datapath.own, ...datapath.peers, wirePods(attachments, datapath)];
   const changes = withNetlink((netlink) => [
     ...differences(netlink, settings.sysctlDir, wiring),
     ...networkLinks(netlink, desired),
   ]);
-  const table = firewallTable(datapath, hostPortsOf(attachments), settings);
+  const table = firewallTable(datapath, desired.underlay, hostPortsOf(attachments), settings);
   // Links and routes are worth naming even to a user who may not read nftables.
   const rules = await tableDifferences(table).then(
     (found) => [...found, ...missingTables(desired)],

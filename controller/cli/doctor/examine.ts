@@ -3,13 +3,15 @@ import { SETTINGS_RECORD } from "../../node/recorded-settings.ts";
 import { type AgentSettings, agentSettings } from "../../settings/settings.ts";
 import { type Flags, type Vantage, vantageOf } from "../cluster/settings.ts";
 import { UsageError } from "../usage-error.ts";
-import { checkAgent, checkLeases, checkNetworks } from "./agent.ts";
+import { checkAgent, checkLeases, checkNetworks, checkReported } from "./agent.ts";
 import type { Check, Fault, Patient } from "./check.ts";
 import { type Desired, readDesired } from "./desired.ts";
 import { checkForeignRoutes, checkKernelState } from "./drift.ts";
 import { checkConfigs, checkPlugin } from "./files.ts";
 import { checkFeatures, checkFirewalls, checkForwarding, checkLinkMtus } from "./host.ts";
+import { checkNetworkManagers } from "./network-managers.ts";
 import { checkPeers } from "./peers.ts";
+import { checkHostPorts, checkRoutingRules, checkSourceNat } from "./routing.ts";
 
 /** Causes come before their symptoms. */
 const CHECKS: Record<string, Check> = {
@@ -21,9 +23,14 @@ const CHECKS: Record<string, Check> = {
   kernel: checkFeatures,
   forwarding: checkForwarding,
   firewalls: checkFirewalls,
+  "source-nat": checkSourceNat,
+  "host-ports": checkHostPorts,
+  "network-managers": checkNetworkManagers,
+  "routing-rules": checkRoutingRules,
   "foreign-routes": checkForeignRoutes,
   "kernel-state": checkKernelState,
   mtu: checkLinkMtus,
+  paths: checkReported,
   peers: checkPeers,
 };
 

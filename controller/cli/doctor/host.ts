@@ -26,11 +26,11 @@ export const checkFeatures: Check = async ({ settings, desired }) => {
   }
   if (faults.length > 0) return faults;
 
-  const { datapath, attachments } = await desired();
+  const { datapath, underlay, attachments } = await desired();
   if (familiesAt(datapath).includes(6) && read("ipv6/conf/all/forwarding") === undefined) {
     faults.push({ problem: "a pool has IPv6, and the kernel has none", remedy: "boot without ipv6.disable=1" });
   }
-  return [...faults, ...(await missingForRules(firewallTable(datapath, hostPortsOf(attachments), settings)))];
+  return [...faults, ...(await missingForRules(firewallTable(datapath, underlay, hostPortsOf(attachments), settings)))];
 };
 
 export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }, desired }) => {

@@ -1,5 +1,6 @@
 import type { Address } from "@podwire/shared/ip";
 import { listAddresses } from "@podwire/shared/netlink/address";
+import { findLink } from "@podwire/shared/netlink/link";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import type { PeerWiring } from "../../node/datapath/peer.ts";
 import { gatewaysOf } from "../../node/datapath/site.ts";
@@ -50,7 +51,7 @@ export const checkPeers: Check = async ({ settings, desired: read, peer: only, n
   for (const [by, silent] of Map.groupBy(having("silent"), (target) => target.by)) {
     const needs =
       by === "vxlan"
-        ? `UDP port ${settings.vxlanPort} is open between the nodes`
+        ? `UDP port ${settings.vxlanPort} is open between the nodes (to untracked packets too, so with no condition on their state)`
         : "the network lets pods' addresses pass";
     faults.push({
       problem: `no answer ${by === "vxlan" ? "through the tunnel" : "on the link"} from ${someOf(silent.map(label))}`,
@@ -83,10 +84,10 @@ function targetsOf(
 ): Target[] {
   const own = datapath.site.gateways.filter((gateway) => local.some((address) => address.equals(gateway)));
   const theirs = gatewaysOf(census.routedTo(peer));
-  const direct = paths.flatMap((path) => (path.by === "direct" ? path.gateway : []));
+  const direct = paths.filter((path) => path.by === "direct");
   const tunnelled = theirs.filter(
     (gateway) =>
-      !direct.some(({ family }) => family === gateway.family) &&
+      !direct.some((path) => path.gateway.family === gateway.family) &&
       routes.some(({ destination }) => destination.contains(gateway)),
   );
   const target = (by: Target["by"]) => (to: Address) => ({
@@ -95,7 +96,11 @@ function targetsOf(
     to,
     from: own.find(({ family }) => family === to.family),
   });
-  return [...direct.map(target("direct")), ...tunnelled.map(target("vxlan"))];
+  // By its link, since a VPN's rule may take the host's own packets for the peer's address.
+  const onLink = direct.map(({ gateway, uplink }) => {
+    return { ...target("direct")(gateway), link: withNetlink((netlink) => findLink(netlink, uplink.link))?.index };
+  });
+  return [...onLink, ...tunnelled.map(target("vxlan"))];
 }
 
 const label = ({ peer, to }: Target): string => `${peer} (${to})`;

@@ -37,7 +37,7 @@ export interface Check {
 export function explain(world: World, question: Question): Explanation {
   const { from, to } = findEnds(world, question);
   const { protocol, port } = question;
-  const path = routeOf(world.blocks, from, to);
+  const path = routeOf(world, from, to);
 
   function check(direction: Direction): Check {
     const exempt = (reason: Check["reason"]): Check => ({ allowed: true, reason, policies: [] });

@@ -1,14 +1,15 @@
 import type { Address } from "@podwire/shared/ip";
-import { isHidden, pathTo } from "../../node/datapath/path.ts";
+import { isHidden, type Place as Position, pathTo } from "../../node/datapath/path.ts";
 import type { Block } from "../../resources/block.ts";
 import type { Peer } from "../../resources/peer.ts";
 import type { Place } from "./ends.ts";
+import type { World } from "./world.ts";
 
 /** How the first packet travels. */
 export type Route =
   { by: "self" | "local" | "outside" } | { by: "direct" | "vxlan"; via: Address } | { by: "none"; reason: string };
 
-export function routeOf(blocks: Block[], from: Place, to: Place): Route {
+export function routeOf({ blocks, paths }: World, from: Place, to: Place): Route {
   if (from.pod && from.pod === to.pod) return { by: "self" };
   if (!from.node || !to.node) return { by: "outside" };
   if (from.node === to.node) return { by: "local" };
@@ -21,7 +22,12 @@ export function routeOf(blocks: Block[], from: Place, to: Place): Route {
   const path = site && pathTo(site, destination, to.address.family);
   if (!path) return { by: "none", reason: `node ${from.node} has no address; see podwire status` };
   if (path.by === "none") return { by: "none", reason: `node ${to.node} cannot be reached: ${path.reason}` };
-  return { by: path.by, via: path.by === "direct" ? path.gateway : path.endpoint };
+  if (path.by === "vxlan") return { by: "vxlan", via: path.endpoint };
+  const { usual = "direct", except = [] } = paths.get(from.node) ?? {};
+  const isTunnelled = (usual === "vxlan") !== except.some((address) => address.equals(path.gateway));
+  // A peer that answers no probes is routed to directly.
+  if (isTunnelled && path.fallback && destination.probes) return { by: "vxlan", via: path.fallback };
+  return { by: "direct", via: path.gateway };
 }
 
 function peerOf(blocks: Block[], { node, pod, address }: Place): Peer | undefined {
@@ -29,20 +35,18 @@ function peerOf(blocks: Block[], { node, pod, address }: Place): Peer | undefine
 }
 
 /** What a node's agent makes of its own place, from what it has published. */
-function siteOf(peer: Peer): Parameters<typeof pathTo>[0] | undefined {
+function siteOf(peer: Peer): Position | undefined {
   const uplinks = peer.addresses
     .map(({ address, prefix }) => ({ address, prefix, link: "", mtu: 0 }))
     .sort((a, b) => a.address.family - b.address.family);
   const outer = uplinks.find(({ address }) => address.family === peer.endpoint?.family) ?? uplinks[0];
   if (!outer) return undefined;
   const endpoint = peer.endpoint ?? outer.address;
-  const unused = { podMtu: 0, tunnelMtu: 0, families: [], gateways: [], pooled: [] };
   return {
     mode: peer.mode ?? "auto",
     uplinks,
     tunnelSource: outer.address,
     endpoint,
     hidden: isHidden(peer),
-    ...unused,
   };
 }

@@ -6,7 +6,9 @@ import { readNamespaceLabels } from "../../policy/match.ts";
 import { NETWORK_POLICIES, type Policy, readPolicy } from "../../policy/network-policy.ts";
 import { ownersOf, type Pod, readPod } from "../../policy/pod.ts";
 import { type Block, readBlock } from "../../resources/block.ts";
-import { BLOCKS, NAMESPACES, PODS, SERVICE_CIDRS } from "../../resources/kinds.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, SERVICE_CIDRS } from "../../resources/kinds.ts";
+import { readNode } from "../../resources/node.ts";
+import type { Report } from "../../resources/report.ts";
 import type { Labels } from "../../resources/selector.ts";
 import { readServiceRanges } from "../../resources/service-range.ts";
 import { keyOf } from "../../store/object.ts";
@@ -22,15 +24,18 @@ export interface World {
   owners: Map<string, Pod>;
   namespaces: Map<string, Labels>;
   blocks: Block[];
+  /** By node, what its probes have found. */
+  paths: Map<string, Report["paths"]>;
   serviceRanges: Prefix[];
 }
 
 export async function readWorld(list: List): Promise<World> {
-  const [policies, pods, namespaces, blocks, services] = await Promise.all([
+  const [policies, pods, namespaces, blocks, nodes, services] = await Promise.all([
     list(NETWORK_POLICIES, readPolicy),
     list(PODS, (object) => [keyOf(object.metadata), readPod(object)] as const),
     list(NAMESPACES, (object) => [object.metadata.name, readNamespaceLabels(object)] as const),
     list(BLOCKS, readBlock),
+    ifPermitted(list(NODES, readNode)),
     ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),
   ]);
   // An agent may still hold what the policy said before it was damaged.
@@ -44,6 +49,7 @@ export async function readWorld(list: List): Promise<World> {
     owners: ownersOf(withLeasedAddresses(running, census)),
     namespaces: new Map(namespaces.items),
     blocks: blocks.items,
+    paths: new Map(nodes?.items.map(({ name, report }) => [name, report?.paths])),
     serviceRanges: services?.items.flat() ?? [],
   };
 }

@@ -46,6 +46,9 @@ export function findProblems(snapshot: Snapshot, { leases, ailing }: Daemons, no
     }),
     ...snapshot.pools.flatMap(poolProblems),
     ...snapshot.nodes.flatMap(nodeProblems),
+    ...snapshot.nodes.flatMap(({ name, report }) =>
+      (report?.problems ?? []).map(({ reason, message }) => ({ kind: NODES.kind, name, reason, message })),
+    ),
     ...snapshot.networks.flatMap(networkProblems),
     ...snapshot.nodes.flatMap((node) =>
       entriesOf(node).flatMap(({ name, problem }) =>

@@ -33,7 +33,8 @@ export function inPhase(block: Block, phase: Block["phase"], now: number): Block
 
 function peerOf({ report, internalIps, endpoint }: Node): Peer {
   if (report?.addresses.length) {
-    return { addresses: report.addresses.filter(({ address }) => isRoutable(address)), endpoint, mode: report.mode };
+    const addresses = report.addresses.filter(({ address }) => isRoutable(address));
+    return { addresses, endpoint, mode: report.mode, probes: report.probes };
   }
   return { addresses: internalIps.map((address) => nodeAddress({ address, prefix: Prefix.of(address) })), endpoint };
 }

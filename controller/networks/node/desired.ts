@@ -1,11 +1,21 @@
 // From a network's blocks and this node's attachments to kernel objects.
-import { bridgeName, hostSysctls, macOf, routedGateway, rulesFor, tunnelName } from "@podwire/cni/networks";
+import {
+  bridgeName,
+  hostSysctls,
+  macOf,
+  type Priorities,
+  RULE_PRIORITY,
+  routedGateway,
+  rulesFor,
+  tunnelName,
+} from "@podwire/cni/networks";
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { Address, type Family, type Mac, Prefix } from "@podwire/shared/ip";
 import type { PortSettings } from "@podwire/shared/netlink/bridge";
 import { FLOOD_MAC } from "@podwire/shared/netlink/neighbour";
 import { everywhere } from "@podwire/shared/netlink/route";
+import { priorityAmong } from "../../node/datapath/host-rules.ts";
 import { addressOf, pathTo } from "../../node/datapath/path.ts";
 import type { Site } from "../../node/datapath/site.ts";
 import { tunnelMac } from "../../node/datapath/tunnel.ts";
@@ -76,10 +86,18 @@ export function wireSegment(
   };
   const parts =
     routed.length > 0 ? route(segment, members, remotes, routed) : bridge(segment, members, remotes, mac, uplink);
-  return { number, tunnels: [tunnel], senders, ...parts };
+  // A frame for the bridge's own MAC would otherwise be routed as the host's packets are.
+  const [links, families] = parts.bridge ? [[parts.bridge], [4] as Family[]] : [parts.ports, routed];
+  const rules = links.flatMap((link) => rulesFor(link.name, number, families, prioritiesAt(site)));
+  return { number, tunnels: [tunnel], senders, rules, ...parts };
 }
 
-type Parts = Omit<NetworkWiring, "number" | "senders">;
+/** Ahead of other programs' rules, and of the default network's. */
+export function prioritiesAt({ rules }: Site): Priorities {
+  return { 4: priorityAmong(rules[4], RULE_PRIORITY, 1), 6: priorityAmong(rules[6], RULE_PRIORITY, 1) };
+}
+
+type Parts = Omit<NetworkWiring, "number" | "senders" | "rules">;
 
 function route({ number, spec }: Segment, members: Member[], remotes: Remote[], families: Family[]): Parts {
   const tunnel = tunnelName(number);
@@ -118,7 +136,6 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
         return hop ? through(to, hop) : [];
       }),
     ],
-    rules: links.flatMap((link) => rulesFor(link, number, families)),
   };
 }
 
@@ -144,9 +161,7 @@ function bridge({ number, spec }: Segment, members: Member[], remotes: Remote[],
         entry("neighbour", name, address, mac),
       ]),
     ],
-    // A frame for the bridge's own MAC would otherwise be routed as the host's packets are.
     routes: deadEnds(number, [4]),
-    rules: rulesFor(name, number, [4]),
   };
 }
 

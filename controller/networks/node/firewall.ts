@@ -1,5 +1,6 @@
 // Routing rules keep the networks apart. This table does so a second time, and keeps them from the node itself.
 import { FIRST_NUMBER, LAST_NUMBER, PARKED_GROUP } from "@podwire/cni/networks";
+import { tunnelGuard } from "../../node/firewall/tunnel-guard.ts";
 import type { Table } from "../../node/nftables/table.ts";
 import type { NetworkWiring } from "./desired.ts";
 
@@ -8,7 +9,7 @@ export const NETWORKS_TABLE = "podwire-networks";
 const GROUPS = `${PARKED_GROUP}-${LAST_NUMBER}`;
 
 export function networksTable(wirings: NetworkWiring[], vxlanPort: number): Table {
-  const tunnel = `udp dport ${vxlanPort} @th,96,24 ${FIRST_NUMBER}-${LAST_NUMBER}`;
+  const guard = tunnelGuard(`udp dport ${vxlanPort} @th,96,24 ${FIRST_NUMBER}-${LAST_NUMBER}`);
   const senders = (family: 4 | 6): Table["sets"][string] => ({
     declaration: `type ipv${family}_addr`,
     elements: [
@@ -29,32 +30,23 @@ export function networksTable(wirings: NetworkWiring[], vxlanPort: number): Tabl
       arriving: {
         hook: "type filter hook prerouting priority raw",
         // Untracked packets are never translated, so no Service or hostPort leads out of a network.
-        rules: [`iifgroup ${GROUPS} notrack accept`, `${tunnel} goto from-tunnel`],
+        rules: [`iifgroup ${GROUPS} notrack accept`, guard.prerouting],
       },
-      "from-tunnel": {
-        rules: [
-          "ip saddr @senders4 notrack accept",
-          "ip6 saddr @senders6 notrack accept",
-          'fib daddr type local counter drop comment "tunnel packets come only from peers"',
-        ],
-      },
+      ...guard.chains,
       received: {
         hook: "type filter hook input priority filter",
-        rules: [`iifgroup ${GROUPS} goto to-node`],
+        rules: [`iifgroup ${GROUPS} goto to-node`, guard.translated],
       },
       "to-node": {
         rules: ["icmpv6 type nd-neighbor-solicit accept", 'counter drop comment "a network does not reach its nodes"'],
       },
       forwarding: {
         hook: "type filter hook forward priority filter",
-        rules: [
-          `iifgroup ${GROUPS} goto crossing`,
-          `oifgroup ${GROUPS} goto crossing`,
-          `${tunnel} ct state != untracked counter drop comment "no pod or Service may speak as this node's tunnel"`,
-        ],
+        rules: [`iifgroup ${GROUPS} goto crossing`, `oifgroup ${GROUPS} goto crossing`],
       },
       crossing: { rules: ["iifgroup . oifgroup @within accept", 'counter drop comment "networks are kept apart"'] },
-      sent: { hook: "type filter hook output priority raw", rules: [`${tunnel} notrack`] },
+      sent: { hook: "type filter hook output priority raw", rules: [guard.output] },
+      leaving: { hook: "type filter hook postrouting priority srcnat + 10", rules: [guard.postrouting] },
     },
   };
 }

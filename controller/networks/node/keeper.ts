@@ -9,7 +9,7 @@ import { Netlink } from "@podwire/shared/netlink/socket";
 import { writeIfChanged } from "@podwire/shared/system/atomic-file";
 import { StoreWatch } from "../../node/attachments/store-watch.ts";
 import { siteOf } from "../../node/datapath/site.ts";
-import { addressesFor, readUplinks } from "../../node/datapath/underlay.ts";
+import { readUnderlay } from "../../node/datapath/underlay.ts";
 import type { Attempt } from "../../node/kernel/reconciler.ts";
 import type { Node } from "../../resources/node.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
@@ -51,8 +51,7 @@ export class NetworkKeeper {
 
   async pass(view: NetworkView, node: Node): Promise<{ entries: Entry[]; attempts: Attempt[] }> {
     const settings = this.#settings;
-    const addresses = addressesFor(node, settings, this.#netlink);
-    const site = siteOf({ settings, node, addresses, present: readUplinks(this.#netlink), pools: [], blocks: [] });
+    const site = siteOf({ settings, node, ...readUnderlay(this.#netlink, node, settings), pools: [], blocks: [] });
     const pools = [...view.pools.values()];
     const networks = [...view.networks.values()].map((network) => salvage(network, this.#networks, pools));
     this.#networks = networks;

@@ -1,5 +1,5 @@
 // The reconciler's kinds for Networks. They own the links in the Networks' groups, and what is in the Networks' tables.
-import { hostSysctls, LAST_NUMBER, PARKED_GROUP, RULE_PRIORITY, tunnelName } from "@podwire/cni/networks";
+import { hostSysctls, LAST_NUMBER, PARKED_GROUP, tunnelName } from "@podwire/cni/networks";
 import { isPodLink, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { listAddresses } from "@podwire/shared/netlink/address";
 import { addBridge, joinBridge } from "@podwire/shared/netlink/bridge";
@@ -106,7 +106,7 @@ export function kindsFor(wirings: NetworkWiring[], parked: string[]): Kind[] {
     ownNeighbours,
     staticMacs,
     ownRoutes,
-    ownRules,
+    ownRules(wirings),
   ];
 }
 
@@ -128,12 +128,16 @@ const ownRoutes = routes.varied({
   list: ({ netlink }) => listRoutes(netlink, ROUTE_PROTOCOL).filter(({ table }) => isNetworkNumber(table)),
 });
 
-const ownRules = rules.varied({
-  list: ({ netlink }) => listRules(netlink, ROUTE_PROTOCOL).filter(({ priority }) => priority === RULE_PRIORITY),
-  key: ({ family, from, table }) => `${family} ${from} ${table}`,
-  remove(rule, { netlink }) {
-    // An attachment may be newer than all that this pass knows.
-    const isNew = rule.from && isPodLink(rule.from) && findLink(netlink, rule.from)?.group === rule.table;
-    return isNew ? undefined : deleteRule(rule);
-  },
-});
+function ownRules(wirings: NetworkWiring[]): Kind {
+  const known = new Set(wirings.flatMap(({ ports }) => ports.map(({ name }) => name)));
+  return rules.varied({
+    list: ({ netlink }) => listRules(netlink, ROUTE_PROTOCOL).filter(({ table }) => isNetworkNumber(table)),
+    key: ({ family, priority, from, table }) => `${family} ${priority} ${from} ${table}`,
+    remove(rule, { netlink }) {
+      const { from = "", table } = rule;
+      // An attachment may be newer than all that this pass knows.
+      const isNew = isPodLink(from) && !known.has(from) && findLink(netlink, from)?.group === table;
+      return isNew ? undefined : deleteRule(rule);
+    },
+  });
+}

@@ -8,6 +8,7 @@ import type { AgentSettings } from "../../settings/settings.ts";
 import { type Network, routesOf, subnetsOf } from "../network.ts";
 import { poolName } from "../partition.ts";
 import { blockOfEnd, poolOfNetwork, whyNotAccepted, wireEnds } from "../pools.ts";
+import { prioritiesAt } from "./desired.ts";
 import type { Segment } from "./segment.ts";
 import type { LabelledPod } from "./view.ts";
 
@@ -78,6 +79,7 @@ function termsOf(segment: Segment, site: Site, nodeName: string): Terms {
     subnets: subnetsOf(spec),
     routes: routesOf(spec),
     gateway,
+    priorities: prioritiesAt(site),
     ends,
   };
 }

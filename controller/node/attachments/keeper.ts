@@ -88,10 +88,10 @@ export class StoreKeeper {
   }
 
   /** Tells the plugin which blocks it may use. Under the lock, so no pod starts in a block as it is given back. */
-  settle(cluster: ClusterSide, policy: Pick<Leases, "held">): Promise<Decision> {
+  settle(cluster: ClusterSide, ofNode: Pick<Leases, "held" | "sources">): Promise<Decision> {
     return this.#store.transaction((transaction) => {
       const situation = this.#situation(cluster, transaction);
-      const decision = commitLeases(transaction, this.#store.directory, situation, policy.held);
+      const decision = commitLeases(transaction, this.#store.directory, situation, ofNode);
       this.#ledger = decision.ledger;
       return decision;
     });

@@ -7,23 +7,26 @@ import { MODES, type Mode } from "../../resources/peer.ts";
 import { readPool } from "../../resources/pool.ts";
 import { Census } from "../census.ts";
 import { firewallTable } from "../firewall/table.ts";
+import type { Choice } from "./adjacency.ts";
 import { datapathPlanner, familiesAt, ownRanges } from "./desired.ts";
 import { changedPeers } from "./peer.ts";
 import { siteOf } from "./site.ts";
 
 const SETTINGS = { vxlanPort: 4789, vxlanChecksumOffload: true, noMasquerade: [] };
+const HOST = { exits: [], localPorts: [32_768, 60_999] as [number, number] };
 
 interface Member {
   n: number;
   addresses: string[];
   mode?: Mode;
   endpoint?: string;
+  probes?: true;
   nicMtu?: number;
   mtu?: number;
 }
 
-function block(cidr: string, { n, addresses, mode = "auto", endpoint }: Member, since = "2026") {
-  const spec = { cidr, node: `node-${n}`, lease: { id: "x", since }, peer: { addresses, mode, endpoint } };
+function block(cidr: string, { n, addresses, mode = "auto", endpoint, probes }: Member, since = "2026") {
+  const spec = { cidr, node: `node-${n}`, lease: { id: "x", since }, peer: { addresses, mode, endpoint, probes } };
   return readBlock({ metadata: { name: blockName(Prefix.parse(cidr)) }, spec });
 }
 
@@ -33,29 +36,38 @@ const blocksOf = (member: Member) =>
 function siteFor(
   { n, addresses, mode = "auto", endpoint, nicMtu = 1500, mtu }: Member,
   cidrs = ["10.244.0.0/16", "fd44::/16"],
+  blocks: ReturnType<typeof blocksOf> = [],
 ) {
   const present = addresses.map((text) => ({ ...parseInterfaceAddress(text), link: "eth0", mtu: nicMtu }));
   const node = readNode({ metadata: { name: `node-${n}`, annotations: { "podwire.io/endpoint": endpoint ?? "" } } });
   const pools = [readPool({ metadata: { name: "default" }, spec: {}, status: { cidrs } })];
   const settings = { mode, mtu, nodeIp: [] };
-  return siteOf({ settings, node, addresses: present.map(({ address }) => address), present, pools, blocks: [] });
+  return siteOf({
+    settings,
+    node,
+    addresses: present.map(({ address }) => address),
+    present,
+    rules: [],
+    pools,
+    blocks,
+  });
 }
 
 /** Plans for `self`, again and again, as its cluster's blocks change. */
-function plannerFor(self: Member) {
+function plannerFor(self: Member, choice?: Choice) {
   const [nodeName, census, own] = [`node-${self.n}`, new Census(), blocksOf(self)];
-  const plan = datapathPlanner({ ...SETTINGS, nodeName });
+  const plan = datapathPlanner({ ...SETTINGS, nodeName }, () => choice);
   return (...blocks: ReturnType<typeof blocksOf>) => {
     census.update([...own, ...blocks]);
-    return plan(siteFor(self), ownRanges(census, nodeName, [], []), census);
+    return plan(siteFor(self, undefined, own), ownRanges(census, nodeName, [], []), census);
   };
 }
 
 const at = (n: number, subnet: number, rest: Partial<Member> = {}): Member => {
   return { n, addresses: [`192.168.${subnet}.${n}/24`, `fd00:${subnet}::${n}/64`], ...rest };
 };
-const pathsOf = (self: Member, other: Member) =>
-  plannerFor(self)(...blocksOf(other)).peers[0]?.paths.map(({ by }) => by);
+const pathsOf = (self: Member, other: Member, choice?: Choice) =>
+  plannerFor(self, choice)(...blocksOf(other)).peers[0]?.paths.map(({ by }) => by);
 
 describe("the path to a peer", () => {
   test.for<[string, Member, Member, string]>([
@@ -68,6 +80,17 @@ describe("the path to a peer", () => {
     ["beyond a router, in mode direct", at(1, 1, { mode: "direct" }), at(2, 2, { mode: "direct" }), "none,none"],
     ["with this node's address", at(1, 1), { ...at(1, 1), n: 2 }, "none,none"],
   ])("%s", ([, self, other, expected]) => expect(pathsOf(self, other)?.join()).toBe(expected));
+
+  test.for<[string, Partial<Member>, Partial<Member>, Choice, string]>([
+    ["waits for its probes", {}, {}, undefined, ""],
+    ["is what its probes chose", {}, {}, "vxlan", "vxlan,vxlan"],
+    ["is direct if the peer cannot probe", {}, { probes: undefined }, "vxlan", "direct,direct"],
+    ["is direct if the peer takes this node not to", { probes: undefined }, {}, "vxlan", "direct,direct"],
+    ["is direct if either end is in mode direct", {}, { mode: "direct" }, "vxlan", "direct,direct"],
+  ])("on the link %s", ([, self, other, choice, expected]) => {
+    const paths = pathsOf(at(1, 1, { probes: true, ...self }), at(2, 1, { probes: true, ...other }), choice);
+    expect(paths?.join()).toBe(expected);
+  });
 
   test("is the same from both ends", () => {
     const member = (n: number) =>
@@ -137,7 +160,7 @@ test("an IPv6 pool of other nodes asks nothing of a node that has no IPv6", () =
     readNode({ metadata: { name: "node-1" } }),
     { mode: "auto" as const, mtu: undefined, nodeIp: [] },
   ];
-  const site = siteOf({ settings, node, addresses: [present[0].address], present, pools, blocks: [] });
+  const site = siteOf({ settings, node, addresses: [present[0].address], present, rules: [], pools, blocks: [] });
   const datapath = datapathPlanner({ ...SETTINGS, nodeName: node.name })(site, [], new Census(blocksOf(at(2, 2))));
   expect(familiesAt(datapath)).toEqual([4]);
   expect(datapath.own.rules).toHaveLength(1);
@@ -169,7 +192,7 @@ test("only the peers that changed are compared, and those that share an address 
 test("the firewall's sets hold each address once, and its rules do not grow with the cluster", () => {
   const plan = plannerFor(at(1, 1));
   const settings = { ...SETTINGS, noMasquerade: [Prefix.parse("10.245.0.0/16"), Prefix.parse("10.244.3.0/24")] };
-  const small = firewallTable(plan(...blocksOf(at(3, 2))), [], settings);
+  const small = firewallTable(plan(...blocksOf(at(3, 2))), HOST, [], settings);
   const blocks = [at(2, 1), at(3, 2), { ...at(3, 2), n: 4 }].flatMap(blocksOf);
   const port = {
     protocol: "udp" as const,
@@ -178,7 +201,7 @@ test("the firewall's sets hold each address once, and its rules do not grow with
     family: 4 as const,
     pod: Address.parse("10.244.1.2"),
   };
-  const { sets, chains } = firewallTable(plan(...blocks, block("172.16.0.0/24", at(2, 1))), [port], settings);
+  const { sets, chains } = firewallTable(plan(...blocks, block("172.16.0.0/24", at(2, 1))), HOST, [port], settings);
   expect(chains).toEqual(small.chains);
   expect(sets).toMatchObject({
     masqueraded4: { elements: ["10.244.1.0/24"] },

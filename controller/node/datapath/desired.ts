@@ -1,7 +1,10 @@
 // From the cluster's state to the kernel's.
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
-import { type Family, Prefix } from "@podwire/shared/ip";
+import { routesToPod } from "@podwire/shared/contracts/pod-routes";
+import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
+import { MAIN_TABLE } from "@podwire/shared/netlink/route";
+import type { Rule } from "@podwire/shared/netlink/rule";
 import type { Block } from "../../resources/block.ts";
 import { isSame } from "../../resources/parse.ts";
 import { FAMILIES, type Pool, poolOf } from "../../resources/pool.ts";
@@ -9,6 +12,8 @@ import type { AgentSettings } from "../../settings/settings.ts";
 import type { Attachment } from "../attachments/attachment.ts";
 import type { Census } from "../census.ts";
 import type { Wiring } from "../kernel/wiring.ts";
+import { type Choose, UNPROVEN } from "./adjacency.ts";
+import { priorityAmong } from "./host-rules.ts";
 import { type PeerWiring, wirePeer } from "./peer.ts";
 import type { Site } from "./site.ts";
 import { NODE_MARK, NODE_RULE_PRIORITY, NODE_TABLE, tunnelMac, VNI } from "./tunnel.ts";
@@ -33,9 +38,13 @@ export interface Datapath {
 type Settings = Pick<AgentSettings, "nodeName" | "vxlanPort" | "vxlanChecksumOffload">;
 
 /** A pure function that remembers its answer for each peer, so that one more node costs the same in any cluster. */
-export function datapathPlanner(settings: Settings): (site: Site, ranges: OwnRange[], census: Census) => Datapath {
+export function datapathPlanner(
+  settings: Settings,
+  choose: Choose = UNPROVEN,
+): (site: Site, ranges: OwnRange[], census: Census) => Datapath {
   let last: Site | undefined;
   let known = new WeakMap<Block[], PeerWiring>();
+  const isOutdated = (adjacency: PeerWiring["adjacencies"][number]): boolean => adjacency.choice !== choose(adjacency);
   return (site, ranges, census) => {
     if (!isSame(site, last)) known = new WeakMap();
     last = site;
@@ -43,10 +52,19 @@ export function datapathPlanner(settings: Settings): (site: Site, ranges: OwnRan
     const isRouted = (block: Block): boolean => block.peer !== undefined && !census.yields(block);
     for (const [name, blocks] of census.byNode) {
       if (name === settings.nodeName) continue;
-      peers.push(known.get(blocks) ?? known.getOrInsert(blocks, wirePeer(site, name, blocks.filter(isRouted))));
+      let peer = known.get(blocks);
+      if (!peer || peer.adjacencies.some(isOutdated)) {
+        peer = wirePeer(site, name, blocks.filter(isRouted), choose);
+        known.set(blocks, peer);
+      }
+      peers.push(peer);
     }
     const tunnelled = site.mode === "vxlan" || peers.some(({ senders }) => senders.length > 0);
-    return { site, ranges, peers, own: wireNode(site, ranges, tunnelled, settings) };
+    const own = {
+      ...wireNode(site, ranges, tunnelled, settings),
+      rules: routingRules({ site, ranges, peers }, tunnelled),
+    };
+    return { site, ranges, peers, own };
   };
 }
 
@@ -66,12 +84,15 @@ export function familiesAt({ site, ranges }: Pick<Datapath, "site" | "ranges">):
   );
 }
 
+export const sourcesAt = ({ uplinks }: Site): Address[] => uplinks.map(({ address }) => address);
+
 /** What the plugin made on the host for each pod. The agent puts back what is missing, and removes none of it. */
-export function wirePods(attachments: Attachment[], ranges: OwnRange[]): Wiring {
+export function wirePods(attachments: Attachment[], { site, ranges }: Datapath): Wiring {
+  const sources = sourcesAt(site);
   const all = attachments.flatMap(({ key, addresses }) => addresses.map((address) => ({ device: key, address })));
   return {
     podLinks: attachments.map(({ key }) => key),
-    routes: all.map(({ device, address }) => ({ destination: Prefix.of(address), protocol: ROUTE_PROTOCOL, device })),
+    routes: all.flatMap(({ device, address }) => routesToPod(address, sources).map((route) => ({ ...route, device }))),
     addresses: all.flatMap(({ device, address }) => {
       const range = ranges.find(({ cidr }) => cidr.contains(address));
       return range ? { device, address: layOut(range.cidr).gateway } : [];
@@ -85,7 +106,6 @@ function wireNode(site: Site, ranges: OwnRange[], tunnelled: boolean, settings: 
     return { destination: cidr, protocol: ROUTE_PROTOCOL, blackhole: true, metric: BLACKHOLE_METRIC };
   });
   if (!tunnelled) return { routes };
-  const families = familiesAt({ site, ranges });
   return {
     routes,
     tunnels: [
@@ -98,15 +118,26 @@ function wireNode(site: Site, ranges: OwnRange[], tunnelled: boolean, settings: 
         sysctls: {
           // Peers' own addresses arrive here, though the main table routes them by the uplink.
           [`ipv4/conf/${TUNNEL_LINK}/rp_filter`]: "2",
+          [`ipv4/conf/${TUNNEL_LINK}/forwarding`]: "1",
           [`ipv6/conf/${TUNNEL_LINK}/accept_ra`]: "0",
-          [`ipv6/conf/${TUNNEL_LINK}/disable_ipv6`]: families.includes(6) ? "0" : "1",
+          [`ipv6/conf/${TUNNEL_LINK}/disable_ipv6`]: familiesAt({ site, ranges }).includes(6) ? "0" : "1",
         },
       },
     ],
     // kube-proxy masquerades to these, and peers route them back through the tunnel.
     addresses: site.gateways.map((address) => ({ device: TUNNEL_LINK, address })),
-    rules: families.map((family) => {
-      return { family, priority: NODE_RULE_PRIORITY, mark: NODE_MARK, table: NODE_TABLE, protocol: ROUTE_PROTOCOL };
-    }),
   };
+}
+
+/** On a host with no rules of its own there is one for each family, and only while there is a tunnel. */
+function routingRules({ site, ranges, peers }: Omit<Datapath, "own">, tunnelled: boolean): Rule[] {
+  return familiesAt({ site, ranges }).flatMap((family) => {
+    const { diverts } = site.rules[family];
+    const rule = { family, priority: priorityAmong(site.rules[family], NODE_RULE_PRIORITY), protocol: ROUTE_PROTOCOL };
+    const toNodes = { ...rule, mark: NODE_MARK, table: NODE_TABLE };
+    if (!diverts) return tunnelled ? [toNodes] : [];
+    const pods = [...site.pooled, ...ranges.map(({ cidr }) => cidr), ...peers.flatMap(({ strays }) => strays)];
+    const toPods = AddressSet.of(pods).only(family).prefixes();
+    return [toNodes, ...toPods.map((to) => ({ ...rule, to, table: MAIN_TABLE }))];
+  });
 }

@@ -16,10 +16,11 @@ import { enableForwarding } from "../kernel/forwarding.ts";
 import { type Attempt, Reconciler } from "../kernel/reconciler.ts";
 import { type Outcome, TableKeeper } from "../nftables/keeper.ts";
 import { Pace } from "../pace.ts";
+import type { Choose } from "./adjacency.ts";
 import { type Datapath, datapathPlanner, familiesAt, type OwnRange, wirePods } from "./desired.ts";
 import { changedPeers, type PeerWiring } from "./peer.ts";
 import { siteOf } from "./site.ts";
-import { addressesFor, readUplinks, type Uplink } from "./underlay.ts";
+import { readUnderlay, type Underlay } from "./underlay.ts";
 
 /** For what the kernel does not announce. */
 const READ_BACK_MS = 30_000;
@@ -46,17 +47,18 @@ export class DatapathKeeper {
   readonly #announcements = subscribe();
   readonly #pace = new Pace(20);
   #readBackAt = 0;
-  #underlay: { addresses: Address[]; present: Uplink[] } | undefined;
-  #internalIps: Address[] = [];
+  #underlay: Underlay | undefined;
+  /** What the Node said of its addresses when the underlay was read. */
+  #nodeAddresses: unknown;
   #ports: HostPort[] = [];
   /** Whether the kernel lacks something of `current`. */
   #refused = false;
 
-  constructor(settings: AgentSettings, netlink: Netlink, storeDirectory: string) {
+  constructor(settings: AgentSettings, netlink: Netlink, storeDirectory: string, choose?: Choose) {
     this.#settings = settings;
     this.#netlink = netlink;
     this.#storeDirectory = storeDirectory;
-    this.#plan = datapathPlanner(settings);
+    this.#plan = datapathPlanner(settings, choose);
     this.#reconciler = new Reconciler(netlink, settings.sysctlDir);
   }
 
@@ -75,9 +77,10 @@ export class DatapathKeeper {
     const { node, pools, census, ranges, attachments } = inputs;
     const settings = this.#settings;
     if (readBack) this.#readBackAt = performance.now() + READ_BACK_MS;
-    if (readBack || !this.#underlay || !isSame(node.internalIps, this.#internalIps)) {
-      this.#underlay = { addresses: addressesFor(node, settings, this.#netlink), present: readUplinks(this.#netlink) };
-      this.#internalIps = node.internalIps;
+    const nodeAddresses = node.nodeIp ?? node.internalIps;
+    if (readBack || !this.#underlay || !isSame(nodeAddresses, this.#nodeAddresses)) {
+      this.#underlay = readUnderlay(this.#netlink, node, settings);
+      this.#nodeAddresses = nodeAddresses;
     }
     const blocks = census.routedTo(node.name);
     const before = this.current;
@@ -90,12 +93,15 @@ export class DatapathKeeper {
       if (had.length === 0 || !this.#refused) return this.#exchange(had, has);
     }
     return this.#pace.run(() => {
-      const attempts = this.#reconciler.converge([after.own, ...after.peers, wirePods(attachments, ranges)]);
+      const attempts = this.#reconciler.converge([after.own, ...after.peers, wirePods(attachments, after)]);
       this.#refused = attempts.some(({ failure }) => failure);
       enableForwarding(settings.sysctlDir, this.#storeDirectory, familiesAt(after));
       return attempts;
     });
   }
+
+  /** The index that a link had when the kernel was last read back. */
+  readonly indexOf = (link: string): number | undefined => this.#reconciler.indexOf(link);
 
   /** Makes the next pass read the kernel back, to try again what it refused. */
   doubt(afterMs: number): void {
@@ -107,10 +113,10 @@ export class DatapathKeeper {
   }
 
   async filter(attachments: Attachment[]): Promise<Outcome> {
-    if (!this.current) return "nothing";
+    if (!this.current || !this.#underlay) return "nothing";
     const ports = hostPortsOf(attachments);
     const outcome = await this.#firewall.converge(
-      firewallTable(this.current, ports, this.#settings, this.#peerAddresses),
+      firewallTable(this.current, this.#underlay, ports, this.#settings, this.#peerAddresses),
     );
     const isFresh = outcome === "written" || outcome === "repaired";
     const isLocal = (ip: Address): boolean =>

@@ -3,13 +3,20 @@ import type { Peer } from "../../resources/peer.ts";
 import type { Site } from "./site.ts";
 import type { Uplink } from "./underlay.ts";
 
-export type Path =
-  | { by: "direct"; uplink: Uplink; gateway: Address }
-  | { by: "vxlan"; endpoint: Address }
-  | { by: "none"; reason: string };
+export interface DirectPath {
+  by: "direct";
+  uplink: Uplink;
+  gateway: Address;
+  /** The peer's tunnel endpoint, where the modes leave the choice to probes. */
+  fallback?: Address;
+}
 
-/** How packets of one family reach a peer's pods. Both ends come to the same answer, so no path is one-way. */
-export function pathTo(site: Site, peer: Peer, family: Family): Path {
+export type Path = DirectPath | { by: "vxlan"; endpoint: Address } | { by: "none"; reason: string };
+
+export type Place = Pick<Site, "mode" | "uplinks" | "tunnelSource" | "endpoint" | "hidden">;
+
+/** The best path to a peer's pods that addresses and modes allow. Both ends come to the same answer. */
+export function pathTo(site: Place, peer: Peer, family: Family): Path {
   const hidden = site.hidden || isHidden(peer);
   const endpoint = peer.endpoint ?? addressOf(peer, site.tunnelSource.family)?.address;
   if (endpoint?.equals(site.endpoint)) return none(`it has this node's address, ${endpoint}; delete the stale Node`);
@@ -23,11 +30,15 @@ export function pathTo(site: Site, peer: Peer, family: Family): Path {
     theirs &&
     uplink.prefix.contains(theirs.address) &&
     (!peer.mode || theirs.prefix.contains(uplink.address));
-  if (onLink && !tunnelAsked) return { by: "direct", uplink, gateway: theirs.address };
+  const canTunnel = endpoint?.family === site.tunnelSource.family;
+  if (onLink && !tunnelAsked) {
+    const isChosen = site.mode === "direct" || peer.mode === "direct";
+    return { by: "direct", uplink, gateway: theirs.address, fallback: canTunnel && !isChosen ? endpoint : undefined };
+  }
   if (!tunnelAsked && site.mode === "direct" && (peer.mode ?? "direct") === "direct") {
     return none(`the two share no IPv${family} subnet, which mode direct needs; use mode auto`);
   }
-  if (endpoint?.family === site.tunnelSource.family) return { by: "vxlan", endpoint };
+  if (canTunnel) return { by: "vxlan", endpoint };
   return none(`it has no IPv${site.tunnelSource.family} address for the tunnel; give the nodes a family in common`);
 }
 

@@ -1,10 +1,11 @@
 import { ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
-import { type Address, AddressSet, Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
 import { FAMILIES } from "../../resources/pool.ts";
 import type { Wiring } from "../kernel/wiring.ts";
+import { type Adjacency, adjacencyOf, type Choice, type Choose, UNPROVEN } from "./adjacency.ts";
 import { difference } from "./difference.ts";
-import { addressOf, isHidden, type Path, pathTo } from "./path.ts";
+import { addressOf, type DirectPath, isHidden, type Path, pathTo } from "./path.ts";
 import type { Site } from "./site.ts";
 import { NODE_TABLE, tunnelMac } from "./tunnel.ts";
 
@@ -12,6 +13,8 @@ import { NODE_TABLE, tunnelMac } from "./tunnel.ts";
 export interface PeerWiring extends Required<Pick<Wiring, "routes" | "neighbours">> {
   name: string;
   paths: Path[];
+  /** The families in which probes choose the path, with what they had chosen. */
+  adjacencies: (Adjacency & { choice: Choice })[];
   /** Its own addresses that route to this node's pods, and so see them unmasqueraded. */
   hosts: Address[];
   /** Where its tunnel packets may come from. */
@@ -19,6 +22,9 @@ export interface PeerWiring extends Required<Pick<Wiring, "routes" | "neighbours
   /** Its blocks that lie in no pool. */
   strays: Prefix[];
 }
+
+/** Shared by the thousands of peers that have none. */
+const NONE: never[] = [];
 
 /**
  * The peers whose wiring must be compared, to get from `before` to `after`. Two peers with one address, as a stale Node
@@ -35,9 +41,17 @@ export function changedPeers(before: PeerWiring[], after: PeerWiring[]): { had: 
 }
 
 /** `blocks` are those that should be routed to the peer, oldest first. */
-export function wirePeer(site: Site, name: string, blocks: Block[]): PeerWiring {
-  const strays = blocks.flatMap(({ cidr }) => (site.pooled.some((range) => range.contains(cidr)) ? [] : cidr));
-  const wiring: PeerWiring = { name, paths: [], routes: [], neighbours: [], hosts: [], senders: [], strays };
+export function wirePeer(site: Site, name: string, blocks: Block[], choose: Choose = UNPROVEN): PeerWiring {
+  const wiring: PeerWiring = {
+    name,
+    paths: [],
+    adjacencies: [],
+    routes: [],
+    neighbours: [],
+    hosts: [],
+    senders: [],
+    strays: blocks.flatMap(({ cidr }) => (site.pooled.some((range) => range.contains(cidr)) ? [] : cidr)),
+  };
   const peer = blocks[0]?.peer;
   if (!peer) return wiring;
   const hidden = site.hidden || isHidden(peer);
@@ -46,42 +60,29 @@ export function wirePeer(site: Site, name: string, blocks: Block[]): PeerWiring 
   for (const family of FAMILIES) {
     const destinations = blocks.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
     if (destinations.length === 0) continue;
-    const path = pathTo(site, peer, family);
+    const isRouted = site.families.includes(family);
+    const host = isRouted && peer.mode && !hidden ? addressOf(peer, family)?.address : undefined;
+    const possible = pathTo(site, peer, family);
+    const adjacency = isRouted && possible.by === "direct" ? adjacencyOf(site, name, blocks, possible) : undefined;
+    const chosen = adjacency && choose(adjacency);
+    if (adjacency) wiring.adjacencies.push({ ...adjacency, choice: chosen });
+    const choice = chosen ?? adjacency?.otherwise;
+    const spare = adjacency?.endpoint;
+    const path = !spare || choice === "direct" || choice === "draining" ? possible : choice && tunnelTo(spare);
+
     // Until its agent has reported, a peer has no pods, and may have no address yet.
-    if (path.by !== "none" || peer.mode) wiring.paths.push(path);
-    if (path.by === "none") continue;
-    if (path.by === "vxlan") tunnelled = path.endpoint;
-    if (!site.families.includes(family)) continue;
-    const host = peer.mode && !hidden ? addressOf(peer, family)?.address : undefined;
+    if (path && (path.by !== "none" || peer.mode)) wiring.paths.push(path);
+    if (path?.by === "none") continue;
+    const endpoint = path?.by === "vxlan" ? path.endpoint : choice === "draining" ? spare : undefined;
+    tunnelled = endpoint ?? tunnelled;
+    if (!isRouted) continue;
     if (host) wiring.hosts.push(host);
-    if (path.by === "direct") {
-      const { gateway, uplink } = path;
-      const way = { protocol: ROUTE_PROTOCOL, device: uplink.link, gateway, source: uplink.address };
-      for (const destination of destinations) wiring.routes.push({ destination, ...way });
-      continue;
-    }
-    // The host's own packets need a source to which the peer's pods can answer through the tunnel.
-    const own = hidden ? [] : site.uplinks.map(({ address }) => address);
-    const source = [...own, ...site.gateways].find((address) => address.family === family);
-    const mac = tunnelMac(path.endpoint);
-    const through = (destination: Prefix, table?: number): Address => {
-      const gateway = family === 4 ? destination.first : mac.linkLocal();
-      const onlink = family === 4;
-      wiring.routes.push({
-        destination,
-        protocol: ROUTE_PROTOCOL,
-        table,
-        device: TUNNEL_LINK,
-        gateway,
-        onlink,
-        source,
-      });
-      return gateway;
-    };
-    const hops = destinations.map((destination) => through(destination));
-    if (host) hops.push(through(Prefix.of(host), NODE_TABLE));
-    for (const address of family === 4 ? hops : hops.slice(0, 1)) {
-      wiring.neighbours.push({ table: "neighbour", device: TUNNEL_LINK, address, mac, permanent: true });
+    if (endpoint) routeThrough(wiring, site, { family, endpoint, destinations, host, hidden }, path?.by === "vxlan");
+    if (path?.by === "direct") {
+      for (const destination of destinations) routeDirectly(wiring, destination, path);
+      if (host && site.rules[family].diverts) routeDirectly(wiring, Prefix.of(host), path, NODE_TABLE);
+    } else if (possible.by === "direct" && adjacency?.probe) {
+      routeDirectly(wiring, Prefix.of(adjacency.probe.to), possible);
     }
   }
 
@@ -93,14 +94,57 @@ export function wirePeer(site: Site, name: string, blocks: Block[]): PeerWiring 
     wiring.senders = inside && !inside.equals(tunnelled) ? [tunnelled, inside] : [tunnelled];
   }
   // An array that has been pushed to keeps room for sixteen more, and there are thousands of peers.
-  const { paths, routes, neighbours, hosts, senders } = wiring;
+  const trim = <T>(list: T[]): T[] => (list.length > 0 ? [...list] : NONE);
   return {
     name,
-    paths: [...paths],
-    routes: [...routes],
-    neighbours: [...neighbours],
-    hosts: [...hosts],
-    senders,
-    strays,
+    paths: trim(wiring.paths),
+    adjacencies: trim(wiring.adjacencies),
+    routes: trim(wiring.routes),
+    neighbours: trim(wiring.neighbours),
+    hosts: trim(wiring.hosts),
+    senders: wiring.senders,
+    strays: trim(wiring.strays),
   };
+}
+
+const tunnelTo = (endpoint: Address): Path => ({ by: "vxlan", endpoint });
+
+function routeDirectly(
+  { routes }: PeerWiring,
+  destination: Prefix,
+  { uplink, gateway }: DirectPath,
+  table?: number,
+): void {
+  const { link: device, address: source, onlink } = uplink;
+  routes.push({ destination, protocol: ROUTE_PROTOCOL, table, device, gateway, onlink, source });
+}
+
+interface Remote {
+  family: Family;
+  endpoint: Address;
+  destinations: Prefix[];
+  /** The peer's own address, where pods reach it unmasqueraded. */
+  host?: Address;
+  hidden: boolean;
+}
+
+/** Without `inUse` only the next hops stay, which the routes need up to the moment that they are replaced. */
+function routeThrough(wiring: PeerWiring, site: Site, remote: Remote, inUse: boolean): void {
+  const { family, endpoint, destinations, host, hidden } = remote;
+  // The host's own packets need a source to which the peer's pods can answer through the tunnel.
+  const own = hidden ? [] : site.uplinks.map(({ address }) => address);
+  const source = [...own, ...site.gateways].find((address) => address.family === family);
+  const mac = tunnelMac(endpoint);
+  const through = (destination: Prefix, table?: number): Address => {
+    const gateway = family === 4 ? destination.first : mac.linkLocal();
+    const onlink = family === 4;
+    const route = { destination, protocol: ROUTE_PROTOCOL, table, device: TUNNEL_LINK, gateway, onlink, source };
+    if (inUse) wiring.routes.push(route);
+    return gateway;
+  };
+  const hops = destinations.map((destination) => through(destination));
+  if (host) hops.push(through(Prefix.of(host), NODE_TABLE));
+  for (const address of family === 4 ? hops : hops.slice(0, 1)) {
+    wiring.neighbours.push({ table: "neighbour", device: TUNNEL_LINK, address, mac, permanent: true });
+  }
 }

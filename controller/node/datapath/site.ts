@@ -1,3 +1,4 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../resources/block.ts";
@@ -5,7 +6,8 @@ import type { Node } from "../../resources/node.ts";
 import type { Mode } from "../../resources/peer.ts";
 import { FAMILIES, type Pool, whyClosed } from "../../resources/pool.ts";
 import type { AgentSettings } from "../../settings/settings.ts";
-import type { Uplink } from "./underlay.ts";
+import { type HostRules, hostRulesOf } from "./host-rules.ts";
+import type { Underlay, Uplink } from "./underlay.ts";
 
 /** The outer IP, UDP and VXLAN headers, and the inner Ethernet one. */
 export const TUNNEL_OVERHEAD = { 4: 50, 6: 70 };
@@ -30,20 +32,22 @@ export interface Site {
   gateways: Address[];
   /** The ranges of the cluster's pools. */
   pooled: Prefix[];
+  /** The families of which the node has a block. */
+  leased: Family[];
+  /** Whether peers have been told that the node answers probes. Undefined until they know of its agent at all. */
+  probes?: boolean;
+  rules: Record<Family, HostRules>;
 }
 
-export interface Surroundings {
+export interface Surroundings extends Pick<Underlay, "addresses" | "present" | "rules"> {
   settings: Pick<AgentSettings, "mode" | "mtu" | "nodeIp">;
   node: Node;
-  /** The addresses that the node should have, and those that it has. */
-  addresses: Address[];
-  present: Uplink[];
   pools: Pool[];
   /** The node's own, oldest first. */
   blocks: Block[];
 }
 
-export function siteOf({ settings, node, addresses, present, pools, blocks }: Surroundings): Site {
+export function siteOf({ settings, node, addresses, present, rules, pools, blocks }: Surroundings): Site {
   const find = (address?: Address): Uplink | undefined => present.find((uplink) => address?.equals(uplink.address));
   const uplinks = addresses
     .flatMap((address) => find(address) ?? [])
@@ -51,9 +55,11 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
   const outer =
     find(node.endpoint) ?? uplinks.find(({ address }) => address.family === node.endpoint?.family) ?? uplinks[0];
   if (!outer || uplinks.length === 0) {
-    if (addresses.length === 0) throw new Error(`node ${node.name} has no InternalIP; give the agent --node-ip`);
-    const source = settings.nodeIp.length > 0 ? "nodeIp" : "the node's InternalIP";
-    throw new Error(`no interface of this host has ${addresses.join(" or ")}; bring it up, or correct ${source}`);
+    const annotate = `give the Node the annotation ${ANNOTATION.nodeIp}`;
+    if (addresses.length === 0) throw new Error(`node ${node.name} has no InternalIP or ExternalIP; ${annotate}`);
+    const setting = node.nodeIp ? ANNOTATION.nodeIp : settings.nodeIp.length > 0 && "nodeIp";
+    const remedy = setting ? `correct ${setting}` : `${annotate} (behind NAT, also ${ANNOTATION.endpoint})`;
+    throw new Error(`no interface of this host has ${addresses.join(" or ")}; bring it up, or ${remedy}`);
   }
   const mode = node.mode ?? settings.mode;
   const override = node.mtu ?? settings.mtu;
@@ -69,6 +75,9 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
   ];
   const families = FAMILIES.filter((family) => used.some((range) => range.family === family));
   const least = families.includes(6) ? IPV6_LEAST_MTU : 0;
+  const pooled = AddressSet.of(ranges).subtract(excluded).prefixes();
+  const reached = [...pooled, ...uplinks.map(({ prefix }) => prefix)];
+  const announced = blocks.find(({ peer }) => peer)?.peer;
   return {
     mode,
     uplinks,
@@ -80,7 +89,10 @@ export function siteOf({ settings, node, addresses, present, pools, blocks }: Su
     tunnelMtu: Math.max(least, override ?? tunnelMtu),
     families,
     gateways: gatewaysOf(blocks),
-    pooled: AddressSet.of(ranges).subtract(excluded).prefixes(),
+    pooled,
+    leased: FAMILIES.filter((family) => blocks.some(({ cidr, peer }) => peer && cidr.family === family)),
+    probes: announced?.mode && announced.probes === true,
+    rules: { 4: hostRulesOf(rules, 4, reached), 6: hostRulesOf(rules, 6, reached) },
   };
 }
 

@@ -5,9 +5,10 @@ import { type Address, Mac } from "@podwire/shared/ip";
 /** "pw" in ASCII. */
 export const VNI = 0x7077;
 
-/** Pods' packets for a tunnelled peer's own address carry this mark, which sends them to NODE_TABLE. */
+/** Pods' packets for a peer's own address carry this mark, which sends them to NODE_TABLE. */
 export const NODE_MARK = 0x1000;
 export const NODE_TABLE = 112;
+/** Unless another program has a rule before it. */
 export const NODE_RULE_PRIORITY = 30_000;
 
 /** The MAC of the tunnel at an endpoint. Nothing needs publishing, and a reboot changes nothing. */

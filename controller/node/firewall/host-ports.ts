@@ -4,6 +4,8 @@ import { flushConnections, IPPROTO_UDP } from "@podwire/shared/netlink/netfilter
 import { FAMILIES } from "../../resources/pool.ts";
 import type { Attachment } from "../attachments/attachment.ts";
 
+export const PROTOCOLS = { tcp: 6, udp: IPPROTO_UDP, sctp: 132 };
+
 /** A port of the host that leads to a pod, in one family. */
 export interface HostPort extends Pick<PortMapping, "protocol" | "hostPort" | "containerPort"> {
   family: Family;

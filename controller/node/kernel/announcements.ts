@@ -1,4 +1,5 @@
 import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { isUpstream } from "@podwire/shared/netlink/host-route";
 import { linkOfNeighbour, RTM_DELNEIGH, RTM_NEWNEIGH } from "@podwire/shared/netlink/neighbour";
 import { protocolOf, RTM_DELROUTE, RTM_NEWROUTE } from "@podwire/shared/netlink/route";
 import { Subscription } from "@podwire/shared/netlink/socket";
@@ -24,7 +25,8 @@ export const subscribe = (): Subscription => new Subscription(Object.values(RTNL
  */
 export function mayHaveDrifted(subscription: Subscription, tunnel: number | undefined, ownChanges = false): boolean {
   return subscription.drain(({ type, body }) => {
-    if (type === RTM_NEWROUTE || type === RTM_DELROUTE) return !ownChanges && protocolOf(body) === ROUTE_PROTOCOL;
+    if (type === RTM_NEWROUTE || type === RTM_DELROUTE)
+      return protocolOf(body) === ROUTE_PROTOCOL ? !ownChanges : isUpstream(body);
     if (type === RTM_NEWNEIGH || type === RTM_DELNEIGH) return !ownChanges && linkOfNeighbour(body) === tunnel;
     // A link or an address that goes takes IPv4 routes with it, unannounced.
     return true;

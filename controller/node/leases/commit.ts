@@ -13,13 +13,13 @@ export function commitLeases(
   transaction: Transaction,
   directory: string,
   situation: Situation,
-  held?: Leases["held"],
+  ofNode: Pick<Leases, "held" | "sources"> = {},
 ): Decision {
   let decision = decideLeases(situation);
   // Giving a block back cannot be undone, so the kernel must agree that it is empty.
   const givesBack = decision.ledger.released.some((id) => !situation.ledger.released.includes(id));
   if (givesBack && transaction.recover().length > 0) decision = decideLeases(situation);
-  transaction.writeLeases({ ...decision.leases, held });
+  transaction.writeLeases({ ...decision.leases, ...ofNode });
   writeLedger(directory, decision.ledger);
   return decision;
 }

@@ -2,9 +2,11 @@ import { Counter, Gauge, type Registry } from "prom-client";
 import type { Logger } from "../../daemon/log.ts";
 import { describeAttachment } from "../attachments/attachment.ts";
 import type { Survey } from "../attachments/keeper.ts";
+import type { Adjacency } from "../datapath/adjacency.ts";
 import type { PeerWiring } from "../datapath/peer.ts";
 import type { Attempt } from "../kernel/reconciler.ts";
 import type { Outcome } from "../nftables/keeper.ts";
+import type { Way } from "../paths/message.ts";
 
 /** Raises an Event about the node. */
 export type Warn = (reason: string, message: string) => void;
@@ -21,6 +23,7 @@ export class Journal {
   readonly #leaks: Counter;
   readonly #fenced: Counter;
   readonly #changes: Counter;
+  readonly #moves: Counter;
   readonly #refusals: Gauge;
   #refusedSince: number | undefined;
 
@@ -31,6 +34,8 @@ export class Journal {
     this.#leaks = new Counter(metric("leaks_collected_total", "Allocations freed because their pod was gone."));
     this.#fenced = new Counter(metric("pods_fenced_total", "Pods cut off because another node holds their address."));
     this.#changes = new Counter({ ...metric("kernel_changes_total", "Changes to the kernel."), labelNames: ["kind"] });
+    this.#moves = new Counter({ ...metric("path_changes_total", "Paths that probes moved."), labelNames: ["to"] });
+    for (const to of ["direct", "vxlan"]) this.#moves.inc({ to }, 0);
     this.#refusals = new Gauge(metric("kernel_refusals", "Changes that the kernel refused when last tried."));
   }
 
@@ -56,6 +61,19 @@ export class Journal {
       return paths.flatMap((path) => (path.by === "none" ? `no path to node ${name}: ${path.reason}` : []));
     });
     if (readBack) for (const message of cutOff.take(MOST_NAMED)) this.#warn("PeerUnreachable", message);
+  }
+
+  moved({ peer, address, link }: Adjacency, to: Way): void {
+    this.#moves.inc({ to });
+    const between = `between this node and ${peer} (${address})`;
+    if (to === "direct") this.#log.info(`pods' addresses pass ${between}, so the route is now direct`);
+    else {
+      const message = `pods' addresses stopped passing ${between}, so that traffic now takes the tunnel`;
+      this.#warn(
+        "DirectPathFailed",
+        `${message}; if that is not meant, look for an address filter on the network of ${link}`,
+      );
+    }
   }
 
   filtered(outcome: Outcome): void {

@@ -63,4 +63,7 @@ export class Publisher {
   }
 }
 
-const withoutUsage = (report: Report): object => ({ ...report, blocks: report.blocks.map(({ cidr }) => cidr) });
+/** One fault can change every node's paths and problems at once, so those wait their turn too. */
+function withoutUsage(report: Report): object {
+  return { ...report, paths: undefined, problems: undefined, blocks: report.blocks.map(({ cidr }) => cidr) };
+}

@@ -12,8 +12,11 @@ export interface Standing {
 
 export const READY: Condition = { unavailable: false, reason: "PodwireReady", message: "podwire serves pods here" };
 
-export function reportOf({ uplinks, mode }: Site, { report }: Decision): Report {
-  return { version: 1, addresses: uplinks.map(nodeAddress), mode, ...report };
+type Health = Pick<Report, "probes" | "paths" | "problems">;
+
+export function reportOf({ uplinks, mode }: Site, { report }: Decision, { probes, paths, problems }: Health): Report {
+  const health = { probes: probes || undefined, paths, problems: problems?.length ? problems : undefined };
+  return { version: 1, addresses: uplinks.map(nodeAddress), mode, ...health, ...report };
 }
 
 export function canServePods({ leases }: Decision): boolean {

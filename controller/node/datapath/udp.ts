@@ -1,0 +1,54 @@
+// UDP sockets with options that Node does not offer.
+import { createSocket, type Socket } from "node:dgram";
+import { closeSync } from "node:fs";
+import type { Address, Family } from "@podwire/shared/ip";
+import { bind, setsockopt, socket } from "@podwire/shared/system/libc";
+
+export interface UdpOptions {
+  /** Without it, the kernel chooses. */
+  from?: Address;
+  /** `from` need not be an address of the host. It needs CAP_NET_ADMIN. */
+  transparent?: boolean;
+  /** The index of the only link to send by. */
+  link?: number;
+  /** Forbids fragments, and ignores what the kernel has learnt of the path's MTU. */
+  whole?: boolean;
+}
+
+const SOCK_DGRAM = 2;
+const SOCK_CLOEXEC = 0x80000;
+const SOL_SOCKET = 1;
+const SO_BINDTOIFINDEX = 62;
+const PMTUDISC_PROBE = 3;
+/** AF_INET, SOL_IP, IP_MTU_DISCOVER, IP_TRANSPARENT and struct sockaddr_in, and their like for IPv6. */
+const OF_FAMILY = {
+  4: { domain: 2, level: 0, mtuDiscover: 10, transparent: 19, addressAt: 4, sockaddrBytes: 16 },
+  6: { domain: 10, level: 41, mtuDiscover: 23, transparent: 75, addressAt: 8, sockaddrBytes: 28 },
+};
+
+export function openUdp(family: Family, { from, transparent, link, whole }: UdpOptions): Socket {
+  const names = OF_FAMILY[family];
+  const local = Buffer.alloc(names.sockaddrBytes);
+  local.writeUInt16LE(names.domain);
+  local.set(from?.toBytes() ?? [], names.addressAt);
+  const fd = socket(names.domain, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  try {
+    if (whole) setsockopt(fd, names.level, names.mtuDiscover, PMTUDISC_PROBE);
+    if (transparent) setsockopt(fd, names.level, names.transparent, 1);
+    if (link) setsockopt(fd, SOL_SOCKET, SO_BINDTOIFINDEX, link);
+    bind(fd, local);
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+  return createSocket(`udp${family}`).bind({ fd });
+}
+
+/** Sends one datagram from a new socket, and so from a port that no stateful filter has seen. */
+export async function sendDatagram(to: Address, port: number, data: Buffer, options: UdpOptions): Promise<void> {
+  const udp = openUdp(to.family, options);
+  await new Promise<void>((resolve, reject) => {
+    udp.on("error", reject);
+    udp.send(data, port, String(to), (error) => (error ? reject(error) : resolve()));
+  }).finally(() => udp.close());
+}
