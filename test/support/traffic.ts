@@ -74,6 +74,7 @@ export function listenUdp(namespace: Namespace, port: number, scope = namespace.
 /** Sends one datagram, from `localPort` if that is given, and waits for no answer. */
 export async function sendUdp(from: Namespace, address: string, port: number, data: string | Buffer, localPort = 0) {
   const socket = bindUdp(from.path, isIPv6(address) ? 6 : 4, localPort);
+  socket.setBroadcast(true);
   await new Promise<void>((resolve, reject) => {
     socket.send(data, port, address, (error) => (error ? reject(error) : resolve()));
   }).finally(() => socket.close());

@@ -38,6 +38,13 @@ test("pods reach pods and the outside, and hostPorts reach pods", async () => {
   await expectPodTraffic(cluster, pods);
 });
 
+test("on an open switch the routes are direct, and there is no tunnel", async () => {
+  for (const [index, { namespace }] of cluster.nodes.entries()) {
+    expect((await namespace.ipJson(`route get ${pods[1 - index].addresses[0]}`))[0].dev).toBe("eth0");
+    expect(await namespace.ipJson("link show type vxlan")).toEqual([]);
+  }
+});
+
 test("Services and NodePorts reach pods", () => expectServiceTraffic(cluster, pods));
 
 test("status, whois and doctor work in an agent's container, and find nothing wrong", async () => {

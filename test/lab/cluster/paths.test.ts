@@ -178,6 +178,8 @@ test("tunnel packets are accepted only from peers", async () => {
   await send(lab.pods[2], "from a pod of a peer");
   await send(lab.pods[2], "from a pod that is masqueraded as a peer", "192.168.1.200");
   for (const pod of [lab.pods[0], lab.pods[2]]) await send(pod, "through a Service", "10.96.0.11", 53);
+  for (const group of ["255.255.255.255", "224.0.0.1"]) await send(lab.pods[0], `from a pod to ${group}`, group);
+  for (const group of ["192.168.1.255", "224.0.0.1"]) await send(b.namespace, `from the link to ${group}`, group);
   await send(c.namespace, "from a peer");
   await eventually(() => expect(heard).toEqual([`${source} from a peer`]));
 });

@@ -1,4 +1,5 @@
 // What other software and the host's own configuration do to the links, ports and tables that podwire uses.
+
 import { beforeAll, expect, test } from "vitest";
 import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
 import {
@@ -12,6 +13,8 @@ import {
   testScope,
   veth,
 } from "../../support/index.ts";
+import { probe } from "../../support/traffic.ts";
+import { podwireJson } from "../cli/operator.ts";
 import { addEchoPod, allReach, reaches, startThree, type Three } from "../cluster/lab.ts";
 import { DENY_ALL, putPolicy, remove, startPod } from "../policy/objects.ts";
 
@@ -95,7 +98,7 @@ test("a node-local DNS cache, whose traffic is untracked, answers a pod that den
   await reaches(pod, cache, pod.addresses[0], { port });
 });
 
-test("a hostPort works where the portmap plugin left a rule for a pod that is gone", async () => {
+test("doctor names the rule that the portmap plugin left for a hostPort, and its remedy works", async () => {
   const node = await lab.addNode("migrated");
   const iptables = (rule: string) => node.namespace.run(["iptables-nft", "-t", "nat", ...rule.split(" ")]);
   await iptables("-N CNI-HOSTPORT-DNAT");
@@ -104,6 +107,12 @@ test("a hostPort works where the portmap plugin left a rule for a pod that is go
   await node.startAgent();
   const portMappings = [{ hostPort: 8080, containerPort: ECHO_PORT, protocol: "tcp" }];
   await addEchoPod(node, "ingress", { runtimeConfig: { portMappings } });
+  await expect(
+    probe(lab.outside.namespace, "tcp", node.addresses[0], { port: 8080, timeoutMs: 300 }),
+  ).rejects.toThrow();
+  const { problem, remedy } = (await podwireJson(node, "doctor")).findings.find(({ check }) => check === "host-ports");
+  expect(problem).toContain("port 8080 to 10.42.0.9");
+  await iptables(remedy.split("iptables -t nat ")[1]);
   await reaches(lab.outside.namespace, node.addresses[0], lab.outside.addresses[0], { port: 8080 });
 });
 

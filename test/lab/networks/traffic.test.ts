@@ -3,6 +3,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { bindUdp } from "../../../controller/demo/sockets.ts";
 import { SETTINGS } from "../../../controller/settings/table.ts";
 import { echoServer, eventually, Namespace, probe, suiteScope, testScope, veth } from "../../support/index.ts";
+import { sendUdp } from "../../support/traffic.ts";
 import { settingsInAlias, startGuest } from "./guest.ts";
 import { addressesOn, expectTraffic, linksIn } from "./inspect.ts";
 import { expectIsolation } from "./isolation.ts";
@@ -85,6 +86,25 @@ test.each(["routed", "bridged"])("a process that holds a TAP on a %s network tal
 });
 
 describe("a routed network", () => {
+  test("keeps its rules ahead of a VPN's, for pods that start while the agent is away too", async () => {
+    const { namespace } = lab.a;
+    const ip = (line: string) => Promise.all(["-4", "-6"].map((v) => namespace.run(["ip", v, ...line.split(" ")])));
+    const priorities = async () => new Set((await ip("rule show")).join("\n").match(/\d+(?=:.* lookup 1120)/g));
+    await namespace.ip(...Object.values(pool(80)).map((range) => `route add blackhole ${range} table 52`));
+    await ip("rule add priority 5270 lookup 52");
+    await eventually(async () => expect(await priorities()).toEqual(new Set(["5268"])));
+    await lab.a.agent().stop();
+    const pod = await lab.join(lab.a, "under-vpn", "routed");
+    expect(await priorities()).toEqual(new Set(["5268"]));
+    await expectTraffic(pod, pod.extra, pods.routed[1].extra);
+    const before = (await ip("rule show")).join("").match(/lookup 1120/g).length;
+    await pod.del();
+    expect((await ip("rule show")).join("").match(/lookup 1120/g)).toHaveLength(before - 2);
+    await ip("rule delete priority 5270 lookup 52");
+    await lab.a.startAgent();
+    await eventually(async () => expect(await priorities()).toEqual(new Set(["29000"])));
+  });
+
   test("takes a route to the member that it names, from either node, with the MTU that is set", async () => {
     const router = pods.routed[1];
     await router.ip("address add 198.51.100.1/32 dev lo");
@@ -127,13 +147,14 @@ describe("a bridged network", () => {
       host: lab.outside.namespace,
       node: lab.a.namespace,
     };
-    for (const [name, { path }] of Object.entries(senders)) {
-      const socket = bindUdp(path, 4);
-      const packet = tunnelled(numbers.bridged, pods.bridged[0].extra[0], far.extra[0], 7010, name);
-      await new Promise((sent) => socket.send(packet, VXLAN_PORT, lab.b.addresses[0], sent));
-      socket.close();
-    }
+    const send = (from: Namespace, to: string, text: string) =>
+      sendUdp(from, to, VXLAN_PORT, tunnelled(numbers.bridged, pods.bridged[0].extra[0], far.extra[0], 7010, text));
+    for (const to of ["255.255.255.255", "224.0.0.1"]) await send(pods.routed[1], to, `pod to ${to}`);
+    await send(lab.router, "192.168.2.255", "host to the subnet");
+    for (const [name, from] of Object.entries(senders)) await send(from, lab.b.addresses[0], name);
     await eventually(() => expect(heard).toEqual(["node"]));
+    const entries = await lab.b.namespace.run(["bridge", "fdb", "show", "dev", `pw-vx${numbers.bridged}`]);
+    expect(new Set(entries.match(/(?<= dst )\S+/g))).toEqual(new Set([lab.a.addresses[0]]));
   });
 
   test("reaches a gateway behind a node's own interface, once the node no longer uses that", async () => {

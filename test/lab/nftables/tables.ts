@@ -1,5 +1,7 @@
 // Tables to load: podwire's own, with an element in each set, and one with every other form that the compiler knows.
+import { Address, Prefix } from "@podwire/shared/ip";
 import { networksTable } from "../../../controller/networks/node/firewall.ts";
+import { NODE_MARK } from "../../../controller/node/datapath/tunnel.ts";
 import { firewallTable } from "../../../controller/node/firewall/table.ts";
 import type { Table } from "../../../controller/node/nftables/table.ts";
 import { compile } from "../../../controller/policy/compile/compile.ts";
@@ -31,9 +33,18 @@ function filled(table: Table): Table {
   return { ...table, sets: Object.fromEntries(sets) };
 }
 
-const datapath = { peers: [], ranges: [], own: { tunnels: [{}] }, site: { pooled: [], uplinks: [] } };
+/** A node that needs every rule. */
+const addresses = ["192.0.2.1", "2001:db8::1"].map(Address.parse);
+const datapath = {
+  peers: [{ hosts: [], senders: [], strays: [], adjacencies: [{ probe: {} }] }],
+  ranges: [],
+  own: { tunnels: [{}], rules: [{ mark: NODE_MARK }] },
+  site: { pooled: [], uplinks: addresses.map((address) => ({ address })) },
+};
+const exits = addresses.map((source) => ({ link: 1, source, subnets: [Prefix.of(source, 24)] }));
+const host = { exits, localPorts: [32768, 60999], ipvs: [] };
 
-export const FIREWALL = filled(firewallTable(datapath, [], { noMasquerade: [], vxlanPort: 4789 }));
+export const FIREWALL = filled(firewallTable(datapath, host, [], { noMasquerade: [], vxlanPort: 4789 }));
 export const POLICY = filled(compile([], [], () => undefined).table);
 export const NETWORKS = filled(networksTable([], 4789));
 
