@@ -13,7 +13,6 @@ import {
   testScope,
   veth,
 } from "../../support/index.ts";
-import { probe } from "../../support/traffic.ts";
 import { podwireJson } from "../cli/operator.ts";
 import { addEchoPod, allReach, reaches, startThree, type Three } from "../cluster/lab.ts";
 import { DENY_ALL, putPolicy, remove, startPod } from "../policy/objects.ts";
