@@ -56,7 +56,7 @@ const NFT_NAT = { SNAT: 0, DNAT: 1 };
 const NF_NAT_RANGE = { PROTO_SPECIFIED: 0x2, PROTO_RANDOM_FULLY: 0x10 };
 const LOG_GROUP = integer("group", 0, 2, "network");
 /** An address, in brackets if it is IPv6, and then ports. */
-const WITH_PORTS = /^(?:([\d.]+)|\[(.+)\]):(.+)$/;
+const WITH_PORTS = /^(?:(\d+\.[\d.]+)|\[(.+)\]):(.+)$/;
 const LONGEST_SELECTOR_WORDS = Math.max(...Object.keys(SELECTORS).map((name) => name.split(" ").length));
 const WORD = /"[^"]*"|@th,\d+,\d+|[{},]|[^\s{},]+/g;
 
