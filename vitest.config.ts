@@ -10,7 +10,17 @@ export default defineConfig({
           testTimeout: 60_000,
         },
       },
-      { test: { name: "lab", include: ["test/lab/**/*.test.ts"], testTimeout: 120_000, hookTimeout: 120_000 } },
+      {
+        test: {
+          name: "lab",
+          include: ["test/lab/**/*.test.ts"],
+          testTimeout: 120_000,
+          hookTimeout: 120_000,
+          // These mostly wait for timers and packets.
+          maxWorkers: 3,
+          sequence: { groupOrder: 1 },
+        },
+      },
       {
         test: {
           name: "kube",
@@ -19,7 +29,7 @@ export default defineConfig({
           hookTimeout: 300_000,
           // A cluster test mostly waits for Kubernetes, but more than two at once starve a small machine.
           maxWorkers: 2,
-          sequence: { groupOrder: 1 },
+          sequence: { groupOrder: 2 },
           globalSetup: "test/kube/harness/global-setup.ts",
         },
       },
