@@ -31,7 +31,6 @@ const namespaceWitness: Witness = {
     return netns !== undefined && !isNamespace(netns);
   },
   dismantle() {},
-  forget() {},
 };
 
 const open: OpenStore = ({ input }) => {

@@ -16,7 +16,7 @@ const details = {
 
 function setUp() {
   const stateDir = testScope().tempDir();
-  const witness = { list: () => [], isDead: () => false, dismantle() {}, forget() {} };
+  const witness = { list: () => [], isDead: () => false, dismantle() {} };
   const store = new AddressStore({ name: "pods", stateDir }, witness);
   const add = (address, more = {}) =>
     store.transaction((transaction) =>

@@ -34,8 +34,6 @@ export interface Witness {
   dismantle(key: string): void;
   /** Absent where the allocations' traffic is not tracked. */
   conntrack?: Conntrack;
-  /** Never called. */
-  forget?(): void;
 }
 
 /** The kernel's table of tracked connections. */

@@ -91,7 +91,9 @@ export function wirePods(attachments: Attachment[], { site, ranges }: Datapath):
   const sources = sourcesAt(site);
   const all = attachments.flatMap(({ key, addresses }) => addresses.map((address) => ({ device: key, address })));
   return {
-    podLinks: attachments.map(({ key }) => key),
+    podLinks: attachments.map(({ key: name, addresses, details }) => {
+      return { name, families: addresses.map(({ family }) => family), routesLocalnet: Boolean(details.ports?.length) };
+    }),
     routes: all.flatMap(({ device, address }) => routesToPod(address, sources).map((route) => ({ ...route, device }))),
     addresses: all.flatMap(({ device, address }) => {
       const range = ranges.find(({ cidr }) => cidr.contains(address));

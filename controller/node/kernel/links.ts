@@ -1,3 +1,4 @@
+import { hostEndSysctls } from "@podwire/cni";
 import { TUNNEL_LINK } from "@podwire/shared/contracts/marks";
 import { addVxlan, deleteLink, type Link, setLink } from "@podwire/shared/netlink/link";
 import { checksumOffload, setChecksumOffload } from "@podwire/shared/system/offload";
@@ -12,11 +13,13 @@ const change = (state: Change["state"], object: string, remedy: Change["remedy"]
 export const links: Kind = (host, desired) => {
   const tunnels = desired.flatMap(({ tunnels = [] }) => tunnels);
   const stale = host.links.has(TUNNEL_LINK) && !tunnels.some(({ name }) => name === TUNNEL_LINK);
-  const down = desired.flatMap(({ podLinks = [] }) => podLinks).filter((name) => host.links.get(name)?.up === false);
+  const down = desired
+    .flatMap(({ podLinks = [] }) => podLinks)
+    .filter(({ name }) => host.links.get(name)?.up === false);
   return [
     ...(stale ? [change("stale", `link ${TUNNEL_LINK}`, [deleteLink(TUNNEL_LINK)])] : []),
     ...tunnels.flatMap((tunnel) => compareTunnel(tunnel, host.links.get(tunnel.name))),
-    ...down.map((name) => change("different", `link ${name}`, [setLink(name, { up: true })])),
+    ...down.map(({ name }) => change("different", `link ${name}`, [setLink(name, { up: true })])),
   ];
 };
 
@@ -32,9 +35,18 @@ export const linkSettings: Kind = ({ links, sysctlDir }, desired) =>
         : [change("different", `checksum offload of ${name}`, () => setChecksumOffload(name, offload))]),
     ]);
 
+export const podSysctls: Kind = ({ links, sysctlDir }, desired) =>
+  desired
+    .flatMap(({ podLinks = [] }) => podLinks)
+    .filter(({ name }) => links.has(name))
+    .flatMap((end) => compareSysctls(sysctlDir, hostEndSysctls(sysctlDir, end)));
+
 export function compareSysctls(sysctlDir: string, sysctls: Sysctls): Change[] {
+  // Turning on ip_forward turns on every link's forwarding.
+  const followsHost = (path: string): boolean =>
+    path.endsWith("/forwarding") && readSysctl(sysctlDir, "ipv4/ip_forward") === "0";
   return Object.entries(sysctls)
-    .filter(([path, value]) => (readSysctl(sysctlDir, path) ?? value) !== value)
+    .filter(([path, value]) => (readSysctl(sysctlDir, path) ?? value) !== value && !followsHost(path))
     .map(([path, value]) => change("different", `sysctl ${path}`, () => applySysctls(sysctlDir, { [path]: value })));
 }
 

@@ -3,14 +3,14 @@ import { hasCode } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import { addresses } from "./addresses.ts";
 import { type Change, Host, type Kind } from "./kind.ts";
-import { linkSettings, links } from "./links.ts";
+import { linkSettings, links, podSysctls } from "./links.ts";
 import { neighbours } from "./neighbours.ts";
 import { routes } from "./routes.ts";
 import { rules } from "./rules.ts";
 import type { Wiring } from "./wiring.ts";
 
 /** Each may depend on those before it. */
-const KINDS: Kind[] = [links, linkSettings, addresses, neighbours, routes, rules];
+const KINDS: Kind[] = [links, linkSettings, podSysctls, addresses, neighbours, routes, rules];
 /** Those that a peer's wiring holds. */
 const PEER_KINDS: Kind[] = [neighbours, routes];
 

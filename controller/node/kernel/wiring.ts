@@ -1,3 +1,4 @@
+import type { HostEnd } from "@podwire/cni";
 import type { Address, Mac } from "@podwire/shared/ip";
 import type { Vxlan } from "@podwire/shared/netlink/link";
 import type { Neighbour } from "@podwire/shared/netlink/neighbour";
@@ -18,7 +19,7 @@ export interface Tunnel {
 /** Kernel objects that should exist. Links go by name, since one that is made again gets a new index. */
 export interface Wiring {
   tunnels?: Tunnel[];
-  podLinks?: string[];
+  podLinks?: HostEnd[];
   addresses?: { device: string; address: Address }[];
   neighbours?: (Omit<Neighbour, "link"> & { device: string })[];
   routes?: (Omit<Route, "link"> & { device?: string })[];

@@ -16,6 +16,7 @@ import {
   suiteScope,
   testScope,
 } from "../../support/index.ts";
+import { listing } from "../../support/nftables.ts";
 import { addEchoPod, allReach, logs, reaches, startThree, type Three } from "./lab.ts";
 
 const scope = suiteScope();
@@ -120,9 +121,9 @@ test.for([
   "insert rule inet podwire forwarding drop",
   "add table inet podwire { flags dormant; }",
 ])("F2: after nft %s, every rule returns", async (command) => {
-  const before = await ownTable();
+  const before = await listing(a.namespace);
   await nft(a.namespace, command);
-  await eventually(async () => expect(await ownTable()).toBe(before), 40_000);
+  await eventually(async () => expect(await listing(a.namespace)).toEqual(before), 40_000);
   await reaches(lab.pods[0], lab.outside.addresses[0], a.addresses[0]);
   await reaches(lab.outside.namespace, a.addresses[0], lab.outside.addresses[0], { port: 8080 });
   await allReach(lab.pods);

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { echoServer, eventually, Namespace, probe, testScope } from "../../support/index.ts";
+import { addEchoPod, allReach, startLab } from "../cluster/lab.ts";
 import { settingsInAlias, startGuest } from "../networks/guest.ts";
 import { addressesOn, expectTraffic } from "../networks/inspect.ts";
 import { startNetworkLab } from "../networks/lab.ts";
@@ -53,6 +54,16 @@ test("both interfaces of a hardened pod work, and its other links stay hardened"
   for (const owner of ["other", "default"]) {
     expect(["arp_ignore", "arp_filter"].map((name) => pod.sysctl(`ipv4/conf/${owner}/${name}`))).toEqual(["8", "1"]);
   }
+});
+
+test("the agent undoes what a pattern of systemd-sysctl does to a new veth", async () => {
+  const node = await (await startLab(testScope())).startNode("a");
+  const [a, b] = [await addEchoPod(node, "a"), await addEchoPod(node, "b")];
+  await node.agent().stop();
+  setSysctls(node.namespace, [a.veth], { ipv4: { forwarding: 0 }, ipv6: { disable_ipv6: 1 } });
+  await expect(probe(a, "tcp", b.addresses[0], { timeoutMs: 300 })).rejects.toThrow();
+  await node.startAgent();
+  await allReach([a, b]);
 });
 
 test("pods and TAPs talk over each type of Network between hardened nodes", async () => {
