@@ -10,7 +10,7 @@ import type { Pod } from "../store/record.ts";
 import type { Transaction } from "../store/store.ts";
 import { retireEarlier } from "../verbs/repeat.ts";
 import type { PodNamespace } from "../wiring/pod-namespace.ts";
-import { readNotice, type Terms } from "./notice.ts";
+import { type NetworkConfig, readNetworksConfig } from "./config.ts";
 import { aliasFor, keyOf, type Owner, openNetworkStore } from "./store.ts";
 import { removeTap } from "./tap.ts";
 import { wire } from "./wiring.ts";
@@ -61,7 +61,7 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
     details,
     supply(transaction) {
       // The agent may have failed to set the network up while this call waited for it.
-      const { closed, terms: now } = readNotice(stateDir)?.networks.find(({ name }) => name === network) ?? {};
+      const { closed, terms: now } = readNetworksConfig(stateDir)?.networks.find(({ name }) => name === network) ?? {};
       if (closed) throw new CniError(CODE.tryAgain, `network ${network} ${closed}`, "See podwire get networks.");
       // A bridge would not refuse an address whose record is lost, as a routing table does.
       transaction.recover();
@@ -86,7 +86,7 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
 type Offer = Pick<Supply, "cooldownMs" | "shortage"> & { groups: Group[] };
 
 /** The agent opens a network once its devices are there, and closes it before they go. */
-function isOpen({ pool }: Terms, transaction: Transaction): boolean {
+function isOpen({ pool }: NetworkConfig, transaction: Transaction): boolean {
   return transaction.readLeases()?.pools.some(({ name }) => name === pool) === true;
 }
 
@@ -103,7 +103,12 @@ function blocksFor({ network, terms }: Admitted, transaction: Transaction): Offe
   };
 }
 
-function endFor(key: string, { network, terms }: Admitted, ends: Terms["ends"], transaction: Transaction): Offer {
+function endFor(
+  key: string,
+  { network, terms }: Admitted,
+  ends: NetworkConfig["ends"],
+  transaction: Transaction,
+): Offer {
   const only = (address: Address): Group => {
     const subnet = Prefix.of(address);
     return { stretches: [{ subnet, first: address, last: address, gateway: address.add(-1) }], canGrow: true };

@@ -15,8 +15,8 @@ import { annotationOf, readWish } from "../protocol/runtime-config.ts";
 import { drifted } from "../verbs/check.ts";
 import { isNewerThanCall, readValidAttachments } from "../verbs/gc.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
+import { readNetworksConfig } from "./config.ts";
 import { announce, type Joiner, join } from "./join.ts";
-import { readNotice } from "./notice.ts";
 import { keyOf, type Owner, openNetworkStore, release, storedNetworks } from "./store.ts";
 import { isTapOf } from "./tap.ts";
 import { awaitAdmission, NETWORK_NAME, parseAnnotation, type Wish } from "./wishes.ts";
@@ -66,7 +66,7 @@ export const alone: Role = {
   GC: (call) => gc(call, true),
   async STATUS(call) {
     const { network } = configured(call);
-    const known = readNotice(readNetwork(call.input, call.input).stateDir)?.networks.find(
+    const known = readNetworksConfig(readNetwork(call.input, call.input).stateDir)?.networks.find(
       ({ name }) => name === network,
     );
     if (known?.terms) return undefined;

@@ -15,9 +15,9 @@ import type { Outcome } from "../protocol/result.ts";
 import { hostRoute } from "../wiring/attach.ts";
 import type { PodNamespace } from "../wiring/pod-namespace.ts";
 import { configurePodEnd } from "../wiring/sysctls.ts";
+import type { NetworkConfig } from "./config.ts";
 import { memberSysctls, rulesFor } from "./host-end.ts";
 import { bridgeName, macNamed, macOf, routedGateway, tunnelName } from "./marks.ts";
-import type { Terms } from "./notice.ts";
 import { addTap } from "./tap.ts";
 import type { Admitted } from "./wishes.ts";
 
@@ -96,7 +96,7 @@ function routeTo(link: number, address: Address, mac: Mac, table: number): Reque
   ];
 }
 
-function configure(link: number, { type, number }: Terms, { ips, routes }: Outcome, hostMac: Mac): Request[] {
+function configure(link: number, { type, number }: NetworkConfig, { ips, routes }: Outcome, hostMac: Mac): Request[] {
   const routed = type === "routed";
   return [
     ...ips.map(({ address, length }) => addAddress({ link, address, prefix: Prefix.of(address, length) })),

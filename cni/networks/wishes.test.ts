@@ -2,8 +2,8 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { Address } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
 import { testScope } from "../../test/support/index.ts";
+import { readNetworksConfig } from "./config.ts";
 import { macNamed, macOf } from "./marks.ts";
-import { readNotice } from "./notice.ts";
 import sample from "./notice-v1.json" with { type: "json" };
 import { aliasFor, keyOf } from "./store.ts";
 import { awaitAdmission, parseAnnotation } from "./wishes.ts";
@@ -39,7 +39,7 @@ test.each([
 
 // Pods and peers outlive an upgrade. Add samples; never change one.
 test("a notice of the first format reads whole, and what is derived from an attachment never changes", () => {
-  expect(JSON.parse(JSON.stringify(readNotice(stateWith(sample).stateDir)))).toEqual(sample);
+  expect(JSON.parse(JSON.stringify(readNetworksConfig(stateWith(sample).stateDir)))).toEqual(sample);
   expect(keyOf("patch", { config: ":attach", containerId: "netns-4026543439", ifname: "" })).toBe("pwdtvc25c8sdcr");
   expect(String(macNamed("pwdtvc25c8sdcr"))).toBe("06:de:02:7e:05:d6");
   expect(String(macOf([Address.parse("fd00::2"), Address.parse("10.81.0.2")]))).toBe("0a:58:0a:51:00:02");

@@ -3,7 +3,7 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { CniError, CODE } from "../protocol/errors.ts";
 import { badRequest } from "../protocol/runtime-config.ts";
 import type { Pod } from "../store/record.ts";
-import { type Notice, readNotice, type Terms } from "./notice.ts";
+import { type NetworkConfig, type NetworksConfig, readNetworksConfig } from "./config.ts";
 
 export interface Wish {
   network: string;
@@ -12,13 +12,13 @@ export interface Wish {
   tap?: boolean;
 }
 
-export type Admitted = Wish & { terms: Terms };
+export type Admitted = Wish & { terms: NetworkConfig };
 
 export const NETWORK_NAME = /^[a-z0-9]([-a-z0-9]{0,30}[a-z0-9])?$/;
 export const INTERFACE_NAME = /^(?!\.\.?$)[\w.-]{1,15}$/;
-const MOST_NETWORKS = 16;
+const MAX_NETWORKS = 16;
 /** For the agent to hear of a Network or a pod that has just been made. */
-const PATIENCE_MS = 3000;
+const TIMEOUT_MS = 3000;
 const POLL_MS = 50;
 
 /** Reads `NAME[@INTERFACE][:tap]`, with commas or spaces between. */
@@ -26,7 +26,7 @@ export function parseAnnotation(text: string): Wish[] {
   const refuse = (why: string): CniError =>
     badRequest(`${ANNOTATION.networks} ${why}`, 'List networks as NAME[@INTERFACE][:tap], such as "blue, red@data0".');
   const entries = text.split(/[\s,]+/).filter(Boolean);
-  if (entries.length > MOST_NETWORKS) throw refuse(`names more than ${MOST_NETWORKS} networks`);
+  if (entries.length > MAX_NETWORKS) throw refuse(`names more than ${MAX_NETWORKS} networks`);
   const wishes = entries.map((entry): Wish => {
     const [, name = "", ifname, tap] = /^([^@:]*)(?:@([^:]*))?(:tap)?$/i.exec(entry) ?? [];
     const network = name.toLowerCase();
@@ -48,18 +48,18 @@ export async function awaitAdmission(
 ): Promise<Admitted[]> {
   for (let waited = 0; ; waited += POLL_MS) {
     try {
-      const notice = readNotice(stateDir);
+      const notice = readNetworksConfig(stateDir);
       const selected = selectable && notice && pod ? selecting(notice, pod) : [];
       const more = selected.filter((name) => !wishes.some(({ network }) => network === name));
       return [...wishes, ...more.map((network) => ({ network }))].map((wish) => admit(notice, wish, pod));
     } catch (error) {
-      if (!(error instanceof CniError && error.code === CODE.tryAgain) || waited >= PATIENCE_MS) throw error;
+      if (!(error instanceof CniError && error.code === CODE.tryAgain) || waited >= TIMEOUT_MS) throw error;
     }
     await new Promise((resolve) => setTimeout(resolve, POLL_MS));
   }
 }
 
-function selecting({ networks, pods }: Notice, { namespace, name, uid }: Pod): string[] {
+function selecting({ networks, pods }: NetworksConfig, { namespace, name, uid }: Pod): string[] {
   const decider = networks.find(({ selects, namespaces }) => selects && namespaces?.includes(namespace));
   if (!decider) return [];
   const seen = pods.find((entry) => entry.pod === `${namespace}/${name}` && (!uid || entry.uid === uid));
@@ -68,7 +68,7 @@ function selecting({ networks, pods }: Notice, { namespace, name, uid }: Pod): s
   throw new CniError(CODE.tryAgain, message, "Check the podwire agent on this node.");
 }
 
-function admit(notice: Notice | undefined, wish: Wish, pod: Pod | undefined): Admitted {
+function admit(notice: NetworksConfig | undefined, wish: Wish, pod: Pod | undefined): Admitted {
   const { namespaces, terms, closed } = notice?.networks.find(({ name }) => name === wish.network) ?? {};
   if (pod && namespaces && !namespaces.includes(pod.namespace)) {
     const message = `namespace ${pod.namespace} may not join network ${wish.network}`;

@@ -1,11 +1,11 @@
 import { decodeText } from "@podwire/shared/system/text";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { readRanges, readRoutes } from "../addresses/ipam-config.ts";
 import { readMtu, readNetwork, readSubnets, refuseForeignKeys } from "./config.ts";
 import { readArguments, readAttachment } from "./environment.ts";
 import { CniError, errorObject } from "./errors.ts";
 import { decodeInput } from "./input.ts";
-import { readRanges, readRoutes } from "./ipam-config.ts";
 import { formatResult, readDns, readPreviousResult } from "./result.ts";
 import { readBandwidth, readPortMappings, readWish } from "./runtime-config.ts";
 

@@ -8,7 +8,7 @@ import { decodeJson, detailsSchema } from "./record.ts";
 import type { Allocation } from "./store.ts";
 
 /** No whole line is shorter. A failed parse is dear, and a damaged file can hold millions of scraps. */
-const SHORTEST_LINE = 80;
+const MIN_LINE = 80;
 
 /** An allocation of the present or the past. */
 export interface Holding extends Allocation {
@@ -74,7 +74,7 @@ function historyOf(stateDir: string, network: string): (Holding | undefined)[] {
   const path = `${historyDirectory(stateDir)}/${network}.jsonl`;
   const lines = [`${path}.1`, path].flatMap((file) => (readIfPresent(file) ?? "").split("\n")).filter(Boolean);
   return lines.map((line) => {
-    const entry = line.length < SHORTEST_LINE ? undefined : decodeJson(checked, line);
+    const entry = line.length < MIN_LINE ? undefined : decodeJson(checked, line);
     return entry && { ...entry, network };
   });
 }

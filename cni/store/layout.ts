@@ -3,7 +3,7 @@ import { bootId } from "@podwire/shared/system/boot";
 import type { Network } from "../protocol/config.ts";
 
 const FORMAT = "v1";
-const LONGEST_NAME = 48;
+const MAX_NAME = 48;
 
 /** The directory that holds every network's store. */
 export const storesDirectory = (stateDir: string): string => `${stateDir}/${FORMAT}`;
@@ -13,7 +13,7 @@ export const networksDirectory = (stateDir: string): string => `${stateDir}/netw
 
 /** A network's name may be of any length; a file's name and a link's alias may not. */
 export function shortName(name: string): string {
-  return name.length <= LONGEST_NAME ? name : `${name.slice(0, 32)}+${digest(name).toString(32)}`;
+  return name.length <= MAX_NAME ? name : `${name.slice(0, 32)}+${digest(name).toString(32)}`;
 }
 
 /**

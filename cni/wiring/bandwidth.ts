@@ -9,7 +9,7 @@ const PLACEHOLDER_BURST = 2 ** 31 - 1;
 const BURST_SECONDS = 0.02;
 const QUEUE_SECONDS = 0.05;
 /** The kernel hands over up to this much as one packet, and a shorter queue would drop the end of each. */
-const LARGEST_SEGMENT = 64 * 1024;
+const MAX_SEGMENT = 64 * 1024;
 const ETHERNET_HEADER = 14;
 /** Too small for IPv6, so the kernel gives the shaper no address and no routes. Redirected packets are not held to it. */
 const SHAPER_MTU = 1279;
@@ -38,5 +38,5 @@ function bucketFor(limit: Limit, mtu: number): Bucket {
   const asked = limit.burst > 0 && limit.burst < PLACEHOLDER_BURST ? limit.burst / 8 : rate * BURST_SECONDS;
   // A packet that is larger than the bucket would never pass.
   const burst = Math.ceil(Math.max(asked, 2 * (mtu + ETHERNET_HEADER)));
-  return { rate, burst, queue: Math.ceil(Math.max(rate * QUEUE_SECONDS, 2 * LARGEST_SEGMENT)) };
+  return { rate, burst, queue: Math.ceil(Math.max(rate * QUEUE_SECONDS, 2 * MAX_SEGMENT)) };
 }

@@ -1,8 +1,8 @@
 import { messageOf } from "@podwire/shared/system/text";
 import { CommanderError } from "commander";
+import { UsageError } from "../config/usage-error.ts";
+import { Unanswered } from "./cluster/unanswered.ts";
 import { createProgram, errorLine } from "./program.ts";
-import { Unanswered } from "./unanswered.ts";
-import { UsageError } from "./usage-error.ts";
 
 const FAILED = 1;
 const MISUSED = 2;

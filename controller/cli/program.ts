@@ -1,7 +1,7 @@
 import { Command } from "commander";
 import manifest from "../../package.json" with { type: "json" };
-import { demoCommand } from "../demo/command.ts";
 import { attachCommand, detachCommand } from "./attach/command.ts";
+import { demoCommand } from "./demo/command.ts";
 import { doctorCommand } from "./doctor/command.ts";
 import { explainCommand } from "./explain/command.ts";
 import { ipCommand } from "./ip/command.ts";

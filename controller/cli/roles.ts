@@ -1,12 +1,12 @@
 import { Command, Option } from "commander";
-import type { Sources } from "../settings/settings.ts";
-import { defaultOf, flagOf, type Role, settingsOf } from "../settings/table.ts";
+import type { Sources } from "../config/index.ts";
+import { defaultOf, flagOf, type Role, settingsOf } from "../config/table.ts";
+import { stopSignal, untilStopped } from "../runtime/stop-signal.ts";
 import { type OutputOptions, outputOption, printable, report } from "./output/index.ts";
-import { stopSignal, untilStopped } from "./stop-signal.ts";
 
 type Flags = Sources["flags"];
 
-const loadSettings = () => import("../settings/settings.ts");
+const loadSettings = () => import("../config/index.ts");
 
 export function controllerCommand(): Command {
   return roleCommand("controller", "--cluster-cidr 10.244.0.0/16,fd00:10:244::/56")
@@ -14,7 +14,7 @@ export function controllerCommand(): Command {
     .action(async (flags: Flags) => {
       const signal = stopSignal();
       const settings = (await loadSettings()).controllerSettings({ flags, env: process.env });
-      const { runController } = await import("../cluster/run.ts").catch((error: unknown) => Promise.reject(error));
+      const { runController } = await import("../manager/index.ts").catch((error: unknown) => Promise.reject(error));
       await runController(settings, signal);
       process.exit();
     });
@@ -26,7 +26,7 @@ export function agentCommand(): Command {
     .action(async (flags: Flags) => {
       const signal = stopSignal();
       const settings = (await loadSettings()).agentSettings({ flags, env: process.env });
-      const { runAgent } = await import("../node/run.ts").catch((error: unknown) => Promise.reject(error));
+      const { runAgent } = await import("../agent/index.ts").catch((error: unknown) => Promise.reject(error));
       await runAgent(settings, signal);
       process.exit();
     });
@@ -40,7 +40,7 @@ export function cleanupCommand(): Command {
     .action(async (flags: Flags & OutputOptions) => {
       const signal = stopSignal();
       const settings = (await loadSettings()).cleanupSettings({ flags, env: process.env });
-      const { cleanUp } = await import("../node/cleanup.ts").catch((error: unknown) => Promise.reject(error));
+      const { cleanUp } = await import("../agent/cleanup.ts").catch((error: unknown) => Promise.reject(error));
       const removed = await cleanUp(settings);
       await report(flags, { removed }, () => (removed.length > 0 ? removed.map(printable) : ["nothing to remove"]));
       if (flags.wait) await untilStopped(signal);

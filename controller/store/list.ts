@@ -1,16 +1,16 @@
-import { keyOf } from "./object.ts";
-import type { Kind, Store, StoredObject } from "./port.ts";
+import { keyOf } from "../api/object.ts";
+import type { Kind, Store, StoredObject } from "./index.ts";
 
 /** One listing, in the order of the names. */
 export async function listAll(store: Store, kind: Kind): Promise<StoredObject[]> {
   const objects: StoredObject[] = [];
   const listed = new AbortController();
-  const follower = {
+  const handler = {
     begin() {},
     put: (object: StoredObject) => listed.signal.aborted || objects.push(object),
     remove() {},
     synced: () => listed.abort(),
   };
-  await store.follow(kind, {}, follower, listed.signal);
+  await store.listAndWatch(kind, {}, handler, listed.signal);
   return objects.sort((a, b) => (keyOf(a.metadata) < keyOf(b.metadata) ? -1 : 1));
 }

@@ -1,9 +1,9 @@
 // What the API server does to objects, for the backends that only keep them.
 import { randomUUID } from "node:crypto";
-import { keyOf, missing, storedObject } from "./object.ts";
-import { type Fields, type Kind, type Patch, type Ref, type StoredObject, StoreError } from "./port.ts";
+import { keyOf, missing, storedObject } from "../api/object.ts";
+import { type Fields, type Kind, type Patch, type Ref, type StoredObject, StoreError } from "./index.ts";
 
-export const LARGEST_OBJECT = 2 ** 20;
+export const MAX_OBJECT = 2 ** 20;
 export const DEEPEST_OBJECT = 64;
 export const EVENT_LIFETIME_MS = 3_600_000;
 
@@ -19,11 +19,11 @@ export function revised(kind: Kind, draft: unknown, old?: StoredObject): StoredO
 /** The object that a write is meant for, which must exist and, if a version is named, be at it. */
 export function expected(kind: Kind, ref: Ref, found: StoredObject | undefined, version?: string): StoredObject {
   if (!found) throw missing(kind, ref);
-  if (version && version !== found.metadata.resourceVersion) throw outrun(kind, ref);
+  if (version && version !== found.metadata.resourceVersion) throw hadConflict(kind, ref);
   return found;
 }
 
-export const outrun = (kind: Kind, ref: Ref): StoreError =>
+export const hadConflict = (kind: Kind, ref: Ref): StoreError =>
   new StoreError("conflict", `${kind.kind} ${keyOf(ref)} has changed since it was read`);
 
 export const taken = (kind: Kind, ref: Ref): StoreError =>

@@ -2,8 +2,8 @@ import { createHash } from "node:crypto";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import { execa } from "execa";
-import { readLoader } from "../../controller/node/install/executable-elf.ts";
-import { LIBRARIES } from "../../controller/node/install/executable-libraries.ts";
+import { readLoader } from "../../controller/agent/install/executable-elf.ts";
+import { LIBRARIES } from "../../controller/agent/install/executable-libraries.ts";
 import { addFile, librariesOf, locate } from "./programs.ts";
 
 /** Lays out the image's file system in `root`. */

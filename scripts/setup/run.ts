@@ -2,9 +2,9 @@ import { dirname, join } from "node:path";
 import { parseArgs } from "node:util";
 import { messageOf } from "@podwire/shared/system/text";
 import { execa } from "execa";
-import { stopSignal } from "../../controller/cli/stop-signal.ts";
-import { runIsolated } from "../../controller/demo/isolation.ts";
-import { extendPath } from "../../controller/demo/tools.ts";
+import { runIsolated } from "../../controller/cli/demo/isolation.ts";
+import { extendPath } from "../../controller/cli/demo/tools.ts";
+import { stopSignal } from "../../controller/runtime/stop-signal.ts";
 import { provide, TOOLS } from "./tools.ts";
 
 const OPTIONS = { tools: { type: "string" }, isolate: { type: "boolean" }, "no-build": { type: "boolean" } } as const;

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { execa } from "execa";
-import { DEMO_TOOLS, missingOf, requireTools, type Tools } from "../../controller/demo/tools.ts";
+import { DEMO_TOOLS, missingOf, requireTools, type Tools } from "../../controller/cli/demo/tools.ts";
 import { provideNftVersions } from "./nft-versions.ts";
 import { unpack } from "./unpack.ts";
 

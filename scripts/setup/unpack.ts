@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync, mkdtempDisposableSync, readdirSync, renameSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
-import { missingOf, type Tools } from "../../controller/demo/tools.ts";
+import { missingOf, type Tools } from "../../controller/cli/demo/tools.ts";
 
 const MODULES = join(import.meta.dirname, "../../node_modules");
 

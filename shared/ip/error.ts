@@ -1,4 +1,4 @@
-const LONGEST_QUOTE = 80;
+const MAX_QUOTE = 80;
 
 /** Text or a value that is not what the call needs. The message gives both the input and the reason. */
 export class AddressError extends Error {
@@ -12,6 +12,6 @@ export function refusal(text: string, what: string, reason: string): AddressErro
 
 /** Escapes all but printable ASCII, which reveals look-alike characters and is safe in a terminal or a log. */
 export function quote(text: string): string {
-  const short = text.length > LONGEST_QUOTE ? `${text.slice(0, LONGEST_QUOTE)}...` : text;
+  const short = text.length > MAX_QUOTE ? `${text.slice(0, MAX_QUOTE)}...` : text;
   return JSON.stringify(short).replace(/[^ -~]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }

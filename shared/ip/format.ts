@@ -9,14 +9,14 @@ const ZERO = 0x30;
 const LOWER_A = 0x61;
 
 /** Eight groups of four digits, and seven colons. */
-export const LONGEST_ADDRESS = 39;
+export const MAX_ADDRESS = 39;
 
 let scratch: Uint8Array | undefined;
 
 /** The canonical text, without the zone. */
 export function formatAddress(address: Address): string {
   // Writing straight to a plain array would slow the writers several times over for their other callers.
-  scratch ??= new Uint8Array(LONGEST_ADDRESS);
+  scratch ??= new Uint8Array(MAX_ADDRESS);
   const codes = new Array<number>(writeAddress(scratch, 0, address));
   for (let at = 0; at < codes.length; at++) codes[at] = scratch[at] ?? 0;
   return String.fromCharCode.apply(null, codes);

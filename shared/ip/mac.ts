@@ -1,7 +1,7 @@
 import { Address } from "./address.ts";
 import { AddressError, refusal } from "./error.ts";
 
-const LONGEST_TEXT = 23;
+const MAX_TEXT = 23;
 const GROUP_BIT = 0x01;
 const LOCAL_BIT = 0x02;
 
@@ -21,7 +21,7 @@ export class Mac {
   }
 
   static tryParse(text: string): Mac | undefined {
-    if (text.length > LONGEST_TEXT) return undefined;
+    if (text.length > MAX_TEXT) return undefined;
     const digits = text.replace(/[:.-]/g, "");
     const wellFormed =
       (digits.length === 12 || digits.length === 16) &&

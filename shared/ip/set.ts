@@ -1,5 +1,5 @@
 import { Address, type Family } from "./address.ts";
-import { LONGEST_ADDRESS, writeAddress, writeByte } from "./format.ts";
+import { MAX_ADDRESS, writeAddress, writeByte } from "./format.ts";
 import { PackedRanges } from "./packed-ranges.ts";
 import { checkLength, Prefix } from "./prefix.ts";
 import { eachPrefix, Range, type Span } from "./range.ts";
@@ -143,7 +143,7 @@ export class AddressSet {
 
   /** Its prefixes with a comma between each. */
   toString(): string {
-    const room = LONGEST_ADDRESS + ",/128".length;
+    const room = MAX_ADDRESS + ",/128".length;
     let codes = new Uint8Array(room + 20 * this.ipv4.count + 32 * this.ipv6.count);
     let at = 0;
     this.eachPrefix(({ first, length }) => {

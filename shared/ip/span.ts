@@ -4,7 +4,7 @@ import { lengthOfMask } from "./mask.ts";
 import { Prefix } from "./prefix.ts";
 import { Range, type Span } from "./range.ts";
 
-const LONGEST_ENTRY = 200;
+const MAX_ENTRY = 200;
 
 /** Reads an address, a prefix (`10.0.0.0/24`, `10.0.0.0/255.255.255.0`) or a range. It refuses host bits and zones. */
 export function parseSpan(text: string): Span {
@@ -45,7 +45,7 @@ function* entriesOf(line: string): Generator<string, undefined> {
   const comment = line.indexOf("#");
   let entry = "";
   for (const [word] of (comment < 0 ? line : line.slice(0, comment)).matchAll(/[^\s,;"']+|[,;]+/g)) {
-    if (entry.length > LONGEST_ENTRY) throw refusal(entry, "an entry", `it is over ${LONGEST_ENTRY} characters long`);
+    if (entry.length > MAX_ENTRY) throw refusal(entry, "an entry", `it is over ${MAX_ENTRY} characters long`);
     const isSeparator = word[0] === "," || word[0] === ";";
     if (!isSeparator && (entry.endsWith("-") || word.startsWith("-"))) entry += word;
     // No host has an address that begins like a netmask or a wildcard mask, so this is not a second entry.

@@ -3,10 +3,10 @@ import { flock, hasCode } from "./libc.ts";
 
 const LOCK_EX = 2;
 const LOCK_NB = 4;
-const PATIENCE_MS = 30_000;
+const TIMEOUT_MS = 30_000;
 /** A pause is this share of the wait so far. A crowd that asked more often would take the processor from the holder. */
 const PAUSE_SHARE = 0.25;
-const LONGEST_PAUSE_MS = 200;
+const MAX_PAUSE_MS = 200;
 
 /** Thrown when another process has held a lock for too long. */
 export class LockTimeout extends Error {}
@@ -19,10 +19,10 @@ export async function withLock<T>(path: string, action: () => T): Promise<T> {
   const fd = openSync(path, "r");
   try {
     for (let waited = 0; !tryLock(fd); ) {
-      if (waited > PATIENCE_MS) {
-        throw new LockTimeout(`${path} has been locked for ${PATIENCE_MS / 1000} s; find its holder with lslocks`);
+      if (waited > TIMEOUT_MS) {
+        throw new LockTimeout(`${path} has been locked for ${TIMEOUT_MS / 1000} s; find its holder with lslocks`);
       }
-      const pause = Math.min(1 + Math.floor(waited * PAUSE_SHARE), LONGEST_PAUSE_MS);
+      const pause = Math.min(1 + Math.floor(waited * PAUSE_SHARE), MAX_PAUSE_MS);
       await new Promise((resolve) => setTimeout(resolve, pause));
       waited += pause;
     }

@@ -2,7 +2,7 @@
 // find those that ask for an address, and a bare client lists the same pods beside it.
 import { join } from "node:path";
 import { Prefix } from "@podwire/shared/ip";
-import { blockName } from "../../controller/resources/block.ts";
+import { blockName } from "../../controller/api/block.ts";
 import { startControlPlane } from "../kube/harness/control-plane.ts";
 import { MANIFESTS } from "../kube/harness/podwire.ts";
 import { eventually } from "../support/eventually.ts";
@@ -20,7 +20,7 @@ const NAMESPACES = 100;
 const ROUNDS = 3;
 const FIXED = Prefix.parse("10.249.0.0/24");
 const API = "/apis/podwire.io/v1alpha1";
-const LONGEST_MS = 600_000;
+const MAX_MS = 600_000;
 
 const upTo = (length: number) => Array.from({ length }, (_, index) => index);
 
@@ -39,7 +39,7 @@ await benchmark(async (scope) => {
     eventually(async () => {
       const { annotations } = (await read(`/api/v1/nodes/${nameOfNode(node)}`)).metadata;
       if (!annotations?.["podwire.io/pod-cidrs"]) throw new Error(`${nameOfNode(node)} has no block`);
-    }, LONGEST_MS);
+    }, MAX_MS);
 
   await inParallel(upTo(NODES), (node) => send("POST", "/api/v1/nodes", nodeObject(node)));
   await inParallel(upTo(NAMESPACES), async (space) => {
@@ -64,7 +64,7 @@ await benchmark(async (scope) => {
     const address = FIXED.nth(++claims);
     const pod = podOf(0, `static-${claims}`, nameOfNode(0), {});
     await addPod({ ...pod, metadata: { ...pod.metadata, annotations: { "podwire.io/ip": address } } });
-    return () => eventually(() => send("GET", `${API}/addressblocks/${blockName(Prefix.of(address))}`), LONGEST_MS);
+    return () => eventually(() => send("GET", `${API}/addressblocks/${blockName(Prefix.of(address))}`), MAX_MS);
   }
 
   /** A node and a pod have come while no controller ran. Gives the time until the pod has its address. */

@@ -3,7 +3,7 @@
 import { join } from "node:path";
 import { setTimeout as pause } from "node:timers/promises";
 import { Prefix } from "@podwire/shared/ip";
-import { blockName } from "../../controller/resources/block.ts";
+import { blockName } from "../../controller/api/block.ts";
 import { startControlPlane } from "../kube/harness/control-plane.ts";
 import { eventually } from "../support/eventually.ts";
 import { PODWIRE } from "../support/plugin.ts";
@@ -16,7 +16,7 @@ import { printFigure, printHeading, printRatio } from "./run/report.ts";
 const POOL = Prefix.parse("10.128.0.0/11");
 const BLOCKS = "/apis/podwire.io/v1alpha1/addressblocks";
 const ANNOTATION = "podwire.io/pod-cidrs";
-const LONGEST_MS = 600_000;
+const MAX_MS = 600_000;
 
 await benchmark(async (scope) => {
   const plane = await startControlPlane(scope);
@@ -68,7 +68,7 @@ await benchmark(async (scope) => {
     // Nodes are served in the order of their names. A watch would load the API server for one contestant only.
     const last = `/api/v1/nodes/${nameOfNode(nodes.length - 1)}`;
     while (!(await read(last)).metadata.annotations?.[ANNOTATION]) {
-      if (performance.now() - started > LONGEST_MS) throw new Error(controller.log().slice(-2000));
+      if (performance.now() - started > MAX_MS) throw new Error(controller.log().slice(-2000));
       await pause(50);
     }
     const ms = performance.now() - started;

@@ -1,6 +1,6 @@
 // A node with 100 pods under 1,000 policies in a cluster of 10,000 pods, beside a node that enforces none.
 import { setTimeout as pause } from "node:timers/promises";
-import { PODS } from "../../controller/resources/kinds.ts";
+import { PODS } from "../../controller/api/index.ts";
 import { tap } from "../lab/policy/packets.ts";
 import { memoryOf } from "../support/usage.ts";
 import { startCluster } from "./policy/cluster.ts";
@@ -11,7 +11,7 @@ import { printFigure, printHeading, printRatio } from "./run/report.ts";
 
 const ROUNDS = 1000;
 const CHANGES = 20;
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 
 await benchmark(async (scope) => {
   const { store, guarded, plain, startPod } = await startCluster(scope);
@@ -22,7 +22,7 @@ await benchmark(async (scope) => {
   async function watch(from: Pod, to: Pod) {
     const [sender, receiver] = [await tapOf(from), await tapOf(to)];
     return async (arrives: boolean): Promise<void> => {
-      for (const deadline = performance.now() + PATIENCE_MS; performance.now() < deadline; ) {
+      for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; ) {
         const number = sender.send({ from: from.addresses[0], to: to.addresses[0], protocol: "UDP", port: PORT });
         await pause(2);
         if (receiver.arrived().includes(number) === arrives) return;

@@ -1,10 +1,10 @@
 // What leader election must do on every backend.
 import { describe, expect, test } from "vitest";
-import { untilStopped } from "../../controller/cli/stop-signal.ts";
-import { lead } from "../../controller/daemon/election.ts";
-import { LEASES } from "../../controller/daemon/lease.ts";
-import { createLog } from "../../controller/daemon/log.ts";
-import { type Store, StoreError } from "../../controller/store/port.ts";
+import { lead } from "../../controller/runtime/election.ts";
+import { LEASES } from "../../controller/runtime/lease.ts";
+import { createLog } from "../../controller/runtime/log.ts";
+import { untilStopped } from "../../controller/runtime/stop-signal.ts";
+import { type Store, StoreError } from "../../controller/store/index.ts";
 import { eventually, testScope } from "../support/index.ts";
 
 const log = createLog("silent");

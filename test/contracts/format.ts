@@ -1,7 +1,7 @@
 // A store outlives an upgrade, so every release must read what the first one wrote. Add samples; never change one.
 import { expect, test } from "vitest";
+import type { Store } from "../../controller/store/index.ts";
 import { listAll } from "../../controller/store/list.ts";
-import type { Store } from "../../controller/store/port.ts";
 import samples from "./format-v1.json" with { type: "json" };
 
 type Sample = (typeof samples)[number];

@@ -1,7 +1,7 @@
-// What every backend of the store port must do, with the mirror and the election on top of it.
+// What every backend of the store port must do, with the informer and the election on top of it.
 import { randomUUID } from "node:crypto";
 import { describe, expect, test } from "vitest";
-import type { Fields, Kind, Store } from "../../controller/store/port.ts";
+import type { Fields, Kind, Store } from "../../controller/store/index.ts";
 import { eventually, testScope } from "../support/index.ts";
 
 export const NODES: Kind = { apiVersion: "v1", kind: "Node", plural: "nodes" };
@@ -17,13 +17,13 @@ export async function record(store: Store, kind: Kind, fields: Fields = {}) {
   const told: string[] = [];
   const stopping = new AbortController();
   testScope().defer(() => stopping.abort());
-  const follower = {
+  const handler = {
     begin: () => told.push("begin"),
     put: ({ metadata, spec }) => told.push(`put ${metadata.name} ${spec?.size ?? ""}`.trim()),
     remove: ({ metadata }) => told.push(`remove ${metadata.name}`),
     synced: () => told.push("synced"),
   };
-  const following = store.follow(kind, fields, follower, stopping.signal);
+  const following = store.listAndWatch(kind, fields, handler, stopping.signal);
   await Promise.race([following, eventually(() => told.includes("synced"))]);
   return { told, following, stop: () => stopping.abort() };
 }
@@ -151,7 +151,7 @@ export function storeContract(open: () => Promise<Store>) {
   });
 
   describe("following", () => {
-    test("a follower gets the listing, then each change to what it asked for, until it stops", async () => {
+    test("a handler gets the listing, then each change to what it asked for, until it stops", async () => {
       const { store, ref, made } = await widget();
       const { told, following, stop } = await record(store, WIDGETS, { "metadata.name": ref.name });
       await widget();

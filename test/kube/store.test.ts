@@ -3,9 +3,9 @@ import { copyFileSync, readFileSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { beforeAll, expect, test, vi } from "vitest";
-import { createRecorder } from "../../controller/daemon/events.ts";
-import { Mirror } from "../../controller/store/mirror.ts";
-import { openStore } from "../../controller/store/open.ts";
+import { createRecorder } from "../../controller/runtime/events.ts";
+import { Informer } from "../../controller/runtime/informer.ts";
+import { openStore } from "../../controller/runtime/open-store.ts";
 import { electionContract } from "../contracts/election.ts";
 import { NODES, record, storeContract, uniqueName, WIDGETS } from "../contracts/store.ts";
 import { capturedLog, eventually, suiteScope, testScope } from "../support/index.ts";
@@ -96,8 +96,8 @@ test("a kind that is not installed is missing, or empty where it is optional, un
   const kind = { apiVersion: "late.podwire.io/v1", kind: "Gadget", plural: "gadgets" };
   await expect(store.get(kind, { name: "a" })).rejects.toMatchObject({ failure: "missing" });
   const options = { read: ({ metadata }) => metadata.name, onChange() {}, log: capturedLog().log };
-  const [optional, needed] = [true, false].map((optional) => new Mirror(store, kind, { ...options, optional }));
-  for (const mirror of [optional, needed]) mirror.run(testScope().signal());
+  const [optional, needed] = [true, false].map((optional) => new Informer(store, kind, { ...options, optional }));
+  for (const informer of [optional, needed]) informer.run(testScope().signal());
   await eventually(() => optional.synced && needed.problem.includes("CustomResourceDefinition"));
   expect([optional.problem, needed.synced]).toEqual([undefined, false]);
   await define(kind);
@@ -146,7 +146,7 @@ test("in a pod it uses the service account, and takes up a rotated token", async
   writeFileSync(join(account, "token"), "expired");
   writeFileSync(join(account, "next"), await plane.kubectl(["create", "token", "default"]));
   const script = `
-    const { openStore } = await import(${JSON.stringify(join(import.meta.dirname, "../../controller/store/open.ts"))});
+    const { openStore } = await import(${JSON.stringify(join(import.meta.dirname, "../../controller/runtime/open-store.ts"))});
     const store = await openStore("kubernetes", {});
     const ask = () => store.get(${JSON.stringify(NODES)}, { name: "absent" }).then(() => "answered", (error) => error.failure);
     const before = await ask();
@@ -202,17 +202,17 @@ test("a client that is throttled waits as it is told, and its requests succeed",
   }
 });
 
-test("a mirror keeps its copy while the API server is away, says so, and catches up", async () => {
+test("a informer keeps its copy while the API server is away, says so, and catches up", async () => {
   const store = await open();
   const [before, after] = [uniqueName(), uniqueName()];
   await store.create(NODES, { metadata: { name: before } });
-  const mirror = new Mirror(store, NODES, { read: () => true, onChange() {}, log: capturedLog().log });
-  mirror.run(testScope().signal());
-  await eventually(() => mirror.synced);
+  const informer = new Informer(store, NODES, { read: () => true, onChange() {}, log: capturedLog().log });
+  informer.run(testScope().signal());
+  await eventually(() => informer.synced);
   await plane.killApiServer();
-  await eventually(() => mirror.problem !== undefined);
-  expect(mirror.get(before)).toBe(true);
+  await eventually(() => informer.problem !== undefined);
+  expect(informer.get(before)).toBe(true);
   await plane.startApiServer();
   await store.create(NODES, { metadata: { name: after } });
-  await eventually(() => mirror.get(after) === true && mirror.problem === undefined, 30_000);
+  await eventually(() => informer.get(after) === true && informer.problem === undefined, 30_000);
 });

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Address } from "@podwire/shared/ip";
-import { findOverlaps } from "../../controller/resources/block.ts";
-import { BLOCKS, NODES, PODS, STATEFUL_SETS } from "../../controller/resources/kinds.ts";
+import { findOverlaps } from "../../controller/api/block.ts";
+import { BLOCKS, NODES, PODS, STATEFUL_SETS } from "../../controller/api/index.ts";
 import { SET } from "./steps.ts";
 import type { World } from "./world.ts";
 

@@ -1,7 +1,7 @@
-import { plan } from "../../controller/cluster/plan/plan.ts";
-import { writesOf } from "../../controller/cluster/writes.ts";
-import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, STATEFUL_SETS } from "../../controller/resources/kinds.ts";
-import { StoreError } from "../../controller/store/port.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, STATEFUL_SETS } from "../../controller/api/index.ts";
+import { plan } from "../../controller/manager/plan/plan.ts";
+import { writesOf } from "../../controller/manager/writes.ts";
+import { StoreError } from "../../controller/store/index.ts";
 import { View } from "./store.ts";
 import { QUARANTINE_MS, type World } from "./world.ts";
 

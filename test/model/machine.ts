@@ -3,13 +3,13 @@ import { leasedSupply } from "../../cni/addresses/supply.ts";
 import { CniError } from "../../cni/protocol/errors.ts";
 import type { Wish } from "../../cni/protocol/runtime-config.ts";
 import { usageOf } from "../../cni/store/entries.ts";
-import { LeakCollector } from "../../controller/node/attachments/collector.ts";
-import { Census } from "../../controller/node/census.ts";
-import { decideLeases } from "../../controller/node/leases/decide.ts";
-import { findTrespassers, takeStock } from "../../controller/node/leases/holdings.ts";
-import { EMPTY_LEDGER } from "../../controller/node/leases/ledger.ts";
-import { BLOCKS, NAMESPACES, NODES, POOLS } from "../../controller/resources/kinds.ts";
-import { isSame } from "../../controller/resources/parse.ts";
+import { LeakCollector } from "../../controller/agent/ipam/collector.ts";
+import { decideLeases } from "../../controller/agent/ipam/decide.ts";
+import { findConflicts, leasedBlocksOf } from "../../controller/agent/ipam/leased-blocks.ts";
+import { EMPTY_LEDGER } from "../../controller/agent/ipam/ledger.ts";
+import { BlockIndex } from "../../controller/api/block-index.ts";
+import { BLOCKS, NAMESPACES, NODES, POOLS } from "../../controller/api/index.ts";
+import { isSame } from "../../controller/api/parse.ts";
 import { View } from "./store.ts";
 import type { World } from "./world.ts";
 
@@ -66,10 +66,10 @@ export class Machine {
     this.#node = node;
     const witness = { isDead: (key) => !this.sandboxes.some((sandbox) => sandbox.key === key) };
     for (const key of this.#collector.findLeaks({ witness }, { entries }, now)) this.#free(key);
-    const situation = {
+    const input = {
       node,
       pools: view.of(POOLS).values(),
-      census: new Census(view.of(BLOCKS).values()),
+      blockIndex: new BlockIndex(view.of(BLOCKS).values()),
       namespaces: view.of(NAMESPACES).values(),
       everyNamespaceExists: true,
       entries,
@@ -77,8 +77,8 @@ export class Machine {
       settings: SETTINGS,
       now,
     };
-    this.#world.fenced += findTrespassers(situation, takeStock(situation)).size;
-    const decision = decideLeases(situation);
+    this.#world.fenced += findConflicts(input, leasedBlocksOf(input)).size;
+    const decision = decideLeases(input);
     if (writes >= 1) this.#leases = decision.leases;
     if (writes >= 2) this.#ledger = decision.ledger;
     const report = { version: 1, addresses: [], mode: "auto", ...decision.report };

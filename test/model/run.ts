@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
-import { BLOCKS, NODES, PODS, POOLS, STATEFUL_SETS } from "../../controller/resources/kinds.ts";
+import { BLOCKS, NODES, PODS, POOLS, STATEFUL_SETS } from "../../controller/api/index.ts";
 import { everyAddressIsLeased, noAddressIsHeldTwice, nothingIsLeaked } from "./checks.ts";
 import { poolChanges, register, STEPS, setChanges } from "./steps.ts";
 import { QUARANTINE_MS, type World } from "./world.ts";
 
 const DECK = STEPS.flatMap(([weight, step]) => Array(weight).fill(step));
-const MOST_ROUNDS = 40;
+const MAX_ROUNDS = 40;
 
 function checkSafety(world: World): void {
   noAddressIsHeldTwice(world);
@@ -30,7 +30,7 @@ export async function settle(world: World): Promise<void> {
   const [leader] = world.leaders;
   leader.hasListedPods = true;
   for (let round = 0, quiet = 0; quiet < 3; round++) {
-    assert(round < MOST_ROUNDS, "the cluster does not come to rest");
+    assert(round < MAX_ROUNDS, "the cluster does not come to rest");
     const before = world.store.version;
     world.landAll();
     leader.view.catchUp();

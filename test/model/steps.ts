@@ -1,7 +1,7 @@
 // Everything that can happen, each with its weight. Ranges are tiny and overlap, so that writers keep colliding.
 import { Address, Prefix } from "@podwire/shared/ip";
-import { blockName } from "../../controller/resources/block.ts";
-import { BLOCKS, NODES, PODS, POOLS, STATEFUL_SETS } from "../../controller/resources/kinds.ts";
+import { blockName } from "../../controller/api/block.ts";
+import { BLOCKS, NODES, PODS, POOLS, STATEFUL_SETS } from "../../controller/api/index.ts";
 import type { Machine } from "./machine.ts";
 import type { World } from "./world.ts";
 
@@ -10,7 +10,7 @@ const RANGES = ["10.0.0.0/26", "10.0.0.0/25", "10.0.0.64/26", "10.0.0.128/26", "
 const RANGES_6 = ["fd00::/122", "fd00::/121", "fd00::80/122"];
 const STATIC = ["10.0.0.1", "10.0.0.2", "10.0.0.129"];
 export const SET = { name: "db", namespace: "red" };
-const MOST_PODS = 14;
+const MAX_PODS = 14;
 
 export const STEPS: [weight: number, step: (world: World) => unknown][] = [
   [60, leaderPasses],
@@ -59,7 +59,7 @@ function requestsLand({ underWay, below, chance }: World) {
 
 function podArrives({ store, machines, pick, below, chance, newId }: World) {
   const machine = pick(machines);
-  if (machine.sandboxes.length >= MOST_PODS || !store.get(NODES, machine)) return;
+  if (machine.sandboxes.length >= MAX_PODS || !store.get(NODES, machine)) return;
   const key = newId();
   const sticky = chance(20);
   const ip = !sticky && chance(15) ? pick(STATIC) : undefined;

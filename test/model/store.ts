@@ -1,11 +1,12 @@
 // The model's cluster state. It keeps every version, so that each reader can lag by as much as it likes.
-import { readBlock } from "../../controller/resources/block.ts";
-import { readClaimant, readStatefulSet } from "../../controller/resources/claimant.ts";
-import { readNamespace } from "../../controller/resources/namespace.ts";
-import { readNode } from "../../controller/resources/node.ts";
-import { readPool } from "../../controller/resources/pool.ts";
-import { keyOf } from "../../controller/store/object.ts";
-import type { Kind, Patch, Ref, StoredObject } from "../../controller/store/port.ts";
+
+import { readClaimant, readStatefulSet } from "../../controller/api/address-claim.ts";
+import { readBlock } from "../../controller/api/block.ts";
+import { readNamespace } from "../../controller/api/namespace.ts";
+import { readNode } from "../../controller/api/node.ts";
+import { keyOf } from "../../controller/api/object.ts";
+import { readPool } from "../../controller/api/pool.ts";
+import type { Kind, Patch, Ref, StoredObject } from "../../controller/store/index.ts";
 import { patched } from "../../controller/store/semantics.ts";
 
 const READERS = {

@@ -1,6 +1,6 @@
 // Safety rests on two facts of time, which the model keeps to. A machine whose Node stays deleted is off before the
 // quarantine ends. And a reboot takes longer than a request, or than news of a Node takes to reach a controller.
-import { BLOCKS, NAMESPACES, NODES } from "../../controller/resources/kinds.ts";
+import { BLOCKS, NAMESPACES, NODES } from "../../controller/api/index.ts";
 import { Leader } from "./leader.ts";
 import { Machine } from "./machine.ts";
 import { ModelStore } from "./store.ts";

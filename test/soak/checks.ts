@@ -1,6 +1,6 @@
 // The soak's verdicts, taken from the kernel and the API server rather than from what the plugin answered.
 import { networkInterfaces } from "node:os";
-import { within } from "../../controller/demo/sockets.ts";
+import { within } from "../../controller/cli/demo/sockets.ts";
 import type { Namespace } from "../support/namespace.ts";
 import { probe } from "../support/traffic.ts";
 import type { SoakCluster, SoakNode } from "./cluster.ts";

@@ -10,7 +10,7 @@ import { Dice } from "./dice.ts";
 import type { Tally } from "./tally.ts";
 
 const WORKERS = 3;
-const MOST_PODS = 70;
+const MAX_PODS = 70;
 const STEPS_PER_WAVE = 400;
 const TRY_AGAIN_LATER = 11;
 
@@ -86,7 +86,7 @@ export async function churn(cluster: SoakCluster, seed: number, tally: Tally, si
       // Each wave of pods lands mostly on one node, which must take over the blocks of the last.
       const wave = steps++ / STEPS_PER_WAVE;
       const busy = cluster.nodes[Math.floor(wave) % cluster.nodes.length];
-      const isShort = idle.size < MOST_PODS * Math.sin(Math.PI * (wave % 1));
+      const isShort = idle.size < MAX_PODS * Math.sin(Math.PI * (wave % 1));
       if (isShort || idle.size === 0) await add(dice, dice.chance(0.6) ? busy : dice.pick(cluster.nodes), steps);
       else await remove(dice, dice.pick([...idle]));
       await pause(dice.between(0, 400));

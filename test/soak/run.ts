@@ -1,10 +1,10 @@
 // npm run soak -- [--minutes 20] [--seed 1]
 import { parseArgs } from "node:util";
-import { stopSignal } from "../../controller/cli/stop-signal.ts";
+import { stopSignal } from "../../controller/runtime/stop-signal.ts";
 import { Scope } from "../support/scope.ts";
 import { soak } from "./soak.ts";
 
-const MOST_GROWTH = 1.1;
+const MAX_GROWTH = 1.1;
 
 const { values } = parseArgs({
   options: { minutes: { type: "string", default: "20" }, seed: { type: "string", default: "1" } },
@@ -25,7 +25,7 @@ for (const [what, count] of [...counts].sort()) console.log(`${String(count).pad
 for (const [daemon, quarters] of memory.quarters()) {
   console.log(`${daemon}: ${quarters.map(Math.round).join(", ")} MB resident, by quarter of its life`);
   // The first quarter is the heap finding its size.
-  if (quarters[3] > quarters[1] * MOST_GROWTH) failures.push(`${daemon} grew by more than a tenth`);
+  if (quarters[3] > quarters[1] * MAX_GROWTH) failures.push(`${daemon} grew by more than a tenth`);
 }
 for (const finding of [...duplicates, ...leaks, ...failures]) console.log(finding);
 console.log(`Seed ${seed}: ${duplicates.length} duplicates, ${leaks.length} leaks, ${failures.length} other failures.`);

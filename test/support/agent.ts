@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { get } from "node:http";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { connectTcp } from "../../controller/demo/sockets.ts";
+import { connectTcp } from "../../controller/cli/demo/sockets.ts";
 import { eventually } from "./eventually.ts";
 import { Namespace } from "./namespace.ts";
 import { callPlugin, PODWIRE } from "./plugin.ts";

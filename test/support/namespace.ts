@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
-import { within } from "../../controller/demo/sockets.ts";
+import { within } from "../../controller/cli/demo/sockets.ts";
 import { attempt, type RunOptions, run, start } from "./process.ts";
 import type { Scope } from "./scope.ts";
 

@@ -1,8 +1,8 @@
 // podwire's tables, and the real nft as the judge of what the kernel holds.
 import { NftablesSocket } from "@podwire/shared/netlink/nftables-socket";
-import { within } from "../../controller/demo/sockets.ts";
-import { TableKeeper } from "../../controller/node/nftables/keeper.ts";
-import type { Table } from "../../controller/node/nftables/table.ts";
+import type { Table } from "../../controller/agent/kernel/nftables/compile/source.ts";
+import { TableReconciler } from "../../controller/agent/kernel/nftables/index.ts";
+import { within } from "../../controller/cli/demo/sockets.ts";
 import type { Namespace } from "./namespace.ts";
 
 export function socketIn(namespace: Namespace): NftablesSocket {
@@ -11,7 +11,7 @@ export function socketIn(namespace: Namespace): NftablesSocket {
   return socket;
 }
 
-export const keeperIn = (namespace: Namespace, table: string) => new TableKeeper(table, socketIn(namespace));
+export const reconcilerIn = (namespace: Namespace, table: string) => new TableReconciler(table, socketIn(namespace));
 
 /** The script with which nft itself makes the table, in place of any that has its name. */
 export function scriptFor({ name, sets, chains }: Table): string {

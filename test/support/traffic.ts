@@ -2,14 +2,14 @@ import { once } from "node:events";
 import { isIPv6 } from "node:net";
 import { createInterface } from "node:readline";
 import { setTimeout as pause } from "node:timers/promises";
-import { askEcho, type Protocol, type Question, startEcho } from "../../controller/demo/echo.ts";
-import { bindUdp, connectTcp } from "../../controller/demo/sockets.ts";
+import { askEcho, type Protocol, type Question, startEcho } from "../../controller/cli/demo/echo.ts";
+import { bindUdp, connectTcp } from "../../controller/cli/demo/sockets.ts";
 import type { Namespace } from "./namespace.ts";
 
 // Probes are sockets of the test's own process, so they stand still while a test blocks its event loop.
 
 export const ECHO_PORT = 7007;
-const MOST_PACKETS = 30_000;
+const MAX_PACKETS = 30_000;
 const STRAGGLERS_MS = 2000;
 
 /** Starts a TCP and UDP echo server for both families, which stops with the namespace's scope. */
@@ -39,7 +39,7 @@ export async function startFlow(from: Namespace, address: string, { port = ECHO_
     .on("line", () => lines++)
     .on("error", () => tcp.destroy());
   const timer = setInterval(() => {
-    if (++sent === MOST_PACKETS) clearInterval(timer);
+    if (++sent === MAX_PACKETS) clearInterval(timer);
     udp.send(String(sent), port, address, () => {});
     if (tcp.writable) tcp.write(`${sent}\n`);
   }, intervalMs);

@@ -2,8 +2,8 @@
 import { hasCode } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import { Command, Option } from "commander";
+import { Unanswered } from "../cluster/unanswered.ts";
 import { type OutputOptions, outputOption } from "../output/index.ts";
-import { Unanswered } from "../unanswered.ts";
 
 export interface Target {
   netns?: string;

@@ -11,21 +11,21 @@ import {
   type Owner,
   openNetworkStore,
   openPodNamespace,
-  readNotice,
+  readNetworksConfig,
   release,
   storedNetworks,
 } from "@podwire/cni/networks";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { unless } from "@podwire/shared/system/libc";
-import { cleanupSettings } from "../../settings/settings.ts";
-import { duration, integer, quoted } from "../../settings/values.ts";
+import { duration, integer, quoted } from "../../api/values.ts";
+import { cleanupSettings } from "../../config/index.ts";
+import { blaming, UsageError } from "../../config/usage-error.ts";
 import { formatFields, printable, printLines, report } from "../output/index.ts";
-import { blaming, UsageError } from "../usage-error.ts";
 import type { AttachOptions, Target } from "./command.ts";
 
 const POLL_MS = 100;
 const NSFS_MAGIC = 0x6e736673;
-const LARGEST_PID = 2 ** 22;
+const MAX_PID = 2 ** 22;
 
 export async function attach(typed: string, options: AttachOptions): Promise<void> {
   const { network, path, stateDir } = understand(typed, options);
@@ -65,7 +65,7 @@ export async function detach(typed: string, options: Target): Promise<void> {
   const { network, path, stateDir } = understand(typed, options);
   const owner = ownerOf(path);
   const isStored = storedNetworks(stateDir).includes(network);
-  if (!isStored && !readNotice(stateDir)?.networks.some(({ name }) => name === network))
+  if (!isStored && !readNetworksConfig(stateDir)?.networks.some(({ name }) => name === network))
     throw new Error(`this node knows no network ${network}; see podwire get networks`);
   const found =
     isStored &&
@@ -80,7 +80,7 @@ function understand(typed: string, { netns, pid, stateDir, config }: Target) {
   if (!netns && !pid) throw new UsageError("say which namespace, with --netns or --pid");
   const path = netns
     ? resolve(netns.includes("/") ? "" : "/run/netns", netns)
-    : `/proc/${flag("--pid", integer(1, LARGEST_PID), pid ?? "")}/ns/net`;
+    : `/proc/${flag("--pid", integer(1, MAX_PID), pid ?? "")}/ns/net`;
   return { network, path, stateDir: cleanupSettings({ flags: { stateDir, config }, env: process.env }).stateDir };
 }
 

@@ -1,5 +1,5 @@
 import { Command } from "commander";
-import { flagOf, type Role, SETTINGS, settingsOf } from "../../settings/table.ts";
+import { flagOf, type Role, SETTINGS, settingsOf } from "../../config/table.ts";
 import { outputOption } from "../output/index.ts";
 import { withSettings } from "../roles.ts";
 

@@ -1,10 +1,11 @@
 // What the controller makes of a snapshot, whether or not one runs. Pods are left out: a cluster may have too many.
-import type { Cluster } from "../../cluster/plan/cluster.ts";
-import { plan } from "../../cluster/plan/plan.ts";
-import type { HeldRange } from "../../cluster/plan/restore.ts";
-import { planNetworks } from "../../networks/cluster/plan.ts";
-import { withoutNetworks } from "../../networks/partition.ts";
-import { NODES, type Warning } from "../../resources/kinds.ts";
+
+import { NODES, type Warning } from "../../api/index.ts";
+import { withoutNetworks } from "../../api/network-number.ts";
+import { planNetworks } from "../../manager/networks/plan.ts";
+import type { Cluster } from "../../manager/plan/cluster.ts";
+import { plan } from "../../manager/plan/plan.ts";
+import type { HeldRange } from "../../manager/plan/restore.ts";
 import { type Snapshot, unreadableRanges } from "./snapshot.ts";
 
 export interface Forecast {
@@ -26,10 +27,10 @@ export function forecast(snapshot: Snapshot, now: number): Forecast {
     statefulSets: none,
     serviceRanges,
   };
-  const circumstances = { now, quarantineMs: Number.POSITIVE_INFINITY, newLeaseId: () => "" };
-  const { warnings, held } = plan(withoutNetworks(cluster) ?? cluster, circumstances);
+  const options = { now, quarantineMs: Number.POSITIVE_INFINITY, newLeaseId: () => "" };
+  const { warnings, held } = plan(withoutNetworks(cluster) ?? cluster, options);
   if (networks.length === 0) return { warnings, held };
-  const { leases } = planNetworks(networks, cluster, circumstances);
+  const { leases } = planNetworks(networks, cluster, options);
   return {
     warnings: [...warnings, ...leases.warnings.filter(({ about }) => about.kind === NODES.kind)],
     held: [...held, ...leases.held],

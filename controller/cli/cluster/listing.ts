@@ -2,13 +2,13 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { messageOf } from "@podwire/shared/system/text";
-import { keyOf } from "../../store/object.ts";
-import { openStore } from "../../store/open.ts";
-import { type Fields, type Kind, type Store, type StoredObject, StoreError } from "../../store/port.ts";
-import { Unanswered } from "../unanswered.ts";
+import { keyOf } from "../../api/object.ts";
+import { openStore } from "../../runtime/open-store.ts";
+import { type Fields, type Kind, type Store, type StoredObject, StoreError } from "../../store/index.ts";
 import type { Access } from "./settings.ts";
+import { Unanswered } from "./unanswered.ts";
 
-const PATIENCE_MS = 15_000;
+const TIMEOUT_MS = 15_000;
 
 export interface Listing<T> {
   items: T[];
@@ -69,7 +69,7 @@ async function listOnce<T>(
   const listing: Listing<T> = { items: [], unreadable: [] };
   const stop = new AbortController();
   let isWhole = false;
-  using patience = setTimeout(() => stop.abort(), PATIENCE_MS);
+  using patience = setTimeout(() => stop.abort(), TIMEOUT_MS);
   const put = (object: StoredObject): void => {
     patience.refresh();
     try {
@@ -84,10 +84,12 @@ async function listOnce<T>(
     isWhole = true;
     stop.abort();
   };
-  await store.follow(kind, fields, { begin() {}, put, remove() {}, synced }, AbortSignal.any([signal, stop.signal]));
-  if (isWhole) return listing;
-  throw new StoreError(
-    "unavailable",
-    `no list of ${kind.plural} came in ${PATIENCE_MS / 1000} s; check the connection`,
+  await store.listAndWatch(
+    kind,
+    fields,
+    { begin() {}, put, remove() {}, synced },
+    AbortSignal.any([signal, stop.signal]),
   );
+  if (isWhole) return listing;
+  throw new StoreError("unavailable", `no list of ${kind.plural} came in ${TIMEOUT_MS / 1000} s; check the connection`);
 }

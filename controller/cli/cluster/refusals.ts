@@ -1,15 +1,15 @@
 // The refusals that concern pods. A cluster may have too many pods to list, so the controller's Events name the
 // suspects, and each of those is then read, to see whether the refusal still stands.
 import * as z from "zod/mini";
-import { ADDRESS_REFUSED } from "../../cluster/plan/claims.ts";
-import { ADDRESS_IGNORED, readStray } from "../../cluster/plan/strays.ts";
-import { EVENTS } from "../../daemon/events.ts";
-import { isOfNetwork } from "../../networks/partition.ts";
-import type { Block } from "../../resources/block.ts";
-import { readClaimant } from "../../resources/claimant.ts";
-import { PODS } from "../../resources/kinds.ts";
-import { keyOf } from "../../store/object.ts";
-import type { StoredObject } from "../../store/port.ts";
+import { readClaimant } from "../../api/address-claim.ts";
+import type { Block } from "../../api/block.ts";
+import { PODS } from "../../api/index.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
+import { keyOf } from "../../api/object.ts";
+import { ADDRESS_REFUSED } from "../../manager/plan/claims.ts";
+import { ADDRESS_IGNORED, readStray } from "../../manager/plan/strays.ts";
+import { EVENTS } from "../../runtime/events.ts";
+import type { StoredObject } from "../../store/index.ts";
 import { ifPermitted, type List } from "./listing.ts";
 
 /** For each reason, the most pods that are read. Those with the latest Events come first. */

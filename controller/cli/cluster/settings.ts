@@ -1,7 +1,7 @@
-import { recordedSettings } from "../../node/recorded-settings.ts";
-import { cleanupSettings, clientSettings, type Sources } from "../../settings/settings.ts";
-import { variableOf } from "../../settings/table.ts";
-import type { StoreOptions } from "../../store/open.ts";
+import { recordedSettings } from "../../agent/recorded-settings.ts";
+import { cleanupSettings, clientSettings, type Sources } from "../../config/index.ts";
+import { variableOf } from "../../config/table.ts";
+import type { StoreOptions } from "../../runtime/open-store.ts";
 
 export type Flags = Sources["flags"] & { kubeconfig?: string; context?: string };
 
@@ -10,7 +10,7 @@ export interface Access extends StoreOptions {
   store: string;
 }
 
-export interface Vantage {
+export interface ClientConfig {
   sources: Sources;
   access: Access;
   stateDir: string;
@@ -19,7 +19,7 @@ export interface Vantage {
 }
 
 /** On a node, the settings of its agent stand in for a config file. */
-export function vantageOf(flags: Flags): Vantage {
+export function clientConfigOf(flags: Flags): ClientConfig {
   const { env } = process;
   const { stateDir } = cleanupSettings({ flags, env });
   const { apiServer, ...recorded } = recordedSettings(stateDir) ?? {};

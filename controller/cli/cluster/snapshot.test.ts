@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { testScope } from "../../../test/support/index.ts";
-import { openStore } from "../../store/open.ts";
+import { openStore } from "../../runtime/open-store.ts";
 import { withCluster } from "./listing.ts";
 import { readSnapshot } from "./snapshot.ts";
 

@@ -1,12 +1,12 @@
 import type { Prefix } from "@podwire/shared/ip";
-import { readTracked, type Tracked } from "../../networks/cluster/writes.ts";
-import { isOfNetwork } from "../../networks/partition.ts";
-import { networkNamedBy } from "../../networks/pools.ts";
-import { type Block, rangeNamed, readBlock } from "../../resources/block.ts";
-import { BLOCKS, NETWORKS, NODES, POOLS, SERVICE_CIDRS } from "../../resources/kinds.ts";
-import { type Node, readNode } from "../../resources/node.ts";
-import { type Pool, readPool } from "../../resources/pool.ts";
-import { readServiceRanges } from "../../resources/service-range.ts";
+import { type Block, rangeNamed, readBlock } from "../../api/block.ts";
+import { BLOCKS, NETWORKS, NODES, POOLS, SERVICE_CIDRS } from "../../api/index.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
+import { networkNamedBy } from "../../api/network-pool.ts";
+import { type Node, readNode } from "../../api/node.ts";
+import { type Pool, readPool } from "../../api/pool.ts";
+import { readServiceRanges } from "../../api/service-range.ts";
+import { readTracked, type Tracked } from "../../manager/networks/writes.ts";
 import { ifPermitted, type List } from "./listing.ts";
 
 /** Who has which addresses, as the cluster store says. */

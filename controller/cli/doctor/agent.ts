@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { get, type IncomingMessage } from "node:http";
 import { messageOf } from "@podwire/shared/system/text";
-import { entriesOf } from "../../networks/report.ts";
-import { isServing } from "../../resources/block.ts";
-import type { Check } from "./check.ts";
+import type { Check } from "../../agent/features/check.ts";
+import { isServing } from "../../api/block.ts";
+import { entriesOf } from "../../api/network-report.ts";
 
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 const LOG = "on Kubernetes, kubectl -n kube-system logs shows it";
 
 export const checkAgent: Check = async ({ settings: { listen } }) => {
@@ -16,7 +16,7 @@ export const checkAgent: Check = async ({ settings: { listen } }) => {
       port: listen.port,
       path: "/readyz",
       agent: false,
-      signal: AbortSignal.timeout(PATIENCE_MS),
+      signal: AbortSignal.timeout(TIMEOUT_MS),
     });
     const response: IncomingMessage = (await once(request, "response"))[0];
     const [reason] = await response.take(1).toArray();
@@ -30,9 +30,9 @@ export const checkAgent: Check = async ({ settings: { listen } }) => {
 };
 
 export const checkLeases: Check = async ({ desired }) => {
-  const { node, census } = await desired();
+  const { node, blockIndex } = await desired();
   const faults = node.problems.map((problem) => ({ problem, remedy: "correct or remove that annotation of the Node" }));
-  if (census.routedTo(node.name).some(isServing)) return faults;
+  if (blockIndex.routedTo(node.name).some(isServing)) return faults;
   const reason = node.condition?.unavailable ? `: ${node.condition.message}` : "";
   const remedy = "run podwire status, which shows whether a controller runs and a pool has room for this node";
   return [...faults, { problem: `the node has no block that is open to new pods${reason}`, remedy }];

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
 import { readingCommand } from "../cluster/command.ts";
 import type { Flags } from "../cluster/settings.ts";
+import { Unanswered } from "../cluster/unanswered.ts";
 import { type OutputOptions, report } from "../output/index.ts";
-import { Unanswered } from "../unanswered.ts";
 
 const DESCRIPTION = `Check this node, and give a remedy for each fault. It changes nothing, and needs root or the agent's container.
 Its settings default to those of the agent that last ran here.

@@ -7,20 +7,20 @@ import { listLinks } from "@podwire/shared/netlink/link";
 import { inet, tableState } from "@podwire/shared/netlink/nftables";
 import { listRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
 import { type Netlink, withNetlink } from "@podwire/shared/netlink/socket";
-import { NETWORKS_TABLE } from "../../networks/node/firewall.ts";
-import { type Entry, entriesOf } from "../../networks/report.ts";
-import { wirePods } from "../../node/datapath/desired.ts";
-import { hostPortsOf } from "../../node/firewall/host-ports.ts";
-import { firewallTable } from "../../node/firewall/table.ts";
-import { differences } from "../../node/kernel/reconciler.ts";
-import { compileTable } from "../../node/nftables/compile/table.ts";
-import { findDrift } from "../../node/nftables/drift.ts";
-import { netfilter, socketFor } from "../../node/nftables/ruleset.ts";
-import type { Table } from "../../node/nftables/table.ts";
-import { POLICY_TABLE } from "../../policy/compile/compile.ts";
-import type { AgentSettings } from "../../settings/settings.ts";
-import { type Check, someOf } from "./check.ts";
-import type { Desired } from "./desired.ts";
+import { type Check, someOf } from "../../agent/features/check.ts";
+import { hostPortsOf } from "../../agent/features/hostport/ports.ts";
+import { NETWORKS_TABLE } from "../../agent/features/networks/firewall.ts";
+import { firewallTable } from "../../agent/features/podnet/rules.ts";
+import { POLICY_TABLE } from "../../agent/features/policy/compile/compile.ts";
+import type { Table } from "../../agent/kernel/nftables/compile/source.ts";
+import { compileTable } from "../../agent/kernel/nftables/compile/table.ts";
+import { findDrift } from "../../agent/kernel/nftables/drift.ts";
+import { netfilter, socketFor } from "../../agent/kernel/nftables/ruleset.ts";
+import { differences } from "../../agent/kernel/reconciler.ts";
+import { wirePods } from "../../agent/transport/datapath.ts";
+import { type Entry, entriesOf } from "../../api/network-report.ts";
+import type { AgentSettings } from "../../config/index.ts";
+import type { Desired } from "./node-state.ts";
 
 interface Difference {
   state: string;
@@ -47,7 +47,7 @@ export const checkKernelState: Check = async ({ settings, desiredNow }) => {
 
 /** An earlier network plugin leaves such routes behind. */
 export const checkForeignRoutes: Check = async ({ desired }) => {
-  const pooled = AddressSet.of((await desired()).datapath.site.pooled);
+  const pooled = AddressSet.of((await desired()).datapath.localNode.pooled);
   const [routes, links] = withNetlink((netlink) => [listRoutes(netlink), listLinks(netlink)] as const);
   const foreign = routes
     .filter(

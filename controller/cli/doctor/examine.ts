@@ -1,16 +1,16 @@
 import { messageOf } from "@podwire/shared/system/text";
-import { SETTINGS_RECORD } from "../../node/recorded-settings.ts";
-import { type AgentSettings, agentSettings } from "../../settings/settings.ts";
-import { type Flags, type Vantage, vantageOf } from "../cluster/settings.ts";
-import { UsageError } from "../usage-error.ts";
+import type { Check, CheckContext, Fault } from "../../agent/features/check.ts";
+import { checkPeers } from "../../agent/features/podnet/check-peers.ts";
+import { checkNetworkManagers } from "../../agent/features/podnet/network-managers.ts";
+import { SETTINGS_RECORD } from "../../agent/recorded-settings.ts";
+import { type AgentSettings, agentSettings } from "../../config/index.ts";
+import { UsageError } from "../../config/usage-error.ts";
+import { type ClientConfig, clientConfigOf, type Flags } from "../cluster/settings.ts";
 import { checkAgent, checkLeases, checkNetworks, checkReported } from "./agent.ts";
-import type { Check, Fault, Patient } from "./check.ts";
-import { type Desired, readDesired } from "./desired.ts";
 import { checkForeignRoutes, checkKernelState } from "./drift.ts";
 import { checkConfigs, checkPlugin } from "./files.ts";
 import { checkFeatures, checkFirewalls, checkForwarding, checkLinkMtus } from "./host.ts";
-import { checkNetworkManagers } from "./network-managers.ts";
-import { checkPeers } from "./peers.ts";
+import { type Desired, readDesired } from "./node-state.ts";
 import { checkHostPorts, checkRoutingRules, checkSourceNat } from "./routing.ts";
 
 /** Causes come before their symptoms. */
@@ -43,11 +43,11 @@ export interface Diagnosis {
 }
 
 export async function examine(flags: Flags, peer: string | undefined): Promise<Diagnosis> {
-  const vantage = vantageOf(flags);
-  const settings = settingsOfAgent(vantage);
+  const client = clientConfigOf(flags);
+  const settings = settingsOfAgent(client);
   let first: Promise<Desired> | undefined;
-  const desiredNow = (): Promise<Desired> => readDesired(settings, vantage.access);
-  const patient: Patient = {
+  const desiredNow = (): Promise<Desired> => readDesired(settings, client.access);
+  const patient: CheckContext = {
     settings,
     peer: peer?.trim().toLowerCase(),
     desiredNow,
@@ -69,7 +69,7 @@ export async function examine(flags: Flags, peer: string | undefined): Promise<D
   return diagnosis;
 }
 
-function settingsOfAgent({ sources, stateDir, node }: Vantage): AgentSettings {
+function settingsOfAgent({ sources, stateDir, node }: ClientConfig): AgentSettings {
   try {
     return agentSettings(sources);
   } catch (cause) {

@@ -3,10 +3,10 @@ import { existsSync, statfsSync } from "node:fs";
 import { join } from "node:path";
 import { unless } from "@podwire/shared/system/libc";
 import { execa } from "execa";
-import { queriedPods } from "../../node/annotations/files.ts";
-import { conflictingConfigs, conflistProblems } from "../../node/install/config-problems.ts";
-import { CONFLIST, holds, mergeConflist, readConflist } from "../../node/install/conflist.ts";
-import { type Check, type Fault, someOf } from "./check.ts";
+import { queriedPods } from "../../agent/features/annotations/files.ts";
+import { type Check, type Fault, someOf } from "../../agent/features/check.ts";
+import { conflictingConfigs, conflistProblems } from "../../agent/install/config-problems.ts";
+import { CONFLIST, holds, mergeConflist, readConflist } from "../../agent/install/conflist.ts";
 
 const RESTORE = "restart the agent, which installs it again";
 
@@ -43,8 +43,8 @@ export const checkConfigs: Check = async ({ settings: { cniBinDir, cniConfDir, s
   }
   if (file.damage) return [...faults, { problem: `${path} ${file.damage}`, remedy: RESTORE }];
   // The files above are worth naming even where the cluster cannot be read.
-  const mtu = (await desired().catch((error) => (faults.length > 0 ? undefined : Promise.reject(error))))?.datapath.site
-    .podMtu;
+  const mtu = (await desired().catch((error) => (faults.length > 0 ? undefined : Promise.reject(error))))?.datapath
+    .localNode.podMtu;
   if (mtu === undefined || holds(file, mergeConflist(file.conflist, stateDir, mtu))) return faults;
   return [...faults, { problem: `${path} is not as the agent would write it`, remedy: RESTORE }];
 };

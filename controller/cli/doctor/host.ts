@@ -3,15 +3,15 @@ import type { Family } from "@podwire/shared/ip";
 import { listLinks } from "@podwire/shared/netlink/link";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { readSysctl } from "@podwire/shared/system/sysctl";
-import { describeAttachment } from "../../node/attachments/attachment.ts";
-import { familiesAt } from "../../node/datapath/desired.ts";
-import { TUNNEL_OVERHEAD } from "../../node/datapath/site.ts";
-import { findBlockers } from "../../node/firewall/blockers.ts";
-import { hostPortsOf } from "../../node/firewall/host-ports.ts";
-import { firewallTable } from "../../node/firewall/table.ts";
-import { missingForPolicy, missingForRules, missingLinkKinds } from "../../node/kernel-features.ts";
-import { type Check, type Fault, someOf } from "./check.ts";
-import { attachmentsIn } from "./desired.ts";
+import { type Check, type Fault, someOf } from "../../agent/features/check.ts";
+import { hostPortsOf } from "../../agent/features/hostport/ports.ts";
+import { findConflictingFirewalls } from "../../agent/features/podnet/conflicting-firewalls.ts";
+import { firewallTable } from "../../agent/features/podnet/rules.ts";
+import { describeAttachment } from "../../agent/ipam/attachment.ts";
+import { missingForPolicy, missingForRules, missingLinkKinds } from "../../agent/kernel/requirements.ts";
+import { familiesAt } from "../../agent/transport/datapath.ts";
+import { TUNNEL_OVERHEAD } from "../../agent/transport/local-node.ts";
+import { attachmentsIn } from "./node-state.ts";
 
 const CONNTRACK_NEARLY_FULL = 0.9;
 
@@ -50,16 +50,16 @@ export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }
   const known = [...inUse].flatMap((family) => faultsOf(family));
   if (known.length > 0) return known;
   const { datapath } = await desired();
-  const links = datapath.site.uplinks.flatMap(({ address, link }) => (address.family === 4 ? link : []));
+  const links = datapath.localNode.uplinks.flatMap(({ address, link }) => (address.family === 4 ? link : []));
   return familiesAt(datapath).flatMap((family) => faultsOf(family, links));
 };
 
 export const checkFirewalls: Check = async () =>
-  (await findBlockers()).map(({ chain, remedy }) => ({ problem: `${chain} drops pods' packets`, remedy }));
+  (await findConflictingFirewalls()).map(({ chain, remedy }) => ({ problem: `${chain} drops pods' packets`, remedy }));
 
 export const checkLinkMtus: Check = async ({ desired }) => {
   const { datapath, attachments } = await desired();
-  const { podMtu, uplinks, tunnelSource } = datapath.site;
+  const { podMtu, uplinks, tunnelSource } = datapath.localNode;
   const faults: Fault[] = [];
   const overhead = datapath.own.tunnels ? TUNNEL_OVERHEAD[tunnelSource.family] : 0;
   const narrow = uplinks.find(({ mtu }) => podMtu + overhead > mtu);

@@ -6,8 +6,8 @@ import { matchRoute } from "@podwire/shared/netlink/lookup";
 import { findConnections } from "@podwire/shared/netlink/netfilter";
 import { MAIN_TABLE } from "@podwire/shared/netlink/route";
 import { withNetlink } from "@podwire/shared/netlink/socket";
-import { hostPortsOf, PROTOCOLS } from "../../node/firewall/host-ports.ts";
-import { type Check, someOf } from "./check.ts";
+import { type Check, someOf } from "../../agent/features/check.ts";
+import { hostPortsOf, PROTOCOLS } from "../../agent/features/hostport/ports.ts";
 
 /** Asks the kernel which route it would take. */
 export const checkRoutingRules: Check = async ({ desired }) => {
@@ -36,9 +36,9 @@ export const checkRoutingRules: Check = async ({ desired }) => {
 
 /** Another program's NAT rule shows in the connections that it has translated, however it is written. */
 export const checkSourceNat: Check = async ({ desired }) => {
-  const { site, ranges } = (await desired()).datapath;
-  const pooled = AddressSet.of(site.pooled);
-  const hidden = new Set<string>();
+  const { localNode, ranges } = (await desired()).datapath;
+  const pooled = AddressSet.of(localNode.pooled);
+  const behindNat = new Set<string>();
   for (const [family, own] of Map.groupBy(ranges, ({ cidr }) => cidr.family)) {
     const isOwn = (address: Address): boolean => own.some(({ cidr }) => cidr.contains(address));
     const hints = own.map(({ cidr }) => leadingBytes(cidr));
@@ -47,13 +47,13 @@ export const checkSourceNat: Check = async ({ desired }) => {
       // kube-proxy masquerades only what it has sent elsewhere.
       return isPodToPod && original.destination.equals(reply.source) && !original.source.equals(reply.destination);
     });
-    for (const { original } of masqueraded) hidden.add(`${original.source} to ${original.destination}`);
+    for (const { original } of masqueraded) behindNat.add(`${original.source} to ${original.destination}`);
   }
-  if (hidden.size === 0) return [];
+  if (behindNat.size === 0) return [];
   return [
     {
-      problem: `another program's rule masquerades connections between pods, which policies then cannot match: ${someOf([...hidden])}`,
-      remedy: `exempt ${someOf(site.pooled)} from it as a destination; iptables-save -t nat and nft list ruleset show it`,
+      problem: `another program's rule masquerades connections between pods, which policies then cannot match: ${someOf([...behindNat])}`,
+      remedy: `exempt ${someOf(localNode.pooled)} from it as a destination; iptables-save -t nat and nft list ruleset show it`,
     },
   ];
 };

@@ -22,7 +22,7 @@ export function explainCommand(): Command {
     .addOption(choice("--family <4|6>", "the address family (default: the first that both ends have)", { 4: 4, 6: 6 }))
     .option("-n, --namespace <name>", "the namespace of a pod that is given by its name alone", "default")
     .action(async (from: string, to: string, options: Options) => {
-      const { access } = (await import("../cluster/settings.ts")).vantageOf(options);
+      const { access } = (await import("../cluster/settings.ts")).clientConfigOf(options);
       const { withCluster } = await import("../cluster/listing.ts");
       const { readWorld } = await import("./world.ts");
       const { explain } = await import("./explain.ts");

@@ -1,11 +1,11 @@
 // From what the user typed to the two ends of a connection.
 import { Address, type Family } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
-import type { End } from "../../policy/judge.ts";
-import type { Pod } from "../../policy/pod.ts";
-import { keyOf } from "../../store/object.ts";
-import { Unanswered } from "../unanswered.ts";
-import { UsageError } from "../usage-error.ts";
+import { keyOf } from "../../api/object.ts";
+import type { Pod } from "../../api/pod.ts";
+import type { End } from "../../api/policy/judge.ts";
+import { UsageError } from "../../config/usage-error.ts";
+import { Unanswered } from "../cluster/unanswered.ts";
 import type { World } from "./world.ts";
 
 export interface Naming {

@@ -1,8 +1,8 @@
 import type { Address } from "@podwire/shared/ip";
-import { type Finding, judge } from "../../policy/judge.ts";
-import type { Direction } from "../../policy/network-policy.ts";
-import type { Protocol } from "../../policy/ports.ts";
-import { keyOf } from "../../store/object.ts";
+import { keyOf } from "../../api/object.ts";
+import { type Finding, judge } from "../../api/policy/judge.ts";
+import type { Direction } from "../../api/policy/network-policy.ts";
+import type { Protocol } from "../../api/ports.ts";
 import { findEnds, type Naming, type Place } from "./ends.ts";
 import { type Route, routeOf } from "./route.ts";
 import type { World } from "./world.ts";

@@ -1,5 +1,5 @@
-import type { Finding } from "../../policy/judge.ts";
-import { DIRECTIONS, type Direction } from "../../policy/network-policy.ts";
+import type { Finding } from "../../api/policy/judge.ts";
+import { DIRECTIONS, type Direction } from "../../api/policy/network-policy.ts";
 import { type Cell, formatFields, formatTable, Styled } from "../output/index.ts";
 import type { Check, Explanation, Party } from "./explain.ts";
 import type { Route } from "./route.ts";

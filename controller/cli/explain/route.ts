@@ -1,7 +1,7 @@
 import type { Address } from "@podwire/shared/ip";
-import { isHidden, type Place as Position, pathTo } from "../../node/datapath/path.ts";
-import type { Block } from "../../resources/block.ts";
-import type { Peer } from "../../resources/peer.ts";
+import { isBehindNat, type Place as Position, pathTo } from "../../agent/transport/index.ts";
+import type { Block } from "../../api/block.ts";
+import type { Peer } from "../../api/peer.ts";
 import type { Place } from "./ends.ts";
 import type { World } from "./world.ts";
 
@@ -18,8 +18,8 @@ export function routeOf({ blocks, paths }: World, from: Place, to: Place): Route
     const { node, address } = source ? to : from;
     return { by: "none", reason: `node ${node} leases no block with ${address}; see podwire status` };
   }
-  const site = siteOf(source);
-  const path = site && pathTo(site, destination, to.address.family);
+  const localNode = localNodeOf(source);
+  const path = localNode && pathTo(localNode, destination, to.address.family);
   if (!path) return { by: "none", reason: `node ${from.node} has no address; see podwire status` };
   if (path.by === "none") return { by: "none", reason: `node ${to.node} cannot be reached: ${path.reason}` };
   if (path.by === "vxlan") return { by: "vxlan", via: path.endpoint };
@@ -35,7 +35,7 @@ function peerOf(blocks: Block[], { node, pod, address }: Place): Peer | undefine
 }
 
 /** What a node's agent makes of its own place, from what it has published. */
-function siteOf(peer: Peer): Position | undefined {
+function localNodeOf(peer: Peer): Position | undefined {
   const uplinks = peer.addresses
     .map(({ address, prefix }) => ({ address, prefix, link: "", mtu: 0 }))
     .sort((a, b) => a.address.family - b.address.family);
@@ -47,6 +47,6 @@ function siteOf(peer: Peer): Position | undefined {
     uplinks,
     tunnelSource: outer.address,
     endpoint,
-    hidden: isHidden(peer),
+    behindNat: isBehindNat(peer),
   };
 }

@@ -1,19 +1,19 @@
 import type { Prefix } from "@podwire/shared/ip";
-import { isOfNetwork } from "../../networks/partition.ts";
-import { Census } from "../../node/census.ts";
-import { withLeasedAddresses } from "../../policy/addresses.ts";
-import { readNamespaceLabels } from "../../policy/match.ts";
-import { NETWORK_POLICIES, type Policy, readPolicy } from "../../policy/network-policy.ts";
-import { ownersOf, type Pod, readPod } from "../../policy/pod.ts";
-import { type Block, readBlock } from "../../resources/block.ts";
-import { BLOCKS, NAMESPACES, NODES, PODS, SERVICE_CIDRS } from "../../resources/kinds.ts";
-import { readNode } from "../../resources/node.ts";
-import type { Report } from "../../resources/report.ts";
-import type { Labels } from "../../resources/selector.ts";
-import { readServiceRanges } from "../../resources/service-range.ts";
-import { keyOf } from "../../store/object.ts";
+import { type Block, readBlock } from "../../api/block.ts";
+import { BlockIndex } from "../../api/block-index.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, SERVICE_CIDRS } from "../../api/index.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
+import { readNode } from "../../api/node.ts";
+import { keyOf } from "../../api/object.ts";
+import { ownersOf, type Pod, readPod } from "../../api/pod.ts";
+import { withLeasedAddresses } from "../../api/pod-addresses.ts";
+import { readNamespaceLabels } from "../../api/policy/match.ts";
+import { NETWORK_POLICIES, type Policy, readPolicy } from "../../api/policy/network-policy.ts";
+import type { Report } from "../../api/report.ts";
+import type { Labels } from "../../api/selector.ts";
+import { readServiceRanges } from "../../api/service-range.ts";
 import { ifPermitted, type List } from "../cluster/listing.ts";
-import { Unanswered } from "../unanswered.ts";
+import { Unanswered } from "../cluster/unanswered.ts";
 
 /** All that decides a connection. */
 export interface World {
@@ -41,12 +41,12 @@ export async function readWorld(list: List): Promise<World> {
   // An agent may still hold what the policy said before it was damaged.
   const [damaged] = policies.unreadable;
   if (damaged) throw new Unanswered(`cannot read NetworkPolicy ${damaged.name}: ${damaged.reason}`);
-  const census = new Census(blocks.items.filter((block) => !isOfNetwork(block)));
+  const blockIndex = new BlockIndex(blocks.items.filter((block) => !isOfNetwork(block)));
   const running = pods.items.flatMap(([, pod]) => pod ?? []);
   return {
     policies: policies.items.sort((a, b) => (keyOf(a) < keyOf(b) ? -1 : 1)),
     pods: new Map(pods.items),
-    owners: ownersOf(withLeasedAddresses(running, census)),
+    owners: ownersOf(withLeasedAddresses(running, blockIndex)),
     namespaces: new Map(namespaces.items),
     blocks: blocks.items,
     paths: new Map(nodes?.items.map(({ name, report }) => [name, report?.paths])),

@@ -1,6 +1,6 @@
 import { AddressError } from "@podwire/shared/ip";
 import { InvalidArgumentError } from "commander";
-import { UsageError } from "../usage-error.ts";
+import { UsageError } from "../../config/usage-error.ts";
 
 /** A commander parser for a decimal number within bounds. */
 export function wholeNumber(least: number, most: number): (text: string) => number {

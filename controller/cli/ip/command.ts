@@ -1,7 +1,7 @@
 import { Command, Option } from "commander";
 import { type OutputOptions, outputOption } from "../output/index.ts";
 import { blamingInput, wholeNumber } from "./arguments.ts";
-import { MOST_PREFIXES, type Sources, sourcesOf } from "./input.ts";
+import { MAX_PREFIXES, type Sources, sourcesOf } from "./input.ts";
 import { contains, exclude, info, merge, nextFree, range, split } from "./operations.ts";
 
 type Options = OutputOptions & { file?: string[]; length: number; count?: number };
@@ -35,7 +35,7 @@ export function ipCommand(): Command {
   add("split", "list the subnets of a given length", "10.1.0.0/22 --length 24")
     .argument("[prefix...]")
     .addOption(lengthOption("the length of the subnets"))
-    .option("--count <n>", "stop after this many", wholeNumber(1, MOST_PREFIXES))
+    .option("--count <n>", "stop after this many", wholeNumber(1, MAX_PREFIXES))
     .action(withList(split));
   add("merge", "give the fewest prefixes that hold the same addresses", "10.0.0.0/24 10.0.1.0/24")
     .argument("[entry...]")

@@ -1,7 +1,7 @@
 import { lookup } from "node:dns/promises";
 import { Address, Mac, Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
-import { UsageError } from "../usage-error.ts";
+import { UsageError } from "../../config/usage-error.ts";
 
 /** An argument as it is or, for `HOST` and `HOST/LENGTH`, the text of each of the host's addresses or networks. */
 export async function expandHostname(argument: string): Promise<string[]> {

@@ -1,15 +1,15 @@
 import { isatty } from "node:tty";
 import { AddressError, AddressSet, parseList, parseSpan } from "@podwire/shared/ip";
 import { messageOf, readText, readTextFile } from "@podwire/shared/system/text";
+import { UsageError } from "../../config/usage-error.ts";
 import { printable } from "../output/index.ts";
-import { UsageError } from "../usage-error.ts";
 import { expandHostname } from "./hostnames.ts";
 
-const MOST_BYTES = 64 * 2 ** 20;
+const MAX_BYTES = 64 * 2 ** 20;
 /** For lists that are read into a set, and for the prefixes of an answer. */
-export const MOST_PREFIXES = 2 ** 21;
+export const MAX_PREFIXES = 2 ** 21;
 /** For lists of which each entry is reported on. */
-const MOST_REPORTED = 100_000;
+const MAX_REPORTED = 100_000;
 
 const STDIN = "-";
 
@@ -34,12 +34,12 @@ export function hasNoList({ args, files }: Sources): boolean {
 }
 
 export async function readSet(sources: Sources): Promise<AddressSet> {
-  return AddressSet.of(await readEntries(sources, parseSpan, MOST_PREFIXES));
+  return AddressSet.of(await readEntries(sources, parseSpan, MAX_PREFIXES));
 }
 
 /** The entries of a list that must have some. */
 export async function readTargets<T>(sources: Sources, parse: (entry: string) => T): Promise<T[]> {
-  const targets = [...(await readEntries(sources, parse, MOST_REPORTED))];
+  const targets = [...(await readEntries(sources, parse, MAX_REPORTED))];
   if (targets.length === 0) throw new UsageError("the list is empty; give at least one address or prefix");
   return targets;
 }
@@ -73,7 +73,7 @@ async function readEntries<T>(sources: Sources, parse: (entry: string) => T, mos
 
 function readFile(file: string, name: string): string {
   try {
-    return file === STDIN ? readText(0, MOST_BYTES, "it") : readTextFile(file, MOST_BYTES, "it");
+    return file === STDIN ? readText(0, MAX_BYTES, "it") : readTextFile(file, MAX_BYTES, "it");
   } catch (error) {
     throw new UsageError(`cannot read ${name}: ${printable(messageOf(error))}`, { cause: error });
   }

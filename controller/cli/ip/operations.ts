@@ -1,8 +1,8 @@
 import { Address, type AddressSet, type Family, Prefix, parseSpan, Range } from "@podwire/shared/ip";
+import { UsageError } from "../../config/usage-error.ts";
 import { formatFields, formatTable, type OutputOptions, report, Styled } from "../output/index.ts";
-import { UsageError } from "../usage-error.ts";
 import { describe, describeRange, type Facts, parseBounds } from "./describe.ts";
-import { hasNoList, MOST_PREFIXES, readSet, readsStdin, readTargets, type Sources } from "./input.ts";
+import { hasNoList, MAX_PREFIXES, readSet, readsStdin, readTargets, type Sources } from "./input.ts";
 
 /** The exit code for a sound question whose answer is no. */
 const NO = 1;
@@ -38,7 +38,7 @@ export async function split(
   const total = parents.reduce((sum, parent) => sum + parent.subnetCount(length), 0n);
   if (count === undefined) checkAnswerSize(total, "ask for the first few with --count");
   const subnets = Iterator.from(parents).flatMap((parent) => parent.subnets(length));
-  await printPrefixes(Array.from(subnets.take(count ?? MOST_PREFIXES), String), options);
+  await printPrefixes(Array.from(subnets.take(count ?? MAX_PREFIXES), String), options);
 }
 
 export async function merge(sources: Sources, options: OutputOptions): Promise<void> {
@@ -117,8 +117,8 @@ function limited<T>(parse: (entry: string) => T, prefixesIn: (parsed: T) => numb
 }
 
 function checkAnswerSize(prefixes: number | bigint, advice: string): void {
-  if (prefixes > MOST_PREFIXES)
-    throw new UsageError(`the answer reaches ${prefixes} prefixes, and the limit is ${MOST_PREFIXES}; ${advice}`);
+  if (prefixes > MAX_PREFIXES)
+    throw new UsageError(`the answer reaches ${prefixes} prefixes, and the limit is ${MAX_PREFIXES}; ${advice}`);
 }
 
 function printSet(set: AddressSet, options: OutputOptions): Promise<void> {

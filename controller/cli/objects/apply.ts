@@ -1,10 +1,10 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
-import { isOfNetwork } from "../../networks/partition.ts";
-import { POOLS } from "../../resources/kinds.ts";
-import type { Store, StoredObject } from "../../store/port.ts";
+import { POOLS } from "../../api/index.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
+import { blaming } from "../../config/usage-error.ts";
+import type { Store, StoredObject } from "../../store/index.ts";
 import { isRecord } from "../../store/semantics.ts";
 import { printLines } from "../output/index.ts";
-import { blaming } from "../usage-error.ts";
 import { type Flags, retrying, withStore } from "./connect.ts";
 import { readObjects, titleOf, type Written } from "./files.ts";
 import { validate } from "./validate.ts";

@@ -1,18 +1,19 @@
 // The kinds that the commands know, each with the checks that its CustomResourceDefinition makes on Kubernetes.
-import { EVENTS } from "../../daemon/events.ts";
-import { readNetwork } from "../../networks/network.ts";
-import { isOfNetwork } from "../../networks/partition.ts";
-import { signatureOf } from "../../networks/pools.ts";
-import { entriesOf } from "../../networks/report.ts";
-import { readBlock } from "../../resources/block.ts";
-import { BLOCKS, NAMESPACES, NETWORKS, NODES, POOLS } from "../../resources/kinds.ts";
-import { readNode } from "../../resources/node.ts";
-import { readPool } from "../../resources/pool.ts";
-import { quoted, suggestion } from "../../settings/values.ts";
+
+import { readBlock } from "../../api/block.ts";
+import { BLOCKS, NAMESPACES, NETWORKS, NODES, POOLS } from "../../api/index.ts";
+import { readNetwork } from "../../api/network.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
+import { signatureOf } from "../../api/network-pool.ts";
+import { entriesOf } from "../../api/network-report.ts";
+import { readNode } from "../../api/node.ts";
+import { readPool } from "../../api/pool.ts";
+import { quoted, suggestion } from "../../api/values.ts";
+import { UsageError } from "../../config/usage-error.ts";
+import { EVENTS } from "../../runtime/events.ts";
+import type { Kind, Store, StoredObject } from "../../store/index.ts";
 import { listAll } from "../../store/list.ts";
-import type { Kind, Store, StoredObject } from "../../store/port.ts";
 import { isRecord } from "../../store/semantics.ts";
-import { UsageError } from "../usage-error.ts";
 
 export interface Entry {
   kind: Kind;
@@ -27,7 +28,7 @@ export interface Entry {
   whyKept?(store: Store, name: string): Promise<string | undefined>;
 }
 
-const MOST_NAMED = 5;
+const MAX_NAMED = 5;
 
 const CATALOGUE: Entry[] = [
   {
@@ -90,7 +91,7 @@ const CATALOGUE: Entry[] = [
         entriesOf(node).some((entry) => entry.name === name && entry.attachments > 0),
       );
       const named = users
-        .slice(0, MOST_NAMED)
+        .slice(0, MAX_NAMED)
         .map((node) => node.name)
         .join(", ");
       return named ? `it has attachments on ${named}; remove them, or delete a node that is gone for good` : undefined;

@@ -1,14 +1,14 @@
 import { messageOf } from "@podwire/shared/system/text";
-import { clientSettings } from "../../settings/settings.ts";
-import { openStore } from "../../store/open.ts";
-import { type Store, StoreError } from "../../store/port.ts";
+import { clientSettings } from "../../config/index.ts";
+import { UsageError } from "../../config/usage-error.ts";
+import { openStore } from "../../runtime/open-store.ts";
+import { type Store, StoreError } from "../../store/index.ts";
 import { openExisting } from "../cluster/listing.ts";
-import { Unanswered } from "../unanswered.ts";
-import { UsageError } from "../usage-error.ts";
+import { Unanswered } from "../cluster/unanswered.ts";
 
 export type Flags = Record<string, unknown>;
 
-const MOST_ATTEMPTS = 8;
+const MAX_ATTEMPTS = 8;
 
 export async function withStore(flags: Flags, verb: string, action: (store: Store) => Promise<void>): Promise<void> {
   const settings = { ...clientSettings({ flags, env: process.env }), attended: true };
@@ -35,8 +35,8 @@ export async function retrying<T>(readAndWrite: () => Promise<T>): Promise<T> {
     try {
       return await readAndWrite();
     } catch (error) {
-      const outrun = error instanceof StoreError && (error.failure === "conflict" || error.failure === "missing");
-      if (!outrun || attempt === MOST_ATTEMPTS) throw error;
+      const hadConflict = error instanceof StoreError && (error.failure === "conflict" || error.failure === "missing");
+      if (!hadConflict || attempt === MAX_ATTEMPTS) throw error;
     }
   }
 }

@@ -1,6 +1,6 @@
-import { missing } from "../../store/object.ts";
+import { missing } from "../../api/object.ts";
+import { UsageError } from "../../config/usage-error.ts";
 import { printLines } from "../output/index.ts";
-import { UsageError } from "../usage-error.ts";
 import { entryNamed } from "./catalogue.ts";
 import { type Flags, retrying, withStore } from "./connect.ts";
 import { readObjects, titleOf } from "./files.ts";

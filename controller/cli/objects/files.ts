@@ -2,16 +2,16 @@
 import { readText, readTextFile } from "@podwire/shared/system/text";
 import { type Document, isScalar, LineCounter, parseAllDocuments, visit } from "yaml";
 import * as z from "zod/mini";
-import { parse } from "../../resources/parse.ts";
-import { quoted } from "../../settings/values.ts";
-import { checkYamlSize } from "../../settings/yaml-size.ts";
-import { isName, NAME_RULE } from "../../store/object.ts";
-import type { StoredObject } from "../../store/port.ts";
+import { isName, NAME_RULE } from "../../api/object.ts";
+import { parse } from "../../api/parse.ts";
+import { quoted } from "../../api/values.ts";
+import { blaming, UsageError } from "../../config/usage-error.ts";
+import { checkYamlSize } from "../../config/yaml-size.ts";
+import type { StoredObject } from "../../store/index.ts";
 import { DEEPEST_OBJECT, isDeeperThan, isRecord } from "../../store/semantics.ts";
-import { blaming, UsageError } from "../usage-error.ts";
 import { type Entry, entryNamed } from "./catalogue.ts";
 
-const LARGEST_FILE = 2 ** 20;
+const MAX_FILE = 2 ** 20;
 
 export interface Written {
   entry: Entry;
@@ -95,7 +95,7 @@ function identify(value: unknown, place: string): Written {
 }
 
 function textOf(file: string): string {
-  const text = file === "-" ? readText(0, LARGEST_FILE, "it") : readTextFile(file, LARGEST_FILE, "it");
+  const text = file === "-" ? readText(0, MAX_FILE, "it") : readTextFile(file, MAX_FILE, "it");
   if (/[\0\ufffd]/.test(text)) throw new Error("it is neither UTF-8 nor UTF-16; save it as UTF-8");
   const clean = text.replace(/\r\n?/g, "\n").replaceAll("\u00a0", " ");
   checkYamlSize(clean);

@@ -1,9 +1,9 @@
 import { stringify } from "yaml";
+import { missing } from "../../api/object.ts";
 import { listAll } from "../../store/list.ts";
-import { missing } from "../../store/object.ts";
 import { isRecord } from "../../store/semantics.ts";
+import { Unanswered } from "../cluster/unanswered.ts";
 import { formatTable, type OutputOptions, printable, report } from "../output/index.ts";
-import { Unanswered } from "../unanswered.ts";
 import { entryNamed } from "./catalogue.ts";
 import { type Flags, withStore } from "./connect.ts";
 

@@ -1,14 +1,14 @@
 import type { Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
 import { Command, InvalidArgumentError, Option } from "commander";
-import { podRanges } from "../../settings/values.ts";
+import { podRanges } from "../../api/values.ts";
 import { wholeNumber } from "../ip/arguments.ts";
 import { type OutputOptions, outputOption, report } from "../output/index.ts";
 import { countOrNames } from "./names.ts";
 import { makePlan, type Request } from "./plan.ts";
 
-const MOST_NODES = 2 ** 24;
-const MOST_PODS = 65_533;
+const MAX_NODES = 2 ** 24;
+const MAX_PODS = 65_533;
 
 const EXAMPLES = `
 Examples:
@@ -24,14 +24,14 @@ export function planCommand(): Command {
     .option("--cidr <cidrs>", "the range to divide: at most one of each family", parseRanges)
     .addOption(places("region", "how many regions, or their label values"))
     .addOption(places("zone", "how many zones in each region, or their label values"))
-    .option("--nodes <n>", "nodes that each zone must have room for", wholeNumber(1, MOST_NODES), 1)
-    .option("--pods <n>", "pods that each node must have room for", wholeNumber(1, MOST_PODS), 253)
+    .option("--nodes <n>", "nodes that each zone must have room for", wholeNumber(1, MAX_NODES), 1)
+    .option("--pods <n>", "pods that each node must have room for", wholeNumber(1, MAX_PODS), 253)
     .addOption(
       new Option("--scheme <name>", "equal shares of --cidr, or the four rings of 10.0.0.0/8")
         .choices(["even", "rings"])
         .default("even"),
     )
-    .option("--node-id <n>", "also work out the addresses of this node of each zone", wholeNumber(0, MOST_NODES))
+    .option("--node-id <n>", "also work out the addresses of this node of each zone", wholeNumber(0, MAX_NODES))
     .addOption(outputOption(["yaml", "table", "json"]))
     .addHelpText("after", EXAMPLES)
     .action(async (options: OutputOptions & Omit<Request, "cidrs"> & { cidr?: Prefix[] }) => {

@@ -1,8 +1,8 @@
 import { InvalidArgumentError } from "commander";
+import { UsageError } from "../../config/usage-error.ts";
 import { wholeNumber } from "../ip/arguments.ts";
-import { UsageError } from "../usage-error.ts";
 
-export const MOST_POOLS = 1024;
+export const MAX_POOLS = 1024;
 
 /** Clouds name a zone after its region, as in eu-west-1a. */
 const REGION = "{region}";
@@ -13,7 +13,7 @@ const LABEL_RULE = 'up to 63 letters, digits, "-", "_" and ".", with a letter or
 export function countOrNames(kind: "region" | "zone"): (text: string) => (string | undefined)[] {
   return (text) => {
     if (/^[\d.-]*$/.test(text.trim())) {
-      const count = wholeNumber(1, MOST_POOLS)(text.trim());
+      const count = wholeNumber(1, MAX_POOLS)(text.trim());
       return count === 1 ? [undefined] : Array.from({ length: count }, (_, index) => `${kind}-${index + 1}`);
     }
     const names = text.split(",").map((name) => name.trim());

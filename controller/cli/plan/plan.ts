@@ -1,12 +1,12 @@
 import { capacityOf, layOut } from "@podwire/shared/contracts/block-layout";
 import { type Address, lengthToHold, type Prefix, Range } from "@podwire/shared/ip";
-import { UsageError } from "../usage-error.ts";
-import { MOST_POOLS, zoneName } from "./names.ts";
+import { UsageError } from "../../config/usage-error.ts";
+import { MAX_POOLS, zoneName } from "./names.ts";
 import {
   backboneAddress,
   backbonePrefix,
-  MOST_RING_IDS,
-  MOST_ZONE_NODES,
+  MAX_RING_IDS,
+  MAX_ZONE_NODES,
   podsPrefix,
   servicesPrefix,
   zonePrefix,
@@ -95,8 +95,8 @@ export function makePlan(request: Request): Plan {
 
 function check({ scheme, cidrs, regions, zones, nodes, nodeId }: Request): void {
   const count = regions.length * zones.length;
-  if (count > MOST_POOLS)
-    throw new UsageError(`that makes ${count} pools, and the limit is ${MOST_POOLS}; plan each region by itself`);
+  if (count > MAX_POOLS)
+    throw new UsageError(`that makes ${count} pools, and the limit is ${MAX_POOLS}; plan each region by itself`);
   if (scheme === "even") {
     if (cidrs.length === 0)
       throw new UsageError("give the range to divide, as in --cidr 10.1.0.0/16, or use --scheme rings");
@@ -104,13 +104,13 @@ function check({ scheme, cidrs, regions, zones, nodes, nodeId }: Request): void 
   }
   if (cidrs.some(({ family }) => family === 4))
     throw new UsageError("the rings always divide 10.0.0.0/8; give --cidr only for IPv6");
-  if (Math.max(regions.length, zones.length) > MOST_RING_IDS || nodes > MOST_ZONE_NODES) {
+  if (Math.max(regions.length, zones.length) > MAX_RING_IDS || nodes > MAX_ZONE_NODES) {
     throw new UsageError(
-      `the rings hold ${MOST_RING_IDS} regions of ${MOST_RING_IDS} zones of ${MOST_ZONE_NODES} nodes; for more, use --scheme even`,
+      `the rings hold ${MAX_RING_IDS} regions of ${MAX_RING_IDS} zones of ${MAX_ZONE_NODES} nodes; for more, use --scheme even`,
     );
   }
-  if (nodeId === 0 || (nodeId ?? 0) > MOST_ZONE_NODES)
-    throw new UsageError(`in the rings, --node-id is from 1 to ${MOST_ZONE_NODES}`);
+  if (nodeId === 0 || (nodeId ?? 0) > MAX_ZONE_NODES)
+    throw new UsageError(`in the rings, --node-id is from 1 to ${MAX_ZONE_NODES}`);
 }
 
 function carve(

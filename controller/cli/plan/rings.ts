@@ -6,9 +6,9 @@
 
 import { type Address, Prefix } from "@podwire/shared/ip";
 
-export const MOST_RING_IDS = 15;
-export const MOST_ZONE_NODES = 4094;
-const MOST_GATEWAYS = 254;
+export const MAX_RING_IDS = 15;
+export const MAX_ZONE_NODES = 4094;
+const MAX_GATEWAYS = 254;
 
 export type RingPlace =
   | { ring: "backbone" | "zone"; prefix: Prefix; region: number; zone: number; node: number }
@@ -34,7 +34,7 @@ export function podsPrefix(region: number): Prefix {
 
 /** Undefined for a node whose id is too high for a gateway. */
 export function backboneAddress(region: number, zone: number, node: number): Address | undefined {
-  return node <= MOST_GATEWAYS ? backbonePrefix().subnet(20, region).subnet(24, zone).nth(node) : undefined;
+  return node <= MAX_GATEWAYS ? backbonePrefix().subnet(20, region).subnet(24, zone).nth(node) : undefined;
 }
 
 /** What an address means in the four-ring scheme; undefined where the scheme gives it no meaning. */
@@ -45,10 +45,10 @@ export function decodeRing(given: Address): RingPlace | undefined {
   const indexIn = (prefix: Prefix): number => Number(prefix.indexOf(address));
   if (second === 0) {
     const [region, zone] = [third >> 4, third & 0xf];
-    const isNode = region > 0 && zone > 0 && fourth > 0 && fourth <= MOST_GATEWAYS;
+    const isNode = region > 0 && zone > 0 && fourth > 0 && fourth <= MAX_GATEWAYS;
     return isNode ? { ring: "backbone", prefix: backbonePrefix(), region, zone, node: fourth } : undefined;
   }
-  if (second > MOST_RING_IDS) {
+  if (second > MAX_RING_IDS) {
     const prefix = podsPrefix(second >> 4);
     return { ring: "pods", prefix, region: second >> 4, index: indexIn(prefix) };
   }
@@ -56,7 +56,5 @@ export function decodeRing(given: Address): RingPlace | undefined {
   const prefix = zonePrefix(second, zone);
   const index = indexIn(prefix);
   if (zone === 0) return { ring: "services", prefix, region: second, index };
-  return index > 0 && index <= MOST_ZONE_NODES
-    ? { ring: "zone", prefix, region: second, zone, node: index }
-    : undefined;
+  return index > 0 && index <= MAX_ZONE_NODES ? { ring: "zone", prefix, region: second, zone, node: index } : undefined;
 }

@@ -11,7 +11,7 @@ export function statusCommand(): Command {
     )
     .option("--map [pool]", "draw the used and free space of one pool, or of all")
     .action(async (flags: Flags & OutputOptions & { map?: string | true }) => {
-      const { access } = (await import("../cluster/settings.ts")).vantageOf(flags);
+      const { access } = (await import("../cluster/settings.ts")).clientConfigOf(flags);
       const { readStatus, readMaps } = await import("./read.ts");
       const { mapsAsLines, statusAsLines } = await import("./render.ts");
       if (flags.map !== undefined) {

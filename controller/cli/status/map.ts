@@ -1,6 +1,6 @@
 import { AddressSet, type Prefix } from "@podwire/shared/ip";
-import { addressesOf } from "../../cluster/plan/admit.ts";
-import { blockSizeOf, byPriority, type Pool } from "../../resources/pool.ts";
+import { blockSizeOf, byPriority, type Pool } from "../../api/pool.ts";
+import { addressesOf } from "../../manager/plan/admit.ts";
 import { forecast } from "../cluster/forecast.ts";
 import { type Snapshot, unreadableRanges } from "../cluster/snapshot.ts";
 import { type BlockSummary, summariseBlocks } from "./summary.ts";

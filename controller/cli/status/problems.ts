@@ -1,9 +1,9 @@
-import { LEASE_NAME, LEASES } from "../../daemon/lease.ts";
-import type { Tracked } from "../../networks/cluster/writes.ts";
-import { entriesOf } from "../../networks/report.ts";
-import { NETWORKS, NODES, POOLS } from "../../resources/kinds.ts";
-import type { Node } from "../../resources/node.ts";
-import { FAMILIES, familyKey, type Pool } from "../../resources/pool.ts";
+import { NETWORKS, NODES, POOLS } from "../../api/index.ts";
+import { entriesOf } from "../../api/network-report.ts";
+import type { Node } from "../../api/node.ts";
+import { FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
+import type { Tracked } from "../../manager/networks/writes.ts";
+import { LEASE_NAME, LEASES } from "../../runtime/lease.ts";
 import { forecast } from "../cluster/forecast.ts";
 import type { Snapshot } from "../cluster/snapshot.ts";
 

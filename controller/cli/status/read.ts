@@ -1,13 +1,13 @@
 import * as z from "zod/mini";
-import { LEASE_NAME, LEASES } from "../../daemon/lease.ts";
-import { PODS } from "../../resources/kinds.ts";
-import { quoted } from "../../settings/values.ts";
-import type { StoredObject } from "../../store/port.ts";
+import { PODS } from "../../api/index.ts";
+import { quoted } from "../../api/values.ts";
+import { UsageError } from "../../config/usage-error.ts";
+import { LEASE_NAME, LEASES } from "../../runtime/lease.ts";
+import type { StoredObject } from "../../store/index.ts";
 import { ifPermitted, withCluster } from "../cluster/listing.ts";
 import { readRefusals } from "../cluster/refusals.ts";
 import type { Access } from "../cluster/settings.ts";
 import { readSnapshot } from "../cluster/snapshot.ts";
-import { UsageError } from "../usage-error.ts";
 import { drawMaps, type RangeMap } from "./map.ts";
 import type { AilingAgent, Leadership } from "./problems.ts";
 import { type Status, summarise } from "./summary.ts";

@@ -4,7 +4,7 @@ import type { PoolSummary, Share, Status } from "./summary.ts";
 
 const BAR_WIDTH = 10n;
 const ROW_CELLS = 64;
-const MOST_LISTED = 3;
+const MAX_LISTED = 3;
 
 export function statusAsLines({ pools, networks, nodes, blocks, problems }: Status): string[] {
   const section = (heading: string[], rows: Cell[][]): string[] =>
@@ -65,8 +65,8 @@ const readiness = (ready: boolean): Cell => (ready ? new Styled("green", "ready"
 function poolRows({ name, state, families }: PoolSummary): Cell[][] {
   if (families.length === 0) return [[name, state, undefined, undefined, undefined]];
   return families.map(({ cidrs, blocks, addresses }) => {
-    const more = cidrs.length > MOST_LISTED ? ` and ${cidrs.length - MOST_LISTED} more` : "";
-    return [name, state, cidrs.slice(0, MOST_LISTED).join(",") + more, bar(blocks), bar(addresses)];
+    const more = cidrs.length > MAX_LISTED ? ` and ${cidrs.length - MAX_LISTED} more` : "";
+    return [name, state, cidrs.slice(0, MAX_LISTED).join(",") + more, bar(blocks), bar(addresses)];
   });
 }
 

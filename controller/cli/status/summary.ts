@@ -1,11 +1,11 @@
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { type Address, type Family, Prefix } from "@podwire/shared/ip";
-import type { Tracked } from "../../networks/cluster/writes.ts";
-import { entriesOf } from "../../networks/report.ts";
-import type { Block } from "../../resources/block.ts";
-import type { Node } from "../../resources/node.ts";
-import { blockSizeOf, byPriority, FAMILIES, familyKey, type Pool } from "../../resources/pool.ts";
-import { keyOf } from "../../store/object.ts";
+import type { Block } from "../../api/block.ts";
+import { entriesOf } from "../../api/network-report.ts";
+import type { Node } from "../../api/node.ts";
+import { keyOf } from "../../api/object.ts";
+import { blockSizeOf, byPriority, FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
+import type { Tracked } from "../../manager/networks/writes.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
 import { type Daemons, findProblems, type Problem } from "./problems.ts";
 

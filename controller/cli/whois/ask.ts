@@ -1,14 +1,14 @@
 import { type Holdings, networksDirectory, readHoldings } from "@podwire/cni";
 import { messageOf } from "@podwire/shared/system/text";
-import { PODS } from "../../resources/kinds.ts";
-import type { Pool } from "../../resources/pool.ts";
-import { keyOf } from "../../store/object.ts";
-import type { Fields, StoredObject } from "../../store/port.ts";
+import { PODS } from "../../api/index.ts";
+import { keyOf } from "../../api/object.ts";
+import type { Pool } from "../../api/pool.ts";
+import type { Fields, StoredObject } from "../../store/index.ts";
 import { ifPermitted, withCluster } from "../cluster/listing.ts";
-import type { Access, Vantage } from "../cluster/settings.ts";
+import type { Access, ClientConfig } from "../cluster/settings.ts";
 import { readSnapshot, type Snapshot } from "../cluster/snapshot.ts";
-import { decodeRing, MOST_RING_IDS, podsPrefix, type RingPlace } from "../plan/rings.ts";
-import { Unanswered } from "../unanswered.ts";
+import { Unanswered } from "../cluster/unanswered.ts";
+import { decodeRing, MAX_RING_IDS, podsPrefix, type RingPlace } from "../plan/rings.ts";
 import {
   type Holder,
   heldDuring,
@@ -32,12 +32,12 @@ export interface Answer {
 }
 
 /** With a `failure`, nothing was found and the cluster might have known. */
-export async function ask(vantage: Vantage, query: Query, window?: Window): Promise<Answer & { failure?: string }> {
-  return window ? askPast(vantage, query, window) : askPresent(vantage, query);
+export async function ask(client: ClientConfig, query: Query, window?: Window): Promise<Answer & { failure?: string }> {
+  return window ? askPast(client, query, window) : askPresent(client, query);
 }
 
 /** The cluster is left out: a block may have changed hands since. */
-function askPast({ stateDir, node }: Vantage, query: Query, window: Window): Answer {
+function askPast({ stateDir, node }: ClientConfig, query: Query, window: Window): Answer {
   const holdings = readNode(stateDir, true);
   if (!holdings) {
     throw new Unanswered(
@@ -56,7 +56,10 @@ function askPast({ stateDir, node }: Vantage, query: Query, window: Window): Ans
   return { matches, notes };
 }
 
-async function askPresent({ access, stateDir, node }: Vantage, query: Query): Promise<Answer & { failure?: string }> {
+async function askPresent(
+  { access, stateDir, node }: ClientConfig,
+  query: Query,
+): Promise<Answer & { failure?: string }> {
   const notes: string[] = [];
   const noting = (error: unknown): undefined => {
     if (!(error instanceof Unanswered)) throw error;
@@ -93,7 +96,7 @@ async function askPresent({ access, stateDir, node }: Vantage, query: Query): Pr
 
 function isRingPool({ name, status }: Pool): boolean {
   const region = Number(/^pods-r(\d+)-z\d+$/.exec(name)?.[1]);
-  return region >= 1 && region <= MOST_RING_IDS && status.cidrs.some((cidr) => podsPrefix(region).contains(cidr));
+  return region >= 1 && region <= MAX_RING_IDS && status.cidrs.some((cidr) => podsPrefix(region).contains(cidr));
 }
 
 function readNode(stateDir: string, past: boolean): Holdings | undefined {

@@ -1,8 +1,8 @@
 import { type Command, Option } from "commander";
 import { readingCommand } from "../cluster/command.ts";
 import type { Flags } from "../cluster/settings.ts";
+import { Unanswered } from "../cluster/unanswered.ts";
 import { type OutputOptions, printable, report } from "../output/index.ts";
-import { Unanswered } from "../unanswered.ts";
 
 const EXAMPLES = ["10.244.1.7", "shop/cart-0", "10.244.1.7 --at 2026-03-01T14:03Z", "10.244.1.0/24 --history"];
 
@@ -19,12 +19,12 @@ export function whoisCommand(): Command {
     .action(
       async (what: string, flags: Flags & OutputOptions & { namespace?: string; at?: string; history?: true }) => {
         const { parseQuery, parseWindow, ALL_TIME } = await import("./query.ts");
-        const vantage = (await import("../cluster/settings.ts")).vantageOf(flags);
+        const client = (await import("../cluster/settings.ts")).clientConfigOf(flags);
         const query = parseQuery(what, flags.namespace);
         const window = flags.at !== undefined ? parseWindow(flags.at, Date.now()) : flags.history && ALL_TIME;
         const { ask } = await import("./ask.ts");
         const { answerAsLines } = await import("./render.ts");
-        const { failure, ...answer } = await ask(vantage, query, window);
+        const { failure, ...answer } = await ask(client, query, window);
         await report(flags, answer, () => answerAsLines(answer));
         if (flags.output !== "json") for (const note of answer.notes) console.error(`podwire: ${printable(note)}`);
         if (failure) throw new Unanswered(failure);

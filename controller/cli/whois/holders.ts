@@ -3,14 +3,14 @@
 import type { Holding } from "@podwire/cni";
 import { Address, Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
-import { isOfNetwork } from "../../networks/partition.ts";
-import { Census } from "../../node/census.ts";
-import { isInside } from "../../policy/addresses.ts";
-import type { Block } from "../../resources/block.ts";
-import { parse } from "../../resources/parse.ts";
-import { hasEnded } from "../../resources/pod.ts";
-import { keyOf } from "../../store/object.ts";
-import type { StoredObject } from "../../store/port.ts";
+import type { Block } from "../../api/block.ts";
+import { BlockIndex } from "../../api/block-index.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
+import { keyOf } from "../../api/object.ts";
+import { parse } from "../../api/parse.ts";
+import { isInside } from "../../api/pod-addresses.ts";
+import { hasEnded } from "../../api/pod-old.ts";
+import type { StoredObject } from "../../store/index.ts";
 import type { Query, Window } from "./query.ts";
 
 /** One address of one pod or container. */
@@ -30,7 +30,7 @@ export interface Holder {
   reboot?: boolean;
 }
 
-const SHORTEST_CONTAINER_ID = 12;
+const MIN_CONTAINER_ID = 12;
 
 const podSchema = z.object({
   spec: z.object({ nodeName: z.optional(z.string()), hostNetwork: z.optional(z.boolean()) }),
@@ -52,9 +52,11 @@ export function holdersOfPod(object: StoredObject): Holder[] {
  * pod has its node's address, which is in no block.
  */
 export function vetHolders(holders: Holder[], blocks: Block[]): { counted?: Holder[]; ignored?: Holder[] } {
-  const census = new Census(blocks.filter((block) => !isOfNetwork(block)));
+  const blockIndex = new BlockIndex(blocks.filter((block) => !isOfNetwork(block)));
   const counts = ({ address, node = "", hostNetwork }: Holder): boolean =>
-    hostNetwork ? census.overlapping(Prefix.of(address)).length === 0 : isInside(census.routedTo(node), address);
+    hostNetwork
+      ? blockIndex.overlapping(Prefix.of(address)).length === 0
+      : isInside(blockIndex.routedTo(node), address);
   return Object.groupBy(holders, (holder) => (counts(holder) ? "counted" : "ignored"));
 }
 
@@ -70,7 +72,7 @@ export function isAskedFor(query: Query, holder: Holder): boolean {
   const { name, namespace } = query;
   if (namespace) return holder.pod === keyOf(query);
   const containerId = holder.containerId?.toLowerCase() ?? "";
-  const isContainer = containerId === name || (name.length >= SHORTEST_CONTAINER_ID && containerId.startsWith(name));
+  const isContainer = containerId === name || (name.length >= MIN_CONTAINER_ID && containerId.startsWith(name));
   return isContainer || holder.interface === name || holder.pod?.split("/")[1] === name;
 }
 

@@ -1,9 +1,9 @@
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { type Address, Prefix, PrefixTable, Range } from "@podwire/shared/ip";
-import { addressesOf } from "../../cluster/plan/admit.ts";
-import type { Block } from "../../resources/block.ts";
-import { type Pool, poolOf } from "../../resources/pool.ts";
-import { keyOf } from "../../store/object.ts";
+import type { Block } from "../../api/block.ts";
+import { keyOf } from "../../api/object.ts";
+import { type Pool, poolOf } from "../../api/pool.ts";
+import { addressesOf } from "../../manager/plan/admit.ts";
 import { forecast } from "../cluster/forecast.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
 import type { Holder } from "./holders.ts";

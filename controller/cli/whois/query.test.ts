@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { UsageError } from "../usage-error.ts";
+import { UsageError } from "../../config/usage-error.ts";
 import { parseQuery, parseWindow } from "./query.ts";
 
 const NOW = Date.parse("2026-03-01T15:00:00Z");

@@ -2,9 +2,9 @@ import { isPodLink, isShaperLink } from "@podwire/shared/contracts/marks";
 import { Address, Endpoint, maskToLength, Prefix, parseInterfaceAddress } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
-import { duration, quoted } from "../../settings/values.ts";
-import { isName } from "../../store/object.ts";
-import { UsageError } from "../usage-error.ts";
+import { isName } from "../../api/object.ts";
+import { duration, quoted } from "../../api/values.ts";
+import { UsageError } from "../../config/usage-error.ts";
 
 export type Query =
   | { type: "range"; prefix: Prefix }

@@ -4,12 +4,12 @@ import { basename, dirname, join } from "node:path";
 import { writeAtomically } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
 import { messageOf, readTextFile } from "@podwire/shared/system/text";
-import { isNameable, keyOf } from "../object.ts";
-import { type Kind, type Ref, type StoredObject, StoreError } from "../port.ts";
-import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, LARGEST_OBJECT, timestamp } from "../semantics.ts";
+import { isNameable, keyOf } from "../../api/object.ts";
+import { type Kind, type Ref, type StoredObject, StoreError } from "../index.ts";
+import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, MAX_OBJECT, timestamp } from "../semantics.ts";
 
 /** The kernel allows 255 bytes, and a write adds ".tmp". */
-const LONGEST_FILE_NAME = 251;
+const MAX_FILE_NAME = 251;
 
 export function folderOf(root: string, kind: Kind): string {
   return join(root, collectionOf(kind));
@@ -58,7 +58,7 @@ export function readObject(folder: string, ref: Ref): StoredObject | undefined {
 }
 
 export function readJson(path: string): unknown {
-  const value: unknown = JSON.parse(readTextFile(path, LARGEST_OBJECT, "it"));
+  const value: unknown = JSON.parse(readTextFile(path, MAX_OBJECT, "it"));
   if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
   return value;
 }
@@ -66,10 +66,10 @@ export function readJson(path: string): unknown {
 /** Writes so that neither a crash nor a power loss leaves a part, and nothing that could not be read back. */
 export function writeJson(path: string, value: unknown): void {
   const refuse = (why: string): StoreError => new StoreError("refused", `${path} cannot be written: ${why}`);
-  if (basename(path).length > LONGEST_FILE_NAME) throw refuse("the name is too long for a file");
+  if (basename(path).length > MAX_FILE_NAME) throw refuse("the name is too long for a file");
   if (isDeeperThan(DEEPEST_OBJECT, value)) throw refuse(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
   const content = `${JSON.stringify(value, undefined, 2)}\n`;
-  if (Buffer.byteLength(content) > LARGEST_OBJECT) throw refuse("it is larger than the limit of 1 MiB");
+  if (Buffer.byteLength(content) > MAX_OBJECT) throw refuse("it is larger than the limit of 1 MiB");
   makeFolder(dirname(path));
   writeAtomically(path, content, { flush: true });
   flush(dirname(path));

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { withLock } from "@podwire/shared/system/lock";
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
-import { StoreError } from "../port.ts";
+import { StoreError } from "../index.ts";
 import { makeFolder, readJson, writeJson } from "./files.ts";
 
 const FORMAT = 1;

@@ -5,9 +5,9 @@ import { electionContract } from "../../../test/contracts/election.ts";
 import { formatContract } from "../../../test/contracts/format.ts";
 import { NODES, record, storeContract } from "../../../test/contracts/store.ts";
 import { capturedLog, eventually, run, suiteScope, testScope } from "../../../test/support/index.ts";
-import { EVENTS } from "../../daemon/events.ts";
-import { Mirror } from "../mirror.ts";
-import { openStore } from "../open.ts";
+import { EVENTS } from "../../runtime/events.ts";
+import { Informer } from "../../runtime/informer.ts";
+import { openStore } from "../../runtime/open-store.ts";
 
 const shared = suiteScope().tempDir();
 storeContract(() => openStore(`dir:${shared}`, {}));
@@ -35,7 +35,7 @@ async function fresh() {
 test("processes that add to one counter lose no update", async () => {
   const { root, store } = await fresh();
   const script = `
-    const store = await (await import(${JSON.stringify(join(import.meta.dirname, "../open.ts"))})).openStore(process.argv[1], {});
+    const store = await (await import(${JSON.stringify(join(import.meta.dirname, "../../runtime/open-store.ts"))})).openStore(process.argv[1], {});
     const kind = ${JSON.stringify(NODES)};
     for (let added = 0, tries = 0; added < 30 && tries < 10000; tries++) {
       const node = await store.get(kind, { name: "a" });
@@ -57,17 +57,17 @@ test.each([
   const { store, file } = await fresh();
   writeFileSync(file("b"), content);
   const { log, messages } = capturedLog();
-  const mirror = new Mirror(store, NODES, { read: ({ metadata }) => metadata.name, onChange() {}, log });
-  mirror.run(testScope().signal());
-  await eventually(() => mirror.synced);
-  expect([...mirror.values()].sort()).toEqual(["a", "b"]);
+  const informer = new Informer(store, NODES, { read: ({ metadata }) => metadata.name, onChange() {}, log });
+  informer.run(testScope().signal());
+  await eventually(() => informer.synced);
+  expect([...informer.values()].sort()).toEqual(["a", "b"]);
   expect(messages).toEqual([expect.stringContaining(`${file("b")} is damaged`)]);
   await expect(store.create(NODES, { metadata: { name: "b" } })).rejects.toMatchObject({ failure: "conflict" });
   await expect(store.get(NODES, { name: "b" })).rejects.toMatchObject({ failure: "unavailable" });
   expect(readFileSync(file("b"), "utf8")).toBe(content);
 });
 
-test("a follower keeps what it knew of an object whose file is damaged, and sees the repair", async () => {
+test("a handler keeps what it knew of an object whose file is damaged, and sees the repair", async () => {
   const { store, file } = await fresh();
   const { told } = await record(store, NODES);
   const good = readFileSync(file("a"), "utf8");

@@ -1,13 +1,13 @@
 import { rmSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import { isNameable, refuseBadName, requireVersion } from "../object.ts";
-import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../port.ts";
+import { isNameable, refuseBadName, requireVersion } from "../../api/object.ts";
+import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../index.ts";
 import { EVENT_LIFETIME_MS, expected, patched, revised, taken } from "../semantics.ts";
 import { fileOf, folderOf, readObject, refsIn, removeFile, statOf, writeJson } from "./files.ts";
-import { follow } from "./follow.ts";
 import { locked, prepare } from "./root.ts";
+import { listAndWatch } from "./watch.ts";
 
-const MOST_EVENTS = 500;
+const MAX_EVENTS = 500;
 
 /** A store in a directory, shared by the processes of one machine. */
 export async function openDirectory(root: string): Promise<Store> {
@@ -37,7 +37,7 @@ export async function openDirectory(root: string): Promise<Store> {
     registersNodes: false,
     namespace: "podwire",
     get: (kind, ref) => locked(root, () => find(kind, ref)),
-    follow: (kind, fields, follower, signal) => follow(root, kind, fields, follower, signal),
+    listAndWatch: (kind, fields, handler, signal) => listAndWatch(root, kind, fields, handler, signal),
     create: (kind, object) =>
       locked(root, () => {
         const folder = folderOf(root, kind);
@@ -80,6 +80,6 @@ function expireEvents(folder: string): void {
     .map((ref) => fileOf(folder, ref))
     .map((path) => ({ path, age: Date.now() - Number(statOf(path)?.mtimeMs ?? 0) }))
     .sort((a, b) => a.age - b.age)
-    .filter(({ age }, newer) => age > EVENT_LIFETIME_MS || newer >= MOST_EVENTS - 1)
+    .filter(({ age }, newer) => age > EVENT_LIFETIME_MS || newer >= MAX_EVENTS - 1)
     .forEach(({ path }) => void rmSync(path, { force: true }));
 }

@@ -2,8 +2,8 @@
 // The name comes first, so that an agent can watch its own Node and hear of no other.
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
-import { type Kind, type Ref, type StoredObject, StoreError } from "../port.ts";
-import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, LARGEST_OBJECT } from "../semantics.ts";
+import { type Kind, type Ref, type StoredObject, StoreError } from "../index.ts";
+import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, MAX_OBJECT } from "../semantics.ts";
 
 const ROOT = "/podwire/v1";
 
@@ -54,6 +54,6 @@ export function encode(object: StoredObject): string {
   const refuse = (why: string): StoreError => new StoreError("refused", `${object.metadata.name} is ${why}`);
   if (isDeeperThan(DEEPEST_OBJECT, object)) throw refuse(`nested deeper than ${DEEPEST_OBJECT} levels`);
   const json = JSON.stringify({ ...object, metadata: { ...object.metadata, resourceVersion: undefined } });
-  if (Buffer.byteLength(json) > LARGEST_OBJECT) throw refuse("larger than the limit of 1 MiB");
+  if (Buffer.byteLength(json) > MAX_OBJECT) throw refuse("larger than the limit of 1 MiB");
   return toBase64(json);
 }

@@ -2,7 +2,7 @@
 // gateway's own failures: they must not be taken for a fault in podwire's settings.
 import type { PeerCertificate } from "node:tls";
 import * as z from "zod/mini";
-import { StoreError } from "../port.ts";
+import { StoreError } from "../index.ts";
 
 /** The gRPC codes INVALID_ARGUMENT, PERMISSION_DENIED and UNAUTHENTICATED. */
 const REFUSALS = [3, 7, 16];

@@ -1,16 +1,16 @@
 import { isDeepStrictEqual } from "node:util";
 import * as z from "zod/mini";
-import { isNameable, refuseBadName, requireVersion } from "../object.ts";
-import type { StoreOptions } from "../open.ts";
-import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../port.ts";
-import { EVENT_LIFETIME_MS, expected, outrun, patched, revised, taken } from "../semantics.ts";
-import { follow, page } from "./follow.ts";
+import { isNameable, refuseBadName, requireVersion } from "../../api/object.ts";
+import type { StoreOptions } from "../../runtime/open-store.ts";
+import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../index.ts";
+import { EVENT_LIFETIME_MS, expected, hadConflict, patched, revised, taken } from "../semantics.ts";
 import { Gateway } from "./gateway.ts";
 import { decode, encode, header, keyFor } from "./keys.ts";
+import { listAndWatch, page } from "./watch.ts";
 
 /** A quiet watch and one on a member that hangs look alike. A read that fails moves the watches on. */
 const HEARTBEAT_MS = 10_000;
-const MOST_PATCH_ATTEMPTS = 16;
+const MAX_PATCH_ATTEMPTS = 16;
 /** The revision of a key that does not exist. */
 const ABSENT = "0";
 
@@ -59,7 +59,7 @@ export function openEtcd(members: string[], options: StoreOptions): Store {
     registersNodes: false,
     namespace: "podwire",
     get,
-    follow: (kind, fields, follower, signal) => follow(gateway, kind, fields, follower, signal),
+    listAndWatch: (kind, fields, handler, signal) => listAndWatch(gateway, kind, fields, handler, signal),
     async create(kind, object) {
       refuseBadName(kind, object.metadata);
       return (await save(kind, object)) ?? Promise.reject(taken(kind, object.metadata));
@@ -68,21 +68,21 @@ export function openEtcd(members: string[], options: StoreOptions): Store {
       const { metadata } = object;
       requireVersion(kind, metadata, metadata.resourceVersion);
       const old = expected(kind, metadata, await get(kind, metadata), metadata.resourceVersion);
-      return (await save(kind, { ...object, status: old.status }, old)) ?? Promise.reject(outrun(kind, metadata));
+      return (await save(kind, { ...object, status: old.status }, old)) ?? Promise.reject(hadConflict(kind, metadata));
     },
     async patch(kind, ref, patch) {
-      for (let attempt = 0; attempt < MOST_PATCH_ATTEMPTS; attempt++) {
+      for (let attempt = 0; attempt < MAX_PATCH_ATTEMPTS; attempt++) {
         const old = expected(kind, ref, await get(kind, ref));
         const saved = await save(kind, patched(kind, old, patch), old);
         if (saved) return saved;
       }
-      throw outrun(kind, ref);
+      throw hadConflict(kind, ref);
     },
     async delete(kind, ref, resourceVersion) {
       requireVersion(kind, ref, resourceVersion);
       expected(kind, ref, await get(kind, ref), resourceVersion);
       const key = keyFor(kind, ref);
-      if (!(await ifAt(key, resourceVersion, { request_delete_range: { key } }))) throw outrun(kind, ref);
+      if (!(await ifAt(key, resourceVersion, { request_delete_range: { key } }))) throw hadConflict(kind, ref);
     },
     close() {
       clearInterval(heartbeat);

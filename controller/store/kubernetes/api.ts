@@ -2,9 +2,9 @@ import { addAbortListener } from "node:events";
 import type { IncomingMessage } from "node:http";
 import { text } from "node:stream/consumers";
 import { hasCode } from "@podwire/shared/system/libc";
-import { StoreError } from "../port.ts";
-import { explainFailure, validityProblem } from "../transport/tls.ts";
-import { failureOf, Transport } from "../transport/transport.ts";
+import { explainFailure, validityProblem } from "../http/tls.ts";
+import { failureOf, Transport } from "../http/transport.ts";
+import { StoreError } from "../index.ts";
 import { pause, unlessAborted } from "../waiting.ts";
 import type { Credentials, Identity } from "./credentials.ts";
 import { Refusal } from "./refusal.ts";
@@ -14,8 +14,8 @@ const DEADLINE_MS = 15_000;
 const IDLE_MS = 50_000;
 const UNAUTHORIZED = 401;
 const TOO_MANY_REQUESTS = 429;
-const MOST_ATTEMPTS = 4;
-const LONGEST_RETRY_AFTER_S = 10;
+const MAX_ATTEMPTS = 4;
+const MAX_RETRY_AFTER_S = 10;
 
 export interface Call {
   method: "GET" | "POST" | "PUT" | "PATCH" | "DELETE";
@@ -92,13 +92,13 @@ export class Api {
           identity.invalidate();
           continue;
         }
-        if (statusCode !== TOO_MANY_REQUESTS || attempt === MOST_ATTEMPTS) {
+        if (statusCode !== TOO_MANY_REQUESTS || attempt === MAX_ATTEMPTS) {
           const isJson = headers["content-type"]?.split(";")[0] === "application/json";
           const expiry = statusCode === UNAUTHORIZED ? validityProblem(identity.certificates.cert) : undefined;
           throw new Refusal(action, statusCode, isJson ? JSON.parse(body) : body, expiry);
         }
         clearTimeout(timer);
-        const seconds = Math.min(Number(headers["retry-after"]) || 1, LONGEST_RETRY_AFTER_S);
+        const seconds = Math.min(Number(headers["retry-after"]) || 1, MAX_RETRY_AFTER_S);
         await pause(seconds * 1000 * (1 + Math.random() / 4), ending.signal);
       }
     } catch (error) {

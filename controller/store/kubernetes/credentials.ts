@@ -3,10 +3,10 @@ import type { OutgoingHttpHeaders } from "node:http";
 import { isIPv6 } from "node:net";
 import { homedir } from "node:os";
 import { join } from "node:path";
-import type { StoreOptions } from "../open.ts";
-import { routesTo } from "../transport/proxy.ts";
-import type { Certificates, TlsSettingNames } from "../transport/tls.ts";
-import type { Server } from "../transport/transport.ts";
+import type { StoreOptions } from "../../runtime/open-store.ts";
+import { routesTo } from "../http/proxy.ts";
+import type { Certificates, TlsSettingNames } from "../http/tls.ts";
+import type { Server } from "../http/transport.ts";
 
 const SERVICE_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount";
 

@@ -1,5 +1,5 @@
 import * as z from "zod/mini";
-import { type Failure, StoreError } from "../port.ts";
+import { type Failure, StoreError } from "../index.ts";
 
 const status = z.object({
   code: z.optional(z.number()),

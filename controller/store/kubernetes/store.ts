@@ -1,11 +1,11 @@
-import { isNameable, refuseBadName, requireName, requireVersion, storedObject } from "../object.ts";
-import type { StoreOptions } from "../open.ts";
-import type { Kind, Patch, Ref, Store, StoredObject } from "../port.ts";
+import { isNameable, refuseBadName, requireName, requireVersion, storedObject } from "../../api/object.ts";
+import type { StoreOptions } from "../../runtime/open-store.ts";
+import type { Kind, Patch, Ref, Store, StoredObject } from "../index.ts";
 import { Api, type Call } from "./api.ts";
 import { findCredentials } from "./credentials.ts";
-import { follow } from "./follow.ts";
 import { collectionPath, objectPath } from "./paths.ts";
 import { expecting, Refusal } from "./refusal.ts";
+import { listAndWatch } from "./watch.ts";
 
 const MERGE = "application/merge-patch+json";
 const STRATEGIC_MERGE = "application/strategic-merge-patch+json";
@@ -45,7 +45,7 @@ export async function openKubernetes(options: StoreOptions): Promise<Store> {
         throw error;
       }
     },
-    follow: (kind, fields, follower, signal) => follow(api, kind, fields, follower, signal),
+    listAndWatch: (kind, fields, handler, signal) => listAndWatch(api, kind, fields, handler, signal),
     async create(kind, object) {
       refuseBadName(kind, object.metadata);
       return ask({ method: "POST", path: collectionPath(kind, object.metadata.namespace), body: typed(kind, object) });

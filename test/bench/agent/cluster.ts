@@ -4,9 +4,9 @@ import { setTimeout as pause } from "node:timers/promises";
 import { rulesetGeneration } from "@podwire/shared/netlink/nftables";
 import { NETLINK_NETFILTER, Netlink } from "@podwire/shared/netlink/socket";
 import { parse } from "yaml";
-import { within } from "../../../controller/demo/sockets.ts";
-import { BLOCKS } from "../../../controller/resources/kinds.ts";
-import { openStore } from "../../../controller/store/open.ts";
+import { BLOCKS } from "../../../controller/api/index.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { startControlPlane } from "../../kube/harness/control-plane.ts";
 import { MANIFESTS } from "../../kube/harness/podwire.ts";
 import { agentHost } from "../../support/agent.ts";
@@ -18,7 +18,7 @@ import { timed } from "../run/measure.ts";
 import { blocksOfPeer, CLUSTER_CIDRS } from "./peers.ts";
 
 const WRITERS = 16;
-const PATIENCE_MS = 120_000;
+const TIMEOUT_MS = 120_000;
 /** Gives a command the files that a pod would have, in a mount namespace of its own. */
 const AS_POD = `mount -t tmpfs none /run && mkdir -p "$2" && cp "$1"/* "$2" && shift 2 && exec "$@"`;
 
@@ -55,7 +55,7 @@ export async function startCluster(scope: Scope) {
     await agent?.stop();
     const started = node.namespace.start([...asPod, ...command], { env: { KUBECONFIG: undefined } });
     agent = started;
-    await eventually(() => started.log().includes("serving pods"), PATIENCE_MS).catch((cause) => {
+    await eventually(() => started.log().includes("serving pods"), TIMEOUT_MS).catch((cause) => {
       throw new Error(`the agent did not start:\n${started.log()}`, { cause });
     });
     return started;
@@ -72,7 +72,7 @@ export async function startCluster(scope: Scope) {
   const netfilter = within(node.namespace.path, () => new Netlink(NETLINK_NETFILTER));
   let peers = 0;
   const settled = () =>
-    eventually(async () => (await node.metric('podwire_node_peers{path="vxlan"}')) === peers, PATIENCE_MS);
+    eventually(async () => (await node.metric('podwire_node_peers{path="vxlan"}')) === peers, TIMEOUT_MS);
 
   return {
     node,
@@ -91,7 +91,7 @@ export async function startCluster(scope: Scope) {
     async join(): Promise<number> {
       const [first, second] = blocksOfPeer(peers++);
       const changedBy = async (block: typeof first) => {
-        const [before, deadline] = [rulesetGeneration(netfilter), performance.now() + PATIENCE_MS];
+        const [before, deadline] = [rulesetGeneration(netfilter), performance.now() + TIMEOUT_MS];
         await store.create(BLOCKS, block);
         while (rulesetGeneration(netfilter) === before && performance.now() < deadline) await pause(1);
       };

@@ -1,6 +1,6 @@
 // Made-up nodes. Each has an address and a block of both families, and is reached through the tunnel.
 import { Prefix } from "@podwire/shared/ip";
-import { blockName } from "../../../controller/resources/block.ts";
+import { blockName } from "../../../controller/api/block.ts";
 
 export const CLUSTER_CIDRS = ["10.128.0.0/9", "fd00:20::/40"];
 

@@ -2,12 +2,12 @@
 // Takes the number of peers and a directory. Prints the milliseconds, and leaves there the same entries as batch files.
 import { writeFileSync } from "node:fs";
 import { Netlink } from "@podwire/shared/netlink/socket";
-import { Census } from "../../../controller/node/census.ts";
-import { DatapathKeeper } from "../../../controller/node/datapath/keeper.ts";
-import { readBlock } from "../../../controller/resources/block.ts";
-import { readNode } from "../../../controller/resources/node.ts";
-import { readPool } from "../../../controller/resources/pool.ts";
-import { agentSettings } from "../../../controller/settings/settings.ts";
+import { DatapathKeeper } from "../../../controller/agent/node-sync.ts";
+import { readBlock } from "../../../controller/api/block.ts";
+import { BlockIndex } from "../../../controller/api/block-index.ts";
+import { readNode } from "../../../controller/api/node.ts";
+import { readPool } from "../../../controller/api/pool.ts";
+import { agentSettings } from "../../../controller/config/index.ts";
 import { timed } from "../run/measure.ts";
 import { blocksOfPeer, CLUSTER_CIDRS } from "./peers.ts";
 
@@ -19,7 +19,10 @@ const settings = agentSettings({ flags: { nodeName: node.name, nodeIp: "192.0.2.
 const keeper = new DatapathKeeper(settings, new Netlink(), directory);
 
 const ms = await timed(async () => {
-  const attempts = await keeper.route({ node, pools, census: new Census(blocks), ranges: [], attachments: [] }, true);
+  const attempts = await keeper.route(
+    { node, pools, blockIndex: new BlockIndex(blocks), ranges: [], attachments: [] },
+    true,
+  );
   await keeper.filter([]);
   const failure = attempts.find((attempt) => attempt.failure)?.failure;
   if (failure) throw new Error(failure);

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { Agent, request } from "node:https";
 import { buffer } from "node:stream/consumers";
 import { connect } from "node:tls";
-import { connectTcp } from "../../../controller/demo/sockets.ts";
+import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import type { ControlPlane } from "../../kube/harness/control-plane.ts";
 
 /** As many as the controller has under way. */

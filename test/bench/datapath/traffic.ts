@@ -2,7 +2,7 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { readSync, writeSync } from "node:fs";
 import { createServer } from "node:net";
-import { connectTcp, within } from "../../../controller/demo/sockets.ts";
+import { connectTcp, within } from "../../../controller/cli/demo/sockets.ts";
 import { eventually } from "../../support/eventually.ts";
 import type { Pod } from "./layouts.ts";
 

@@ -13,7 +13,7 @@ type Node = Site & { addresses: string[] };
 
 const ROUNDS = 80;
 const FULL = 250;
-const PATIENCE_MS = 10_000;
+const TIMEOUT_MS = 10_000;
 /** For the agent and the kernel to finish with one sample before the next is taken. */
 const REST_MS = 100;
 
@@ -67,7 +67,7 @@ async function cycle(node: Node, client: Namespace) {
 
 /** Until its rule is there, the port refuses at once. */
 async function untilAnswered(client: Namespace, address: string, port: number): Promise<void> {
-  for (const deadline = performance.now() + PATIENCE_MS; ; await pause(1)) {
+  for (const deadline = performance.now() + TIMEOUT_MS; ; await pause(1)) {
     try {
       await probe(client, "tcp", address, { port, timeoutMs: 50 });
       return;

@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { Prefix } from "@podwire/shared/ip";
-import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
-import { blockName } from "../../../controller/resources/block.ts";
-import { BLOCKS, NAMESPACES as NAMESPACE_KIND, PODS } from "../../../controller/resources/kinds.ts";
-import { openStore } from "../../../controller/store/open.ts";
+import { blockName } from "../../../controller/api/block.ts";
+import { BLOCKS, NAMESPACES as NAMESPACE_KIND, PODS } from "../../../controller/api/index.ts";
+import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { startControlPlane } from "../../kube/harness/control-plane.ts";
 import { MANIFESTS } from "../../kube/harness/podwire.ts";
 import { type AgentHost, agentHost } from "../../support/agent.ts";

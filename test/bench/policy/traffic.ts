@@ -4,7 +4,7 @@ import { closeSync, readSync, writeSync } from "node:fs";
 import { Address } from "@podwire/shared/ip";
 import { bytesOf, join, u16, zeros } from "@podwire/shared/netlink/message";
 import { bind, socket } from "@podwire/shared/system/libc";
-import { within } from "../../../controller/demo/sockets.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
 import type { AgentPod } from "../../support/agent.ts";
 
 const AF_INET = 2;

@@ -1,8 +1,8 @@
 import { copyFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, beforeEach, expect, test } from "vitest";
-import { LEASES } from "../../../controller/daemon/lease.ts";
-import { BLOCKS, NODES } from "../../../controller/resources/kinds.ts";
+import { BLOCKS, NODES } from "../../../controller/api/index.ts";
+import { LEASES } from "../../../controller/runtime/lease.ts";
 import { nameOf } from "../../lab/addresses/operator.ts";
 import { eventually, PODWIRE, start, suiteScope, testScope } from "../../support/index.ts";
 import { lossyProxy } from "./lossy-proxy.ts";

@@ -1,8 +1,8 @@
 import { vi } from "vitest";
-import { EVENTS } from "../../../controller/daemon/events.ts";
-import { LEASES } from "../../../controller/daemon/lease.ts";
-import { BLOCKS, NODES, PODS, POOLS } from "../../../controller/resources/kinds.ts";
-import { openStore } from "../../../controller/store/open.ts";
+import { BLOCKS, NODES, PODS, POOLS } from "../../../controller/api/index.ts";
+import { EVENTS } from "../../../controller/runtime/events.ts";
+import { LEASES } from "../../../controller/runtime/lease.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { operate } from "../../lab/addresses/operator.ts";
 import { eventually, PODWIRE, type Scope, start, testScope } from "../../support/index.ts";
 import { MANIFESTS, startControlPlane } from "../harness/index.ts";

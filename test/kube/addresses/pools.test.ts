@@ -1,6 +1,6 @@
 import { beforeAll, beforeEach, expect, test } from "vitest";
-import sample from "../../../controller/resources/format-v1.json" with { type: "json" };
-import { BLOCKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
+import sample from "../../../controller/api/format-v1.json" with { type: "json" };
+import { BLOCKS, NODES, POOLS } from "../../../controller/api/index.ts";
 import { nameOf } from "../../lab/addresses/operator.ts";
 import { eventually, suiteScope } from "../../support/index.ts";
 import { type Plane, startPlane } from "./plane.ts";

@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { parse, stringify } from "yaml";
-import { NETWORKS } from "../../../controller/resources/kinds.ts";
+import { NETWORKS } from "../../../controller/api/index.ts";
 import { startLab } from "../../lab/cluster/lab.ts";
 import { httpGet } from "../../support/agent.ts";
 import { eventually, run, testScope } from "../../support/index.ts";

@@ -2,7 +2,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { openStore } from "../../../controller/store/open.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { NODES } from "../../contracts/store.ts";
 import { eventually, Namespace, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { relay } from "../harness/kubeconfig.ts";

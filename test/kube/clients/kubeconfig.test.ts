@@ -3,9 +3,9 @@ import { copyFileSync, existsSync, mkdirSync, rmSync, writeFileSync } from "node
 import https from "node:https";
 import { dirname, join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
-import { connectTcp } from "../../../controller/demo/sockets.ts";
+import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { listAll } from "../../../controller/store/list.ts";
-import { openStore } from "../../../controller/store/open.ts";
 import { NODES } from "../../contracts/store.ts";
 import { eventually, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { relay } from "../harness/kubeconfig.ts";

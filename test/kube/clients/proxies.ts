@@ -4,7 +4,7 @@ import http from "node:http";
 import https from "node:https";
 import net from "node:net";
 import { pipeline } from "node:stream";
-import { connectTcp, within } from "../../../controller/demo/sockets.ts";
+import { connectTcp, within } from "../../../controller/cli/demo/sockets.ts";
 import { type Namespace, testScope } from "../../support/index.ts";
 import { type Pair, read } from "./pki.ts";
 

@@ -3,9 +3,9 @@ import { copyFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { EVENTS } from "../../../controller/daemon/events.ts";
-import { Mirror } from "../../../controller/store/mirror.ts";
-import { openStore } from "../../../controller/store/open.ts";
+import { EVENTS } from "../../../controller/runtime/events.ts";
+import { Informer } from "../../../controller/runtime/informer.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { electionContract } from "../../contracts/election.ts";
 import { formatContract } from "../../contracts/format.ts";
 import { NODES, record, storeContract, uniqueName, WIDGETS } from "../../contracts/store.ts";
@@ -63,10 +63,10 @@ async function relay(url: string) {
 
 async function mirrorOf(store) {
   const { log, messages } = capturedLog();
-  const mirror = new Mirror(store, NODES, { read: ({ metadata }) => metadata.name, onChange() {}, log });
-  mirror.run(testScope().signal());
-  await eventually(() => mirror.synced);
-  return { mirror, messages };
+  const informer = new Informer(store, NODES, { read: ({ metadata }) => metadata.name, onChange() {}, log });
+  informer.run(testScope().signal());
+  await eventually(() => informer.synced);
+  return { informer, messages };
 }
 
 test("a client needs a certificate from etcd's CA, checks etcd's own, and takes up a rotated one", async () => {
@@ -109,8 +109,8 @@ test("a value that cannot be read is reported, holds its name and hides no other
   await store.create(NODES, { metadata: { name: good } });
   const key = btoa(`/podwire/v1/nodes/${bad}/`);
   await etcd.members[0].ask("kv/put", { key, value: btoa("{") });
-  const { mirror, messages } = await mirrorOf(store);
-  expect([mirror.get(good), mirror.get(bad)]).toEqual([good, bad]);
+  const { informer, messages } = await mirrorOf(store);
+  expect([informer.get(good), informer.get(bad)]).toEqual([good, bad]);
   expect(messages).toEqual([expect.stringContaining(`/podwire/v1/nodes/${bad}/ is damaged`)]);
   await expect(store.create(NODES, { metadata: { name: bad } })).rejects.toMatchObject({ failure: "conflict" });
   await etcd.members[0].ask("kv/deleterange", { key });
@@ -125,7 +125,7 @@ test("an Event expires, and an object past the limit is refused", async () => {
   await expect(store.create(WIDGETS, large)).rejects.toMatchObject({ failure: "refused" });
 });
 
-test("an object leaves a follower when it no longer has the fields that were asked for", async () => {
+test("an object leaves a handler when it no longer has the fields that were asked for", async () => {
   const store = await open();
   const { told } = await record(store, WIDGETS, { "spec.size": "-1" });
   const made = await store.create(WIDGETS, { metadata: { name: "w" }, spec: { size: -1 } });
@@ -144,30 +144,30 @@ test.each(["cut", "stall"])("a watch moves to another member at a %s, and misses
   await eventually(() => expect(told).toEqual(["begin", "synced", `put ${name}`, `remove ${name}`]), 40_000);
 });
 
-test("a mirror that missed changes which were then compacted lists again", async () => {
+test("a informer that missed changes which were then compacted lists again", async () => {
   const [direct, way] = [await open(), await relay(etcd.members[0].url)];
   const [gone, come] = [uniqueName(), uniqueName()];
   const made = await direct.create(NODES, { metadata: { name: gone } });
-  const { mirror, messages } = await mirrorOf(await open(`etcd:${way.url}`));
+  const { informer, messages } = await mirrorOf(await open(`etcd:${way.url}`));
   way.cut();
   await direct.delete(NODES, { name: gone }, made.metadata.resourceVersion);
   const { metadata } = await direct.create(NODES, { metadata: { name: come } });
   await etcd.members[0].ask("kv/compaction", { revision: metadata.resourceVersion, physical: true });
   way.open = true;
-  await eventually(() => expect([mirror.get(gone), mirror.get(come)]).toEqual([undefined, come]));
+  await eventually(() => expect([informer.get(gone), informer.get(come)]).toEqual([undefined, come]));
   expect(messages[0]).toMatch(/compacted/);
 });
 
-test("a mirror notices an etcd that has gone back to an earlier revision", async () => {
+test("a informer notices an etcd that has gone back to an earlier revision", async () => {
   const lone = await startEtcd(testScope(), 1);
   const store = await open(lone.store, lone.options);
   for (const name of ["a", "b", "c", "d"]) await store.create(NODES, { metadata: { name } });
-  const { mirror } = await mirrorOf(store);
+  const { informer } = await mirrorOf(store);
   const [member] = lone.members;
   await member.kill();
   member.loseData();
   member.start();
   await member.ready();
   await store.create(NODES, { metadata: { name: "e" } });
-  await eventually(() => expect([...mirror.values()]).toEqual(["e"]), 30_000);
+  await eventually(() => expect([...informer.values()]).toEqual(["e"]), 30_000);
 });

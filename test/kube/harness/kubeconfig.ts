@@ -4,7 +4,7 @@ import { writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { pipeline } from "node:stream";
-import { connectTcp } from "../../../controller/demo/sockets.ts";
+import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import type { Namespace } from "../../support/namespace.ts";
 
 export interface User {

@@ -2,7 +2,7 @@ import { readdirSync } from "node:fs";
 import { networkInterfaces } from "node:os";
 import { join } from "node:path";
 import { unless } from "@podwire/shared/system/libc";
-import { within } from "../../../controller/demo/sockets.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
 import { eventually } from "../../support/eventually.ts";
 import type { ControlPlane } from "./control-plane.ts";
 import { PAUSE_IMAGE } from "./images.ts";

@@ -1,7 +1,7 @@
 import { appendFileSync, copyFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { readLoader } from "../../../controller/node/install/executable-elf.ts";
+import { readLoader } from "../../../controller/agent/install/executable-elf.ts";
 import { librariesOf } from "../../../scripts/image/programs.ts";
 import { echoServer, eventually, PODWIRE, probe, startFlow, suiteScope } from "../../support/index.ts";
 import { buildPodwireImage } from "../harness/images.ts";

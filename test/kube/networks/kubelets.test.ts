@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { parse } from "yaml";
-import { connectTcp } from "../../../controller/demo/sockets.ts";
+import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import { settingsInAlias, startGuest } from "../../lab/networks/guest.ts";
 import { addressesOn, expectTraffic, kernelObjects } from "../../lab/networks/inspect.ts";
 import { expectIsolation } from "../../lab/networks/isolation.ts";

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { askEcho, startEcho } from "../../../controller/demo/echo.ts";
+import { askEcho, startEcho } from "../../../controller/cli/demo/echo.ts";
 import { NOTHING, startNode } from "../../lab/plugin/node.ts";
 import { ECHO_PORT, PODWIRE } from "../../support/index.ts";
 import { tools } from "../harness/tools.ts";

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
-import { EVENTS } from "../../../controller/daemon/events.ts";
-import { NETWORKS, PODS, STATEFUL_SETS } from "../../../controller/resources/kinds.ts";
+import { NETWORKS, PODS, STATEFUL_SETS } from "../../../controller/api/index.ts";
+import { EVENTS } from "../../../controller/runtime/events.ts";
 import { podwireJson } from "../../lab/cli/operator.ts";
 import { addressesOn } from "../../lab/networks/inspect.ts";
 import { type AgentHost, agentHost } from "../../support/agent.ts";

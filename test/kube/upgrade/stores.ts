@@ -1,8 +1,8 @@
 // The three places where a cluster keeps its state, each on a network of its own.
 import { join } from "node:path";
 import { vi } from "vitest";
-import { openStore } from "../../../controller/store/open.ts";
-import type { Store } from "../../../controller/store/port.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
+import type { Store } from "../../../controller/store/index.ts";
 import { eventually, type Namespace, type Scope } from "../../support/index.ts";
 import { startControlPlane, tools } from "../harness/index.ts";
 import { relay } from "../harness/kubeconfig.ts";

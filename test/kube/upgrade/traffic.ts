@@ -5,7 +5,7 @@
 import type { Socket } from "node:dgram";
 import { isIPv6 } from "node:net";
 import { createInterface } from "node:readline";
-import { bindUdp, connectTcp } from "../../../controller/demo/sockets.ts";
+import { bindUdp, connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import { ECHO_PORT, eventually, type Namespace, probe, type Scope } from "../../support/index.ts";
 import { TIMEOUT_MS } from "./cluster.ts";
 

@@ -1,16 +1,16 @@
 import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { expect, test, vi } from "vitest";
-import { within } from "../../../controller/demo/sockets.ts";
-import { openAddressStore } from "../../../controller/node/attachments/attachment.ts";
-import { SUSPICION_MS } from "../../../controller/node/attachments/collector.ts";
-import { StoreKeeper } from "../../../controller/node/attachments/keeper.ts";
-import { Census } from "../../../controller/node/census.ts";
-import { readLedger } from "../../../controller/node/leases/ledger.ts";
-import { readBlock } from "../../../controller/resources/block.ts";
-import { BLOCKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
-import { readNode } from "../../../controller/resources/node.ts";
-import { readPool } from "../../../controller/resources/pool.ts";
+import { openAddressStore } from "../../../controller/agent/ipam/attachment.ts";
+import { SUSPICION_MS } from "../../../controller/agent/ipam/collector.ts";
+import { StoreKeeper } from "../../../controller/agent/ipam/index.ts";
+import { readLedger } from "../../../controller/agent/ipam/ledger.ts";
+import { readBlock } from "../../../controller/api/block.ts";
+import { BlockIndex } from "../../../controller/api/block-index.ts";
+import { BLOCKS, NODES, POOLS } from "../../../controller/api/index.ts";
+import { readNode } from "../../../controller/api/node.ts";
+import { readPool } from "../../../controller/api/pool.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
 import { echoServer, eventually, probe, suiteScope } from "../../support/index.ts";
 import { addPods, ipamOf, metricOf, startSite, storeOf } from "./site.ts";
 
@@ -50,12 +50,12 @@ async function takeOver() {
   const cluster = {
     node: readNode(await site.store.get(NODES, { name: node.name })),
     pools: (await site.list(POOLS)).map(readPool),
-    census: new Census(blocks),
+    blockIndex: new BlockIndex(blocks),
     namespaces: [],
     everyNamespaceExists: false,
     settings: { cooldown: 0, blockGrace: 0 },
   };
-  const recalled = { ...cluster, census: new Census(blocks.map((block) => ({ ...block, phase: "Recalled" }))) };
+  const recalled = { ...cluster, blockIndex: new BlockIndex(blocks.map((block) => ({ ...block, phase: "Recalled" }))) };
   return { node, keeper, cluster, recalled };
 }
 

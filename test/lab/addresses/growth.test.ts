@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { BLOCKS, POOLS } from "../../../controller/resources/kinds.ts";
+import { BLOCKS, POOLS } from "../../../controller/api/index.ts";
 import { callPlugin, echoServer, eventually, Namespace, probe, testScope } from "../../support/index.ts";
 import { nameOf } from "./operator.ts";
 import { addPodSoon, addPods, ipamOf, refusal, routeOf, startSite } from "./site.ts";

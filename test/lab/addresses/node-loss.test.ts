@@ -1,5 +1,5 @@
 import { expect, test, vi } from "vitest";
-import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, STATEFUL_SETS } from "../../../controller/resources/kinds.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, STATEFUL_SETS } from "../../../controller/api/index.ts";
 import { echoServer, eventually, probe, suiteScope } from "../../support/index.ts";
 import { nameOf } from "./operator.ts";
 import { addPodSoon, metricOf, refusal, routeOf, startSite } from "./site.ts";

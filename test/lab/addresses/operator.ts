@@ -1,10 +1,10 @@
 import { Prefix } from "@podwire/shared/ip";
 import { expect } from "vitest";
-import { EVENTS } from "../../../controller/daemon/events.ts";
-import { blockName } from "../../../controller/resources/block.ts";
-import { BLOCKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
+import { blockName } from "../../../controller/api/block.ts";
+import { BLOCKS, NODES, POOLS } from "../../../controller/api/index.ts";
+import { EVENTS } from "../../../controller/runtime/events.ts";
+import type { Kind, Store } from "../../../controller/store/index.ts";
 import { listAll } from "../../../controller/store/list.ts";
-import type { Kind, Store } from "../../../controller/store/port.ts";
 import { eventually } from "../../support/index.ts";
 
 export const nameOf = (cidr: string) => blockName(Prefix.parse(cidr));

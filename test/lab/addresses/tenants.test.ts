@@ -1,6 +1,6 @@
 // A node or a namespace that asks for more than its share, as the controller and the commands see it.
 import { expect, test } from "vitest";
-import { NAMESPACES, NETWORKS, NODES, PODS, POOLS, STATEFUL_SETS } from "../../../controller/resources/kinds.ts";
+import { NAMESPACES, NETWORKS, NODES, PODS, POOLS, STATEFUL_SETS } from "../../../controller/api/index.ts";
 import { attempt, eventually, PODWIRE, testScope } from "../../support/index.ts";
 import { startSite } from "./site.ts";
 

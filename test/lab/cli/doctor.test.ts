@@ -1,10 +1,10 @@
 import { chmodSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { within } from "../../../controller/demo/sockets.ts";
-import { hasLinkKind } from "../../../controller/node/kernel-features.ts";
-import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
-import { POOLS } from "../../../controller/resources/kinds.ts";
+import { hasLinkKind } from "../../../controller/agent/kernel/requirements.ts";
+import { POOLS } from "../../../controller/api/index.ts";
+import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
 import { eventually, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { beforeAll, expect, test } from "vitest";
-import { BLOCKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
+import { BLOCKS, NODES, POOLS } from "../../../controller/api/index.ts";
 import type { AgentHost } from "../../support/agent.ts";
 import { eventually, suiteScope, testScope } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { parseAllDocuments } from "yaml";
-import { POOLS } from "../../../controller/resources/kinds.ts";
+import { POOLS } from "../../../controller/api/index.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
 import { eventually, PODWIRE, run, suiteScope } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";

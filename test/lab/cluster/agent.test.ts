@@ -4,7 +4,7 @@ import { appendFileSync, copyFileSync, existsSync, readFileSync, renameSync, sta
 import { join } from "node:path";
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { beforeAll, expect, test } from "vitest";
-import { NODES } from "../../../controller/resources/kinds.ts";
+import { NODES } from "../../../controller/api/index.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
 import { eventually, nft, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { start } from "../../support/process.ts";

@@ -1,8 +1,8 @@
 import { rmSync } from "node:fs";
 import { Prefix } from "@podwire/shared/ip";
 import { beforeAll, expect, test } from "vitest";
-import { blockName } from "../../../controller/resources/block.ts";
-import { BLOCKS } from "../../../controller/resources/kinds.ts";
+import { blockName } from "../../../controller/api/block.ts";
+import { BLOCKS } from "../../../controller/api/index.ts";
 import type { AgentHost } from "../../support/agent.ts";
 import {
   addTable,

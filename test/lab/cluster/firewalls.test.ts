@@ -90,8 +90,8 @@ test.each([
 ])("it blocks pods: %s, after %s", async (blocks, command) => {
   const namespace = await Namespace.create(testScope());
   await namespace.run(["sh", "-ec", command]);
-  const module = join(import.meta.dirname, "../../../controller/node/firewall/blockers.ts");
-  const script = `console.log((await (await import(process.argv[1])).findBlockers()).length)`;
+  const module = join(import.meta.dirname, "../../../controller/agent/features/podnet/conflicting-firewalls.ts");
+  const script = `console.log((await (await import(process.argv[1])).findConflictingFirewalls()).length)`;
   expect(Number(await namespace.run([process.execPath, "--input-type=module", "--eval", script, module]))).toBe(
     Number(blocks),
   );

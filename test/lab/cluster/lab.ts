@@ -1,6 +1,6 @@
 import { join } from "node:path";
-import type { Question } from "../../../controller/demo/echo.ts";
-import { openStore } from "../../../controller/store/open.ts";
+import type { Question } from "../../../controller/cli/demo/echo.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { type AgentHost, type AgentPod, agentHost, type PodOptions } from "../../support/agent.ts";
 import { eventually } from "../../support/eventually.ts";
 import { actAsSwitch, bridge, veth } from "../../support/links.ts";

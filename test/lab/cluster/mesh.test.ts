@@ -1,6 +1,6 @@
 import { readFileSync, renameSync, rmSync, statSync, watch, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { NODES } from "../../../controller/resources/kinds.ts";
+import { NODES } from "../../../controller/api/index.ts";
 import { eventually, testScope } from "../../support/index.ts";
 import { podwireJson } from "../cli/operator.ts";
 import { startLab } from "./lab.ts";

@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { Address } from "@podwire/shared/ip";
 import { beforeAll, describe, expect, test } from "vitest";
-import { connectTcp } from "../../../controller/demo/sockets.ts";
-import { tunnelMac, VNI } from "../../../controller/node/datapath/tunnel.ts";
+import { tunnelMac, VNI } from "../../../controller/agent/transport/vxlan.ts";
+import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import {
   addTable,
   countArrivals,

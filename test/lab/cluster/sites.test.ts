@@ -1,7 +1,7 @@
 // Nodes whose place in the network is out of the ordinary. Each test makes its own nodes.
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { beforeAll, expect, test } from "vitest";
-import { NODES } from "../../../controller/resources/kinds.ts";
+import { NODES } from "../../../controller/api/index.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
 import {
   addTable,

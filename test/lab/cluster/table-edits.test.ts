@@ -1,9 +1,9 @@
 import { AddressSet, Prefix } from "@podwire/shared/ip";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import type { Table } from "../../../controller/node/nftables/table.ts";
+import type { Table } from "../../../controller/agent/kernel/nftables/compile/source.ts";
 import { Namespace, nft, testScope } from "../../support/index.ts";
-import { keeperIn, listing, scriptFor } from "../../support/nftables.ts";
+import { listing, reconcilerIn, scriptFor } from "../../support/nftables.ts";
 
 const small = fc.integer({ min: 0, max: 7 });
 const prefix = fc.oneof(
@@ -40,12 +40,12 @@ test("editing a table's elements leaves what writing it whole would", async () =
   const scope = testScope();
   const [edited, written] = [await Namespace.create(scope), await Namespace.create(scope)];
   const restarted = await Namespace.create(scope);
-  const keeper = keeperIn(edited, "edited");
+  const keeper = reconcilerIn(edited, "edited");
   const [first, ...rest] = fc.sample(table, { seed: 1, numRuns: 30 });
   await keeper.converge(first);
   for (const after of rest) {
     expect(["edited", "nothing"]).toContain(await keeper.converge(after));
-    await keeperIn(restarted, "edited").converge(after);
+    await reconcilerIn(restarted, "edited").converge(after);
     await nft(written, scriptFor(after));
     const expected = await listing(written);
     expect(await listing(edited)).toEqual(expected);

@@ -1,8 +1,8 @@
 // Beside rules and links as kube-proxy makes them in each of its modes.
 import { Address } from "@podwire/shared/ip";
 import { beforeAll, describe, expect, test } from "vitest";
-import { within } from "../../../controller/demo/sockets.ts";
-import { sendDatagram } from "../../../controller/node/datapath/udp.ts";
+import { sendDatagram } from "../../../controller/agent/kernel/udp.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
 import { addTable, ECHO_PORT, eventually, listenUdp, nft, probe, suiteScope, testScope } from "../../support/index.ts";
 import { dropPodAddresses } from "../../support/switch.ts";
 import { addEchoPod, type Lab, reaches, startLab } from "../cluster/lab.ts";

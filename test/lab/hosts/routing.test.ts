@@ -1,7 +1,7 @@
 // Hosts whose rules, routes and addresses are not those of a plain NIC. Each test makes its own cluster.
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { expect, test } from "vitest";
-import { NODES } from "../../../controller/resources/kinds.ts";
+import { NODES } from "../../../controller/api/index.ts";
 import type { AgentHost } from "../../support/agent.ts";
 import { addTable, echoServer, eventually, Namespace, PODWIRE, testScope, veth } from "../../support/index.ts";
 import { dropPodAddresses } from "../../support/switch.ts";

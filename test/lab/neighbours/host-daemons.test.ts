@@ -1,7 +1,7 @@
 // What other software and the host's own configuration do to the links, ports and tables that podwire uses.
 
 import { beforeAll, expect, test } from "vitest";
-import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
+import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import {
   addTable,
   ECHO_PORT,

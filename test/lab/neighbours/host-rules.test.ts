@@ -2,8 +2,8 @@
 import { once } from "node:events";
 import { createInterface } from "node:readline";
 import { beforeAll, describe, expect, test } from "vitest";
-import { connectTcp } from "../../../controller/demo/sockets.ts";
-import { VNI } from "../../../controller/node/datapath/tunnel.ts";
+import { VNI } from "../../../controller/agent/transport/vxlan.ts";
+import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import {
   addTable,
   ECHO_PORT,

@@ -1,7 +1,7 @@
 // The agent dies between the two files that it writes to give a block back.
 import { mkdirSync, readFileSync, rmdirSync } from "node:fs";
 import { expect, test } from "vitest";
-import { POOLS } from "../../../controller/resources/kinds.ts";
+import { POOLS } from "../../../controller/api/index.ts";
 import { eventually, Namespace, testScope } from "../../support/index.ts";
 import { operate } from "../addresses/operator.ts";
 import { ipamOf, storeOf } from "../addresses/site.ts";

@@ -1,5 +1,5 @@
 import { expect } from "vitest";
-import { bindUdp } from "../../../controller/demo/sockets.ts";
+import { bindUdp } from "../../../controller/cli/demo/sockets.ts";
 import { eventually, type Namespace, run, testScope } from "../../support/index.ts";
 
 interface Member {

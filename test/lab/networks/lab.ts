@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { expect } from "vitest";
-import { NETWORKS } from "../../../controller/resources/kinds.ts";
+import { NETWORKS } from "../../../controller/api/index.ts";
 import type { AgentHost } from "../../support/agent.ts";
 import { attempt, echoServer, eventually, PODWIRE, type Scope } from "../../support/index.ts";
 import { startLab } from "../cluster/lab.ts";

@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { storedNetworks } from "@podwire/cni/networks";
 import { beforeAll, describe, expect, test } from "vitest";
-import { BLOCKS, NETWORKS, NODES, POOLS } from "../../../controller/resources/kinds.ts";
+import { BLOCKS, NETWORKS, NODES, POOLS } from "../../../controller/api/index.ts";
 import { listAll } from "../../../controller/store/list.ts";
 import { eventually, PODWIRE, probe, startFlow, suiteScope } from "../../support/index.ts";
 import { expectTraffic, kernelObjects, linksIn } from "./inspect.ts";

@@ -3,9 +3,9 @@ import { mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { storedNetworks } from "@podwire/cni/networks";
 import { Prefix } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
-import { poolName } from "../../../controller/networks/partition.ts";
-import { blockName } from "../../../controller/resources/block.ts";
-import { BLOCKS, NETWORKS } from "../../../controller/resources/kinds.ts";
+import { blockName } from "../../../controller/api/block.ts";
+import { BLOCKS, NETWORKS } from "../../../controller/api/index.ts";
+import { poolName } from "../../../controller/api/network-number.ts";
 import { fileOf, folderOf } from "../../../controller/store/directory/files.ts";
 import { listAll } from "../../../controller/store/list.ts";
 import type { AgentHost } from "../../support/agent.ts";
@@ -17,7 +17,7 @@ import { networkObject } from "./lab.ts";
 
 const CAPS = { seconds: 40, mebibytes: 1024 };
 const PLUGIN_CAPS = { seconds: 5, mebibytes: 1024 };
-const PATIENCE_MS = 90_000;
+const TIMEOUT_MS = 90_000;
 
 const times = <T>(length: number, item: (i: number) => T) => Array.from({ length }, (_, i) => item(i));
 const numbered = (i: number) =>
@@ -31,7 +31,7 @@ async function startWith(networks: ReturnType<typeof networkObject>[]) {
     lab.router.run(capped([PODWIRE, ...line.split(" "), `--store=${lab.storeSpec}`], CAPS), { input });
   const statusOf = async (name: string) => (await lab.store.get(NETWORKS, { name }))?.status;
   const says = (name: string, message: string) =>
-    eventually(async () => expect(await statusOf(name)).toMatchObject({ conditions: [{ message }] }), PATIENCE_MS);
+    eventually(async () => expect(await statusOf(name)).toMatchObject({ conditions: [{ message }] }), TIMEOUT_MS);
 
   // The controller then meets them all at once. `apply` would wait for the disk after each.
   await lab.controller.stop();
@@ -59,7 +59,7 @@ async function startWith(networks: ReturnType<typeof networkObject>[]) {
     },
     /** A runtime tries again, should a slow agent outlast the plugin's patience. */
     join: (node: AgentHost, pod: string, names: string[]) =>
-      eventually(() => node.addPod(pod, joining(names)), PATIENCE_MS),
+      eventually(() => node.addPod(pod, joining(names)), TIMEOUT_MS),
   };
 }
 
@@ -131,6 +131,6 @@ test("4,096 addresses of other nodes get static entries, and no more", async () 
     await lab.store.create(BLOCKS, { metadata: { name: blockName(cidr) }, spec: { ...spec, cidr: String(cidr) } });
   }
   const entries = () => a.namespace.ipJson(`-4 neighbour show dev pw-br${number} nud permanent`);
-  await eventually(async () => expect((await entries()).length).toBe(4096), PATIENCE_MS);
+  await eventually(async () => expect((await entries()).length).toBe(4096), TIMEOUT_MS);
   await expectTraffic(from, own, other);
 });

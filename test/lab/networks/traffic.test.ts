@@ -1,7 +1,7 @@
 import { Address } from "@podwire/shared/ip";
 import { beforeAll, describe, expect, test } from "vitest";
-import { bindUdp } from "../../../controller/demo/sockets.ts";
-import { SETTINGS } from "../../../controller/settings/table.ts";
+import { bindUdp } from "../../../controller/cli/demo/sockets.ts";
+import { SETTINGS } from "../../../controller/config/table.ts";
 import { echoServer, eventually, Namespace, probe, suiteScope, testScope, veth } from "../../support/index.ts";
 import { sendUdp } from "../../support/traffic.ts";
 import { settingsInAlias, startGuest } from "./guest.ts";

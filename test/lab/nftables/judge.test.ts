@@ -1,10 +1,10 @@
 // The real nft, in two versions, judges what podwire's own compiler puts in the kernel.
 import { beforeAll, describe, expect, test } from "vitest";
-import { compileTable } from "../../../controller/node/nftables/compile/table.ts";
-import { findDrift, isIntact } from "../../../controller/node/nftables/drift.ts";
+import { compileTable } from "../../../controller/agent/kernel/nftables/compile/table.ts";
+import { findDrift, isIntact } from "../../../controller/agent/kernel/nftables/drift.ts";
 import { NFT_VERSIONS, nftCommand } from "../../../scripts/setup/nft-versions.ts";
 import { Namespace, suiteScope, testScope } from "../../support/index.ts";
-import { keeperIn, listing, scriptFor, socketIn } from "../../support/nftables.ts";
+import { listing, reconcilerIn, scriptFor, socketIn } from "../../support/nftables.ts";
 import { FIREWALL, LANGUAGE, NETWORKS, POLICY } from "./tables.ts";
 
 const TABLES = [FIREWALL, POLICY, NETWORKS, LANGUAGE];
@@ -26,7 +26,7 @@ describe.each(Object.keys(NFT_VERSIONS))("nft %s", (version) => {
     ours = await Namespace.create(scope);
     expect(await ours.run([...nft, "--version"])).toContain(`v${version} `);
     await load(ours, nft, THEIRS);
-    for (const table of TABLES) await keeperIn(ours, table.name).converge(table);
+    for (const table of TABLES) await reconcilerIn(ours, table.name).converge(table);
   });
 
   test("lists each table as it does after loading the same text itself", async () => {
@@ -49,7 +49,7 @@ describe.each(Object.keys(NFT_VERSIONS))("nft %s", (version) => {
     expect(await listing(restored, nft)).toEqual(await listing(ours, nft));
 
     await load(restored, nft, "delete table inet theirs\n");
-    for (const table of TABLES) await keeperIn(restored, table.name).converge(table);
+    for (const table of TABLES) await reconcilerIn(restored, table.name).converge(table);
     for (const other of Object.keys(NFT_VERSIONS)) {
       expect(await listing(restored, nftCommand(other))).toHaveProperty(["inet podwire-policy set ports"]);
     }
@@ -61,7 +61,7 @@ describe.each(Object.keys(NFT_VERSIONS))("nft %s", (version) => {
     const handles = async () => (await taken.run([...nft, "--handle", "list", "chains"])).match(/(table|chain) .*/g);
     const before = await handles();
     for (const table of TABLES) {
-      await keeperIn(taken, table.name).converge(table);
+      await reconcilerIn(taken, table.name).converge(table);
       expect(await findDrift(socketIn(taken), compileTable(table))).toSatisfy(isIntact);
     }
     expect(await listing(taken, nft)).toEqual(await listing(ours, nft));

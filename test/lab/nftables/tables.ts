@@ -1,10 +1,10 @@
 // Tables to load: podwire's own, with an element in each set, and one with every other form that the compiler knows.
 import { Address, Prefix } from "@podwire/shared/ip";
-import { networksTable } from "../../../controller/networks/node/firewall.ts";
-import { NODE_MARK } from "../../../controller/node/datapath/tunnel.ts";
-import { firewallTable } from "../../../controller/node/firewall/table.ts";
-import type { Table } from "../../../controller/node/nftables/table.ts";
-import { compile } from "../../../controller/policy/compile/compile.ts";
+import { networksTable } from "../../../controller/agent/features/networks/firewall.ts";
+import { firewallTable } from "../../../controller/agent/features/podnet/rules.ts";
+import { compile } from "../../../controller/agent/features/policy/compile/compile.ts";
+import type { Table } from "../../../controller/agent/kernel/nftables/compile/source.ts";
+import { NODE_MARK } from "../../../controller/agent/transport/vxlan.ts";
 
 const SAMPLES = {
   ipv4_addr: ["10.1.2.3", "192.0.2.1", "10.0.0.0/24", "10.0.1.0-10.0.1.9"],

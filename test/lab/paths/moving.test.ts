@@ -2,7 +2,7 @@
 import { rmSync } from "node:fs";
 import { Address } from "@podwire/shared/ip";
 import { describe, expect, test } from "vitest";
-import { DIRECT_PROBE_PORT, encodeProbe, MAX_EPOCH } from "../../../controller/node/paths/message.ts";
+import { DIRECT_PROBE_PORT, encodeProbe, MAX_EPOCH } from "../../../controller/agent/transport/probe/message.ts";
 import { addTable, countArrivals, ECHO_PORT, eventually, sendUdp, startFlow, testScope } from "../../support/index.ts";
 import { dropPodAddresses, filterFrames } from "../../support/switch.ts";
 import { podwireJson } from "../cli/operator.ts";

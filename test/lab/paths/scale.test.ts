@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { MAX_REQUESTS_PER_SECOND } from "../../../controller/node/paths/schedule.ts";
-import { BLOCKS } from "../../../controller/resources/kinds.ts";
+import { MAX_REQUESTS_PER_SECOND } from "../../../controller/agent/transport/probe/schedule.ts";
+import { BLOCKS } from "../../../controller/api/index.ts";
 import { blocksOfPeer, CLUSTER_CIDRS } from "../../bench/agent/peers.ts";
 import { addTable, eventually, nft, testScope } from "../../support/index.ts";
 import { startLab } from "../cluster/lab.ts";

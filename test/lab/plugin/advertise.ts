@@ -2,7 +2,7 @@ import { closeSync, writeSync } from "node:fs";
 import { Address } from "@podwire/shared/ip";
 import { bytesOf, join, u16, u32, zeros } from "@podwire/shared/netlink/message";
 import { bind, socket } from "@podwire/shared/system/libc";
-import { within } from "../../../controller/demo/sockets.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
 import type { Namespace } from "../../support/index.ts";
 
 const AF_PACKET = 17;

@@ -1,6 +1,6 @@
 import { AddressStore, vethWitness } from "@podwire/cni";
 import { expect, test } from "vitest";
-import { within } from "../../../controller/demo/sockets.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
 import { addTable, echoServer, eventually, probe, testScope } from "../../support/index.ts";
 import { addEchoPod, startLab } from "../cluster/lab.ts";
 import { NOTHING, startNode } from "./node.ts";

@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { createServer } from "node:net";
-import { connectTcp, within } from "../../../controller/demo/sockets.ts";
+import { connectTcp, within } from "../../../controller/cli/demo/sockets.ts";
 import type { Namespace } from "../../support/index.ts";
 
 /** How long `bytes` take to arrive over one TCP connection. */

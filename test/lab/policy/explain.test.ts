@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
-import { PODS, SERVICE_CIDRS } from "../../../controller/resources/kinds.ts";
+import { PODS, SERVICE_CIDRS } from "../../../controller/api/index.ts";
 import type { AgentHost } from "../../support/agent.ts";
 import { attempt, eventually, PODWIRE, suiteScope } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";

@@ -1,6 +1,6 @@
 // A pod's status can list any address. Enforcement, explain and whois count it only inside a block of the pod's node.
 import { beforeAll, expect, test } from "vitest";
-import { BLOCKS, PODS } from "../../../controller/resources/kinds.ts";
+import { BLOCKS, PODS } from "../../../controller/api/index.ts";
 import { attempt, eventually, type Namespace, PODWIRE, probe, suiteScope } from "../../support/index.ts";
 import { nameOf, operate } from "../addresses/operator.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";

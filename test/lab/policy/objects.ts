@@ -1,7 +1,8 @@
 // Kubernetes objects for the policy tests, written as a user would write them.
-import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
-import { PODS } from "../../../controller/resources/kinds.ts";
-import type { Kind, Store, StoredObject } from "../../../controller/store/port.ts";
+
+import { PODS } from "../../../controller/api/index.ts";
+import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
+import type { Kind, Store, StoredObject } from "../../../controller/store/index.ts";
 import type { AgentHost, PodOptions } from "../../support/agent.ts";
 import { echoServer } from "../../support/traffic.ts";
 

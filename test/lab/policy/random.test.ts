@@ -1,15 +1,15 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { NAMESPACES as NAMESPACE_KIND } from "../../../controller/api/index.ts";
+import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import { withCluster } from "../../../controller/cli/cluster/listing.ts";
 import { explain } from "../../../controller/cli/explain/explain.ts";
 import { readWorld } from "../../../controller/cli/explain/world.ts";
-import { NETWORK_POLICIES } from "../../../controller/policy/network-policy.ts";
-import { NAMESPACES as NAMESPACE_KIND } from "../../../controller/resources/kinds.ts";
 import { attempt, eventually, PODWIRE, testScope } from "../../support/index.ts";
 import { startLab } from "../cluster/lab.ts";
 import { put, putPolicy, remove, startPod } from "./objects.ts";
 import { type Shot, tap } from "./packets.ts";
-import { MOST_POLICIES, PORTS, PROTOCOLS, randomCase } from "./random.ts";
+import { MAX_POLICIES, PORTS, PROTOCOLS, randomCase } from "./random.ts";
 import { isAllowed } from "./reference.ts";
 
 const SEED = Number(process.env.POLICY_SEED ?? 1);
@@ -76,7 +76,7 @@ test("real packets, the reference and explain agree on random policies", { timeo
     const about = `case ${round} of seed ${SEED}: ${JSON.stringify(world)}`;
     for (const [name, labels] of Object.entries(world.namespaces)) {
       await put(store, NAMESPACE_KIND, { metadata: { name, labels } });
-      for (let index = 0; index < MOST_POLICIES; index++) {
+      for (let index = 0; index < MAX_POLICIES; index++) {
         const policy = world.policies[index];
         if (policy?.namespace === name) await putPolicy(store, name, `p${index}`, policy.spec);
         else await remove(store, NETWORK_POLICIES, name, `p${index}`);

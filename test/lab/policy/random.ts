@@ -6,7 +6,7 @@ import type { Peer, Port, Selector, Spec } from "./reference.ts";
 export const NAMESPACES = ["x", "y"];
 export const PROTOCOLS = ["TCP", "UDP", "SCTP"] as const;
 export const PORTS = [80, 81, 82];
-export const MOST_POLICIES = 5;
+export const MAX_POLICIES = 5;
 
 const key = fc.constantFrom("app", "tier");
 const value = fc.constantFrom("a", "b");
@@ -81,6 +81,6 @@ export function randomCase(podCount: number, addresses: string[]) {
   return fc.record({
     namespaces: fc.record(Object.fromEntries(NAMESPACES.map((name) => [name, labels]))),
     pods: some(fc.record({ labels, ports: declared }), podCount, podCount),
-    policies: some(fc.record({ namespace: fc.constantFrom(...NAMESPACES), spec: spec(addresses) }), 1, MOST_POLICIES),
+    policies: some(fc.record({ namespace: fc.constantFrom(...NAMESPACES), spec: spec(addresses) }), 1, MAX_POLICIES),
   });
 }

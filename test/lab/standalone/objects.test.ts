@@ -1,8 +1,8 @@
 import { existsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { NODES } from "../../../controller/resources/kinds.ts";
-import { openStore } from "../../../controller/store/open.ts";
+import { NODES } from "../../../controller/api/index.ts";
+import { openStore } from "../../../controller/runtime/open-store.ts";
 import { attempt, PODWIRE, suiteScope } from "../../support/index.ts";
 
 const scope = suiteScope();

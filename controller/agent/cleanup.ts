@@ -1,0 +1,99 @@
+// Takes podwire off a node.
+import { existsSync, readdirSync, rmdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { historyDirectory, networksDirectory, storesDirectory } from "@podwire/cni";
+import { removeTaps } from "@podwire/cni/networks";
+import { relayDirectory } from "@podwire/shared/contracts/annotation-relay";
+import { isPodLink, isShaperLink, LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { deleteLink, listLinks } from "@podwire/shared/netlink/link";
+import type { Request } from "@podwire/shared/netlink/message";
+import { listTables, NFPROTO } from "@podwire/shared/netlink/nftables";
+import { deleteRoute, listRoutes } from "@podwire/shared/netlink/route";
+import { deleteRule, listRules } from "@podwire/shared/netlink/rule";
+import { type Netlink, withNetlink } from "@podwire/shared/netlink/socket";
+import { hasCode, unless } from "@podwire/shared/system/libc";
+import { applySysctls } from "@podwire/shared/system/sysctl";
+import type { CleanupSettings } from "../config/index.ts";
+import { FIREWALL_TABLE } from "./features/podnet/rules.ts";
+import { OWN_CONFIG_FILES, otherConfigs } from "./install/conflist.ts";
+import { uninstallExecutable } from "./install/executable.ts";
+import { openAddressStore } from "./ipam/attachment.ts";
+import { foundSysctls } from "./kernel/forwarding.ts";
+import { removalOf } from "./kernel/nftables/plan.ts";
+import { socketFor } from "./kernel/nftables/ruleset.ts";
+import { SETTINGS_RECORD } from "./recorded-settings.ts";
+import { PATHS_FILE } from "./transport/probe/memory.ts";
+
+/** In the state directory. A rotated or a temporary copy has a longer name. */
+const OWN_FILES = ["plugin.log", SETTINGS_RECORD, PATHS_FILE];
+const OWN_TABLE = new RegExp(`^${FIREWALL_TABLE}(-[a-z]+)?$`);
+
+/** Gives what it removed. It can be run again after any failure, since the state directory goes last. */
+export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
+  const { cniBinDir, cniConfDir, stateDir } = settings;
+  // First, so that the runtime starts no more pods.
+  const removed = removeFiles(cniConfDir, (name) => OWN_CONFIG_FILES.includes(name));
+  const before = namesIn(cniBinDir);
+  uninstallExecutable(cniBinDir);
+  const kept = namesIn(cniBinDir);
+  removed.push(...before.filter((name) => !kept.includes(name)).map((name) => join(cniBinDir, name)));
+
+  const kernel = withNetlink((netlink) => [
+    ...removeTaps(stateDir),
+    ...removeWiring(netlink),
+    ...restoreSysctls(netlink, settings),
+  ]);
+  const tables = await removeTables();
+  const folders = [
+    storesDirectory(stateDir),
+    historyDirectory(stateDir),
+    networksDirectory(stateDir),
+    relayDirectory(stateDir),
+  ];
+  const state = removeFiles(
+    stateDir,
+    (name) => folders.includes(join(stateDir, name)) || OWN_FILES.some((file) => name.startsWith(file)),
+  );
+  unless(["ENOENT", "EBUSY", "ENOTEMPTY", "EROFS"], () => rmdirSync(stateDir));
+  return removed.concat(kernel, tables, state);
+}
+
+function removeWiring(netlink: Netlink): string[] {
+  const isOurs = (name: string): boolean => isPodLink(name) || isShaperLink(name) || name.startsWith(`${LINK_PREFIX}-`);
+  function remove(requests: Request[]): string[] {
+    for (const failure of netlink.attempt(requests).values()) {
+      if (!hasCode(failure, "ENODEV", "ESRCH", "ENOENT")) throw failure;
+    }
+    return requests.map(({ action }) => action.replace(/^delete /, ""));
+  }
+  return [
+    ...remove(listLinks(netlink).flatMap(({ name }) => (isOurs(name) ? deleteLink(name) : []))),
+    ...remove(listRoutes(netlink, ROUTE_PROTOCOL).map(deleteRoute)),
+    ...remove(listRules(netlink, ROUTE_PROTOCOL).map(deleteRule)),
+  ];
+}
+
+function restoreSysctls(netlink: Netlink, { cniConfDir, stateDir, sysctlDir }: CleanupSettings): string[] {
+  // A network that has been installed since found forwarding on, and needs it.
+  if (otherConfigs(cniConfDir).length > 0) return [];
+  const found = foundSysctls(openAddressStore(stateDir, netlink, console.error).directory);
+  applySysctls(sysctlDir, found);
+  return Object.keys(found).map((path) => `podwire's value of ${join(sysctlDir, path)}`);
+}
+
+async function removeTables(): Promise<string[]> {
+  const socket = socketFor("cleanup");
+  const names = listTables(socket.netlink, NFPROTO.inet).filter((name) => OWN_TABLE.test(name));
+  await socket.commit(names.flatMap(removalOf));
+  return names.map((name) => `table inet ${name}`);
+}
+
+function removeFiles(directory: string, isOurs: (name: string) => boolean): string[] {
+  const paths = namesIn(directory)
+    .filter(isOurs)
+    .map((name) => join(directory, name));
+  for (const path of paths) rmSync(path, { recursive: true, force: true });
+  return paths;
+}
+
+const namesIn = (directory: string): string[] => (existsSync(directory) ? readdirSync(directory) : []);

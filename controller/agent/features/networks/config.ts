@@ -1,0 +1,93 @@
+// What the plugin is told.
+import type { NetworkConfig, NetworksConfig } from "@podwire/cni/networks";
+import { type Network, routesOf, subnetsOf } from "../../../api/network.ts";
+import { poolName } from "../../../api/network-number.ts";
+import { blockOfEnd, poolOfNetwork, whyNotAccepted, wireEnds } from "../../../api/network-pool.ts";
+import type { Pool } from "../../../api/pool.ts";
+import { matches } from "../../../api/selector.ts";
+import type { AgentSettings } from "../../../config/index.ts";
+import type { Attempt } from "../../kernel/reconciler.ts";
+import type { LocalNode } from "../../transport/local-node.ts";
+import { prioritiesAt } from "./desired.ts";
+import type { Segment } from "./segment.ts";
+import type { LabelledPod } from "./view.ts";
+
+interface Known {
+  networks: Network[];
+  segments: Segment[];
+  /** By name, why a network cannot be served on this node. */
+  faults: Map<string, string | undefined>;
+  pools: Pool[];
+  pods: LabelledPod[];
+  localNode: LocalNode;
+  settings: Pick<AgentSettings, "nodeName" | "store">;
+}
+
+/** Off Kubernetes no Pod says what labels a container has. */
+export function selectsPods({ spec, deleting, problem }: Network, { store }: Known["settings"]): boolean {
+  return store === "kubernetes" && spec?.podSelector !== undefined && !deleting && !problem;
+}
+
+export function networksConfigOf({
+  networks,
+  segments,
+  faults,
+  pools,
+  pods,
+  localNode,
+  settings,
+}: Known): NetworksConfig {
+  const selecting = networks.filter((network) => selectsPods(network, settings));
+  return {
+    version: 1,
+    networks: networks.map((network) => {
+      const { name, spec, problem, deleting } = network;
+      const segment = segments.find((candidate) => candidate.name === name);
+      const unready = problem ?? (segment ? faults.get(name) : whyNotAccepted(poolOfNetwork(network, pools)));
+      const closed = deleting ? "is being deleted" : unready && `is not ready: ${unready}`;
+      const terms = segment && !closed ? termsOf(segment, localNode, settings.nodeName) : undefined;
+      return { name, namespaces: spec?.namespaces, selects: selecting.includes(network) || undefined, terms, closed };
+    }),
+    pods: pods.flatMap(({ namespace, name, uid, labels }) => {
+      const covering = selecting.filter(({ spec }) => spec?.namespaces?.includes(namespace));
+      const joined = covering.filter(({ spec }) => matches(spec?.podSelector, labels)).map((network) => network.name);
+      return covering.length > 0 ? { pod: `${namespace}/${name}`, uid, networks: joined.sort() } : [];
+    }),
+  };
+}
+
+export const mtuOf = ({ spec }: Segment, localNode: LocalNode): number => spec.mtu ?? localNode.tunnelMtu;
+
+/** Each of a network's links, routes and rules has its number in its description. */
+export function faultOf(segment: Segment, localNode: LocalNode, attempts: Attempt[]): string | undefined {
+  const own = new RegExp(`(pw-br|pw-vx|table )${segment.number}\\b`);
+  const refused = attempts.find(({ object, failure }) => failure && own.test(object));
+  return refused ? `the kernel refused to ${refused.failure}` : whyTooLarge(segment, localNode);
+}
+
+function whyTooLarge(segment: Segment, localNode: LocalNode): string | undefined {
+  const mtu = mtuOf(segment, localNode);
+  return mtu > localNode.tunnelMtu
+    ? `its MTU of ${mtu} is above the ${localNode.tunnelMtu} that this node's tunnel carries`
+    : undefined;
+}
+
+function termsOf(segment: Segment, localNode: LocalNode, nodeName: string): NetworkConfig {
+  const { number, spec, blocks } = segment;
+  const ends = (spec.type === "wire" ? wireEnds(spec) : []).flatMap((addresses) => {
+    const { node, lease } = blockOfEnd(addresses, blocks) ?? {};
+    return node ? { node, key: node === nodeName ? lease?.id : undefined, addresses } : [];
+  });
+  const { type, gateway } = spec;
+  return {
+    type,
+    number,
+    pool: poolName(number),
+    mtu: mtuOf(segment, localNode),
+    subnets: subnetsOf(spec),
+    routes: routesOf(spec),
+    gateway,
+    priorities: prioritiesAt(localNode),
+    ends,
+  };
+}

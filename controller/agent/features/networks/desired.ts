@@ -1,0 +1,190 @@
+// From a network's blocks and this node's attachments to kernel objects.
+import {
+  bridgeName,
+  hostSysctls,
+  macOf,
+  type Priorities,
+  RULE_PRIORITY,
+  routedGateway,
+  rulesFor,
+  tunnelName,
+} from "@podwire/cni/networks";
+import { layOut } from "@podwire/shared/contracts/block-layout";
+import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { Address, type Family, type Mac, Prefix } from "@podwire/shared/ip";
+import type { PortSettings } from "@podwire/shared/netlink/bridge";
+import { FLOOD_MAC } from "@podwire/shared/netlink/neighbour";
+import { everywhere } from "@podwire/shared/netlink/route";
+import { subnetsOf } from "../../../api/network.ts";
+import type { AgentSettings } from "../../../config/index.ts";
+import type { DesiredState } from "../../kernel/desired-state.ts";
+import { priorityAmong } from "../../kernel/host-rules.ts";
+import { addressOf, pathTo } from "../../transport/index.ts";
+import type { LocalNode } from "../../transport/local-node.ts";
+import { tunnelMac } from "../../transport/vxlan.ts";
+import type { Member, Segment } from "./segment.ts";
+
+/** Behind any route of the Network's own. */
+const BLACKHOLE_METRIC = 4096;
+/** Each costs three kernel entries. Further ones are found by flooding, as on a switch. */
+const MAX_STATIC_ADDRESSES = 4096;
+
+/** A link that should be up, in a group, and perhaps in a bridge. */
+export interface Port extends PortSettings {
+  name: string;
+  group?: number;
+  bridge?: string;
+}
+
+export interface NetworkWiring extends DesiredState {
+  number: number;
+  bridge?: { name: string; mac: Mac };
+  ports: Port[];
+  /** MACs that lie behind the tunnel. */
+  remoteMacs: Mac[];
+  /** Where its tunnel packets may come from. */
+  vteps: Address[];
+}
+
+export interface Place {
+  localNode: LocalNode;
+  settings: Pick<AgentSettings, "nodeName" | "vxlanPort" | "vxlanChecksumOffload">;
+}
+
+interface Remote {
+  cidr: Prefix;
+  endpoint: Address;
+}
+
+/** `uplink` is the node's own interface, where it is a port. */
+export function wireSegment(
+  segment: Segment,
+  members: Member[],
+  { localNode, settings }: Place,
+  uplink?: string,
+): NetworkWiring {
+  const { number, spec, blocks } = segment;
+  const vteps: Address[] = [];
+  const remotes = blocks.flatMap(({ node, peer, cidr }): Remote[] => {
+    if (!peer || node === settings.nodeName) return [];
+    const path = pathTo({ ...localNode, mode: "vxlan" }, peer, cidr.family);
+    if (path.by !== "vxlan") return [];
+    // Two nodes behind one NAT may see each other's own addresses.
+    vteps.push(path.endpoint, addressOf(peer, path.endpoint.family)?.address ?? path.endpoint);
+    return [{ cidr, endpoint: path.endpoint }];
+  });
+  const routed = spec.type === "routed" ? subnetsOf(spec).map(({ family }) => family) : [];
+  const [name, mac] = [tunnelName(number), tunnelMac(localNode.endpoint)];
+  const tunnel = {
+    name,
+    mac,
+    group: number,
+    mtu: localNode.tunnelMtu,
+    vxlan: { vni: number, port: settings.vxlanPort, local: localNode.tunnelSource, learning: spec.type === "bridged" },
+    checksumOffload: settings.vxlanChecksumOffload,
+    sysctls: hostSysctls(name, routed),
+  };
+  const parts =
+    routed.length > 0 ? route(segment, members, remotes, routed) : bridge(segment, members, remotes, mac, uplink);
+  // A frame for the bridge's own MAC would otherwise be routed as the host's packets are.
+  const [links, families] = parts.bridge ? [[parts.bridge], [4] as Family[]] : [parts.ports, routed];
+  const rules = links.flatMap((link) => rulesFor(link.name, number, families, prioritiesAt(localNode)));
+  return { number, tunnels: [tunnel], vteps, rules, ...parts };
+}
+
+/** Ahead of other programs' rules, and of the default network's. */
+export function prioritiesAt({ rules }: LocalNode): Priorities {
+  return { 4: priorityAmong(rules[4], RULE_PRIORITY, 1), 6: priorityAmong(rules[6], RULE_PRIORITY, 1) };
+}
+
+type Parts = Omit<NetworkWiring, "number" | "vteps" | "rules">;
+
+function route({ number, spec }: Segment, members: Member[], remotes: Remote[], families: Family[]): Parts {
+  const tunnel = tunnelName(number);
+  const inTable = { table: number, protocol: ROUTE_PROTOCOL };
+  const local = members.flatMap(({ key: device, addresses }) =>
+    addresses.map((address) => ({ device, address, mac: macOf(addresses) })),
+  );
+  const hops = remotes.map(({ cidr, endpoint }) => {
+    const mac = tunnelMac(endpoint);
+    return { cidr, endpoint, device: tunnel, mac, address: cidr.family === 4 ? cidr.first : mac.linkLocal() };
+  });
+  const through = (destination: Prefix, hop: { device: string; address: Address }) => {
+    return { destination, device: hop.device, gateway: hop.address, onlink: !hop.address.isLinkLocal, ...inTable };
+  };
+  const links = [tunnel, ...members.map(({ key }) => key)];
+  return {
+    ports: links.map((name) => ({ name, group: number })),
+    remoteMacs: [],
+    addresses: local.flatMap(({ device, address }) =>
+      address.family === 6 ? { device, address: routedGateway(6) } : [],
+    ),
+    neighbours: [
+      ...[...local, ...hops].map(({ device, address, mac }) => entry("neighbour", device, address, mac)),
+      ...hops.map(({ endpoint, mac }) => entry("forwarding", tunnel, endpoint, mac)),
+    ],
+    routes: [
+      ...deadEnds(number, families),
+      // The kernel answers ARP for another's address only if it has a route there.
+      ...(families.includes(4) ? [{ destination: Prefix.of(routedGateway(4)), device: tunnel, ...inTable }] : []),
+      ...local.map(({ device, address }) => ({ destination: Prefix.of(address), device, ...inTable })),
+      ...hops.map((hop) => through(hop.cidr, hop)),
+      ...spec.routes.flatMap(({ to, via }) => {
+        // The status names such a route. In the table it would take members' traffic.
+        if (via?.family !== to.family || subnetsOf(spec).some((subnet) => subnet.contains(to))) return [];
+        const hop = local.find(({ address }) => address.equals(via)) ?? hops.find(({ cidr }) => cidr.contains(via));
+        return hop ? through(to, hop) : [];
+      }),
+    ],
+  };
+}
+
+/** A wire is a bridge that learns nothing and holds back nothing. */
+function bridge({ number, spec }: Segment, members: Member[], remotes: Remote[], mac: Mac, uplink?: string): Parts {
+  const [name, tunnel] = [bridgeName(number), tunnelName(number)];
+  const transparent = spec.type === "wire";
+  const port = { group: number, bridge: name, transparent };
+  const known = transparent ? [] : remotes.values().flatMap(addressesIn).take(MAX_STATIC_ADDRESSES).toArray();
+  return {
+    bridge: { name, mac },
+    ports: [
+      { name, group: number },
+      { name: tunnel, ...port, answered: !transparent },
+      ...members.map(({ key }) => ({ name: key, ...port })),
+      ...(uplink ? [{ name: uplink, bridge: name }] : []),
+    ],
+    remoteMacs: known.map((remote) => remote.mac),
+    neighbours: [
+      ...remotes.map(({ endpoint }) => entry("forwarding", tunnel, endpoint, FLOOD_MAC)),
+      ...known.flatMap(({ address, endpoint, mac }) => [
+        entry("forwarding", tunnel, endpoint, mac),
+        entry("neighbour", name, address, mac),
+      ]),
+    ],
+    routes: deadEnds(number, [4]),
+  };
+}
+
+function* addressesIn({ cidr, endpoint }: Remote): Generator<{ address: Address; endpoint: Address; mac: Mac }> {
+  if (cidr.family !== 4) return;
+  const { first, last } = layOut(cidr);
+  for (let address = first; Address.compare(address, last) <= 0; address = address.add(1)) {
+    yield { address, endpoint, mac: macOf([address]) };
+  }
+}
+
+function deadEnds(table: number, families: Family[]): NonNullable<DesiredState["routes"]> {
+  return families.map((family) => {
+    return {
+      destination: everywhere(family),
+      table,
+      protocol: ROUTE_PROTOCOL,
+      blackhole: true,
+      metric: BLACKHOLE_METRIC,
+    };
+  });
+}
+
+function entry(table: "neighbour" | "forwarding", device: string, address: Address, mac: Mac) {
+  return { table, device, address, mac, permanent: true };
+}

@@ -1,0 +1,58 @@
+// Sends datagrams to a closed port, and takes the ICMP refusal for an answer. Unlike ping, that needs no privilege.
+import { setTimeout as pause } from "node:timers/promises";
+import type { Address } from "@podwire/shared/ip";
+import { hasCode } from "@podwire/shared/system/libc";
+import { openUdp } from "../../kernel/udp.ts";
+
+export interface Way {
+  /** Without it, the kernel chooses. */
+  from?: Address;
+  to: Address;
+  /** The index of the only link to send by. */
+  link?: number;
+}
+
+/** The first of traceroute's ports, which are kept closed for this. */
+export const PROBE_PORT = 33434;
+/** A host that has sent a few refusals sends one a second. */
+const WAIT_MS = 1100;
+const RUNGS = 16;
+/** IP's and UDP's. */
+const HEADER_BYTES = { 4: 28, 6: 48 };
+
+export const SMALLEST_PACKET = 64;
+
+/** Whether a packet of `size` bytes arrives whole in one of a few tries. */
+export async function arrives(way: Way, size: number, tries: number): Promise<boolean> {
+  for (let tried = 0; tried < tries; tried++) if (await isAnswered(way, size)) return true;
+  return false;
+}
+
+/** The largest packet below `limit` that arrives. Each round sends the largest first, so it gets the one refusal. */
+export async function largestArriving(way: Way, limit: number): Promise<number> {
+  let [passes, fails] = [SMALLEST_PACKET, limit];
+  while (fails - passes > 1) {
+    const step = Math.ceil((fails - passes) / RUNGS);
+    const sizes: number[] = [];
+    for (let size = fails - step; size > passes; size -= step) sizes.push(size);
+    const answers = await Promise.all([...sizes.map((size) => isAnswered(way, size)), pause(WAIT_MS)]);
+    passes = sizes[answers.indexOf(true)] ?? passes;
+    fails = sizes.findLast((size) => size > passes) ?? fails;
+  }
+  return passes;
+}
+
+/** Every failure takes the whole wait, so that tries are spread over time. */
+function isAnswered(way: Way, size: number): Promise<boolean> {
+  const { family } = way.to;
+  const udp = openUdp(family, { from: way.from, link: way.link, whole: true });
+  const { promise, resolve } = Promise.withResolvers<boolean>();
+  const timer = setTimeout(resolve, WAIT_MS, false);
+  udp.on("error", (error) => hasCode(error, "ECONNREFUSED") && resolve(true));
+  udp.once("connect", () => udp.send(Buffer.alloc(size - HEADER_BYTES[family])));
+  udp.connect(PROBE_PORT, String(way.to));
+  return promise.finally(() => {
+    clearTimeout(timer);
+    udp.close();
+  });
+}

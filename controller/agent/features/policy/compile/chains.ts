@@ -1,0 +1,76 @@
+// The rules never change: policies and pods are all in the sets. A first packet takes a fixed number of look-ups.
+//
+// nft's language cannot use the result of one map in the key of the next, so it is passed on in the packet's
+// priority. Marks belong to kube-proxy and others, while the kernel sets a forwarded packet's priority itself.
+import { podGroup } from "@podwire/shared/contracts/marks";
+import type { Direction } from "../../../../api/policy/network-policy.ts";
+import { PROTOCOLS, type Protocol } from "../../../../api/ports.ts";
+import type { Table } from "../../../kernel/nftables/compile/source.ts";
+import { ANYONE, EVERY_PORT } from "./ids.ts";
+
+/** The chains that drop, each with one counter. */
+export const DROPS = [
+  { chain: "ingress_denied", direction: "ingress", reason: "denied" },
+  { chain: "ingress_held", direction: "ingress", reason: "held" },
+  { chain: "egress_denied", direction: "egress", reason: "denied" },
+  { chain: "egress_held", direction: "egress", reason: "held" },
+] as const;
+
+const KNOWN_CONNECTION = "ct state established,related accept";
+const LINK_UPKEEP = "icmpv6 type { nd-router-solicit, nd-neighbor-solicit, nd-neighbor-advert, mld2-listener-report }";
+
+/** Where a packet goes that has passed in one direction. The source's rules come first, then the destination's. */
+export const PASSED = { egress: "goto ingress_check", ingress: "accept" };
+
+/**
+ * Each protocol has its own set of ranges, so that a saved ruleset loads again. With the protocol in an interval's key,
+ * nft 1.0.6 asks for a byte swap of that one byte, which Linux 7.3 refuses.
+ */
+export const portRangesOf = (protocol: Protocol): string => `${protocol.toLowerCase()}_port_ranges`;
+
+export const CHAINS: Table["chains"] = {
+  forward: { hook: "type filter hook forward priority filter", rules: [KNOWN_CONNECTION, "goto egress_check"] },
+  // What the node sends is not forwarded, and so is always allowed.
+  input: {
+    hook: "type filter hook input priority filter",
+    rules: [KNOWN_CONNECTION, `${LINK_UPKEEP} accept`, "goto egress_check"],
+  },
+  ...chainsOf("ingress", "oif", "saddr"),
+  ...chainsOf("egress", "iif", "daddr"),
+  ...Object.fromEntries(DROPS.map(({ chain }) => [chain, { rules: ["counter drop"] }])),
+};
+
+function chainsOf(direction: Direction, link: string, peer: string): Table["chains"] {
+  const groups = [podGroup({ [direction]: true }), podGroup({ ingress: true, egress: true })];
+  const classIn = (sets: string): string[] => [
+    `ip ${peer} map @${direction}_${sets}4`,
+    `ip6 ${peer} map @${direction}_${sets}6`,
+  ];
+  // A look-up that misses ends its rule.
+  const tryClass = (peerClass: string): string =>
+    `meta priority set ${peerClass} meta priority set ${link}name . meta priority map @${direction}_grants jump ${direction}_ports`;
+  const allow = `meta priority set none ${PASSED[direction]}`;
+  return {
+    [`${direction}_check`]: {
+      rules: [
+        `${link}name vmap @${direction}_links`,
+        `${link}group { ${groups.join(", ")} } goto ${direction}_held`,
+        PASSED[direction],
+      ],
+    },
+    [`${direction}_isolated`]: {
+      rules: [
+        ...[...classIn("pods"), ANYONE, ...classIn("ranges")].map(tryClass),
+        "iifname . oifname @hairpins meta priority set none accept",
+        `goto ${direction}_denied`,
+      ],
+    },
+    [`${direction}_ports`]: {
+      rules: [
+        `meta priority ${EVERY_PORT} ${allow}`,
+        `meta priority . meta l4proto . th dport @ports ${allow}`,
+        ...PROTOCOLS.map((name) => `meta priority . ${name.toLowerCase()} dport @${portRangesOf(name)} ${allow}`),
+      ],
+    },
+  };
+}

@@ -1,0 +1,39 @@
+import { Gauge, type Registry } from "prom-client";
+import { FAMILIES, familyKey } from "../api/pool.ts";
+import type { Decision } from "./ipam/decide.ts";
+import { usageIn } from "./ipam/usage.ts";
+import type { Datapath } from "./transport/datapath.ts";
+
+/** Figures that are worked out when they are scraped. */
+export function addGauges(registry: Registry, state: () => { datapath?: Datapath; decision?: Decision }): void {
+  const registers = [registry];
+  new Gauge({
+    name: "podwire_node_addresses",
+    help: "Used and free addresses in this node's blocks.",
+    labelNames: ["pool", "family", "state"],
+    registers,
+    collect() {
+      this.reset();
+      for (const [pool, holdings] of Map.groupBy(state().decision?.holdings ?? [], ({ block }) => block.pool)) {
+        for (const family of FAMILIES) {
+          const { total, used, free } = usageIn(holdings, family);
+          if (total === 0n) continue;
+          this.set({ pool, family: familyKey(family), state: "used" }, Number(used));
+          this.set({ pool, family: familyKey(family), state: "free" }, Number(free));
+        }
+      }
+    },
+  });
+  new Gauge({
+    name: "podwire_node_peers",
+    help: "Other nodes, by the path to them: direct, vxlan or none.",
+    labelNames: ["path"],
+    registers,
+    collect() {
+      const peers = state().datapath?.peers ?? [];
+      for (const path of ["direct", "vxlan", "none"]) {
+        this.set({ path }, peers.filter(({ paths }) => paths.some(({ by }) => by === path)).length);
+      }
+    },
+  });
+}

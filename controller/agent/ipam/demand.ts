@@ -1,0 +1,102 @@
+// How many blocks a node needs.
+import { MARKER_MS } from "@podwire/cni";
+import { capacityOf } from "@podwire/shared/contracts/block-layout";
+import { Address, type Family, Prefix } from "@podwire/shared/ip";
+import { blockSizeOf, blocksCounted, familiesOf, familyKey, homePools, type Pool } from "../../api/pool.ts";
+import type { Report } from "../../api/report.ts";
+import { gatewaysOf } from "../transport/local-node.ts";
+import type { IpamInput } from "./input.ts";
+import type { LeasedBlock } from "./leased-blocks.ts";
+
+const MAX_HEADROOM = 8;
+
+/** A node's ordinary, open blocks of one pool and family. */
+export interface FamilyCapacity {
+  family: Family;
+  holdings: LeasedBlock[];
+  perBlock: number;
+  /** Free addresses beyond those that should be kept ready. Negative where it needs more. */
+  spare: number;
+  /** How many more blocks the pool's cap allows. */
+  room: number;
+  canGrow: boolean;
+}
+
+export interface PoolCapacity {
+  pool: Pool;
+  stocks: FamilyCapacity[];
+  waiting: number;
+}
+
+export function capacityIn(pool: Pool, open: LeasedBlock[], { node, entries, now }: IpamInput): PoolCapacity {
+  const waiting = entries.waiting.filter(
+    (entry) => entry.pool === pool.name && entry.at > now - MARKER_MS.abandoned,
+  ).length;
+  const stocks = familiesOf(pool).map((family): FamilyCapacity => {
+    const holdings = open.filter(
+      ({ block }) => !block.claim && block.pool === pool.name && block.cidr.family === family,
+    );
+    const perBlock = Number(capacityOf(Prefix.of(Address.fromBigInt(family, 0n), blockSizeOf(pool, family))));
+    const free = holdings.reduce((sum, holding) => sum + holding.free, 0);
+    const counted = holdings.reduce((sum, { block }) => sum + blocksCounted(block, pool, node), 0);
+    const room = pool.spec.maxBlocksPerNode - counted;
+    const canGrow =
+      pool.spec.state === "Active" && room > 0 && (pool.status[familyKey(family)]?.blocks.free ?? "0") !== "0";
+    const spare = free - waiting - Math.min(MAX_HEADROOM, Math.ceil(perBlock / 4));
+    return { family, holdings, perBlock, spare, room, canGrow };
+  });
+  return { pool, stocks, waiting };
+}
+
+/** The pools in which the node keeps addresses ready: those that the next pods will draw on. `all` is best first. */
+export function inDemand(all: PoolCapacity[]): PoolCapacity[] {
+  const home = homePools(all.map(({ pool }) => pool));
+  const first = all.findIndex((stock) => home.includes(stock.pool) && canServe(stock));
+  return all.filter(({ pool, stocks, waiting }, index) => {
+    if (waiting > 0) return true;
+    if (home.includes(pool)) return first < 0 || index <= first;
+    return stocks.some(({ holdings }) => holdings.some(({ used }) => used > 0));
+  });
+}
+
+export function wantsOf(demanded: PoolCapacity[]): Report["want"] {
+  return demanded.filter(canServe).flatMap(({ pool, stocks }) =>
+    stocks
+      .filter(({ spare }) => spare < 0)
+      .map(({ family, holdings, perBlock, spare, room }) => {
+        const blocks = holdings.length + Math.min(Math.ceil(-spare / perBlock), room);
+        return { pool: pool.name, family, blocks };
+      }),
+  );
+}
+
+/** Blocks that have been empty for the grace period, and that the node can do without. Later ones go first. */
+export function findSurplus(all: PoolCapacity[], demanded: PoolCapacity[], input: IpamInput): LeasedBlock[] {
+  const { node, blockIndex, settings, now } = input;
+  // kube-proxy masquerades to the tunnel's addresses, so live connections use them even when their blocks are empty.
+  const gateways = gatewaysOf(blockIndex.routedTo(node.name));
+  const surplus: LeasedBlock[] = [];
+  const everyStock = all.flatMap(({ stocks }) => stocks);
+  const remaining = (family: Family): number =>
+    everyStock
+      .flatMap((stock) => (stock.family === family ? stock.holdings : []))
+      .filter((holding) => !surplus.includes(holding)).length;
+  for (const poolStock of all.toReversed()) {
+    for (const { family, holdings, spare: spareAtFirst } of poolStock.stocks) {
+      let spare = demanded.includes(poolStock) ? spareAtFirst : Infinity;
+      for (const holding of holdings.toReversed()) {
+        const { block, free, emptySince = Infinity } = holding;
+        const fixed = block.pinned || node.podCidrs.some((cidr) => cidr.equals(block.cidr));
+        const needed = free > spare || (holdings.length === 1 && spare !== Infinity) || remaining(family) === 1;
+        const hasGateway = gateways.some((gateway) => block.cidr.contains(gateway));
+        if (fixed || hasGateway || needed || now < emptySince + settings.blockGrace) continue;
+        surplus.push(holding);
+        spare -= free;
+      }
+    }
+  }
+  return surplus;
+}
+
+/** A pod needs an address of every family, so it is no use to grow in one while another cannot. */
+const canServe = ({ stocks }: PoolCapacity): boolean => stocks.every(({ spare, canGrow }) => spare >= 0 || canGrow);

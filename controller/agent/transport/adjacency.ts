@@ -1,0 +1,44 @@
+// A peer on the node's link, which a direct route reaches only if the link passes pods' addresses.
+import type { Address, Prefix } from "@podwire/shared/ip";
+import type { Block } from "../../api/block.ts";
+import type { DirectPath } from "./index.ts";
+import { gatewaysOf, type LocalNode } from "./local-node.ts";
+
+/** "draining" is direct, with the tunnel still open for what the peer sends. Undefined is no path yet. */
+export type Choice = "direct" | "draining" | "vxlan" | undefined;
+export type Choose = (adjacency: Adjacency) => Choice;
+
+export const UNPROVEN: Choose = () => undefined;
+
+/** One peer, in one family. */
+export interface Adjacency {
+  /** The text of `address`. */
+  key: string;
+  peer: string;
+  address: Address;
+  link: string;
+  endpoint: Address;
+  blocks: Prefix[];
+  /** The first address of each end's oldest block, which no pod has. Absent while the two cannot probe. */
+  probe?: { from: Address; to: Address };
+  /** The path for as long as none has been chosen. */
+  otherwise: Choice;
+}
+
+/** Undefined where the route is direct with no proof, as the peer's is: by a mode, or since either end cannot probe. */
+export function adjacencyOf(localNode: LocalNode, name: string, all: Block[], path: DirectPath): Adjacency | undefined {
+  const { gateway: address, uplink, fallback: endpoint } = path;
+  const peer = all[0]?.peer;
+  if (!endpoint || localNode.probes === false || (peer?.mode && !peer.probes)) return undefined;
+  const { family } = address;
+  const probeAddress = (gateways: Address[]): Address | undefined =>
+    gateways.find((gateway) => gateway.family === family)?.add(-1);
+  const [from, to] = [probeAddress(localNode.gateways), probeAddress(gatewaysOf(all))];
+  const blocks = all.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
+  const common = { key: String(address), peer: name, address, link: uplink.link, endpoint, blocks };
+  // A peer whose agent has not reported has no pods.
+  if (!peer?.probes) return { ...common, otherwise: undefined };
+  // To the peer this node is then only a host on the link, and its tunnel would refuse it.
+  if (!localNode.probes || !localNode.leased.includes(family)) return { ...common, otherwise: "direct" };
+  return from && to ? { ...common, probe: { from, to }, otherwise: undefined } : { ...common, otherwise: "vxlan" };
+}

@@ -1,0 +1,106 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { layOut } from "@podwire/shared/contracts/block-layout";
+import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
+import type { Block } from "../../api/block.ts";
+import type { Node } from "../../api/node.ts";
+import type { Mode } from "../../api/peer.ts";
+import { FAMILIES, type Pool, whyClosed } from "../../api/pool.ts";
+import type { AgentSettings } from "../../config/index.ts";
+import { type HostRules, hostRulesOf } from "../kernel/host-rules.ts";
+import type { Underlay, Uplink } from "../kernel/underlay.ts";
+
+/** The outer IP, UDP and VXLAN headers, and the inner Ethernet one. */
+export const TUNNEL_OVERHEAD = { 4: 50, 6: 70 };
+/** The kernel takes IPv6 off a link with a smaller MTU. */
+const MIN_IPV6_MTU = 1280;
+
+/** This node's place in the network: all that the path to any peer depends on. */
+export interface LocalNode {
+  mode: Mode;
+  /** The node's addresses, at most one of each family. */
+  uplinks: Uplink[];
+  /** Where the tunnel's packets leave from, and where peers send theirs. */
+  tunnelSource: Address;
+  endpoint: Address;
+  /** Whether peers know the node by none of its addresses, as behind NAT. */
+  behindNat: boolean;
+  podMtu: number;
+  tunnelMtu: number;
+  /** Those that the node routes. A pool that is closed to it counts only if the node has an address of its family. */
+  families: Family[];
+  /** Of each family, an address that peers route to this node. */
+  gateways: Address[];
+  /** The ranges of the cluster's pools. */
+  pooled: Prefix[];
+  /** The families of which the node has a block. */
+  leased: Family[];
+  /** Whether peers have been told that the node answers probes. Undefined until they know of its agent at all. */
+  probes?: boolean;
+  rules: Record<Family, HostRules>;
+}
+
+export interface Surroundings extends Pick<Underlay, "addresses" | "present" | "rules"> {
+  settings: Pick<AgentSettings, "mode" | "mtu" | "nodeIp">;
+  node: Node;
+  pools: Pool[];
+  /** The node's own, oldest first. */
+  blocks: Block[];
+}
+
+export function localNodeOf({ settings, node, addresses, present, rules, pools, blocks }: Surroundings): LocalNode {
+  const find = (address?: Address): Uplink | undefined => present.find((uplink) => address?.equals(uplink.address));
+  const uplinks = addresses
+    .flatMap((address) => find(address) ?? [])
+    .sort((a, b) => a.address.family - b.address.family);
+  const outer =
+    find(node.endpoint) ?? uplinks.find(({ address }) => address.family === node.endpoint?.family) ?? uplinks[0];
+  if (!outer || uplinks.length === 0) {
+    const annotate = `give the Node the annotation ${ANNOTATION.nodeIp}`;
+    if (addresses.length === 0) throw new Error(`node ${node.name} has no InternalIP or ExternalIP; ${annotate}`);
+    const setting = node.nodeIp ? ANNOTATION.nodeIp : settings.nodeIp.length > 0 && "nodeIp";
+    const remedy = setting ? `correct ${setting}` : `${annotate} (behind NAT, also ${ANNOTATION.endpoint})`;
+    throw new Error(`no interface of this host has ${addresses.join(" or ")}; bring it up, or ${remedy}`);
+  }
+  const mode = node.mode ?? settings.mode;
+  const override = node.mtu ?? settings.mtu;
+  const directMtu = Math.min(...uplinks.map(({ mtu }) => mtu));
+  const tunnelMtu = Math.min(directMtu, outer.mtu - TUNNEL_OVERHEAD[outer.address.family]);
+  const endpoint = node.endpoint ?? outer.address;
+  const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
+  const ranges = pools.flatMap(({ status }) => status.cidrs);
+  const used = [
+    ...blocks.flatMap(({ cidr, peer }) => (peer ? cidr : [])),
+    ...pools.flatMap((pool) => (whyClosed(pool, node.labels) ? [] : pool.status.cidrs)),
+    ...ranges.filter(({ family }) => uplinks.some(({ address }) => address.family === family)),
+  ];
+  const families = FAMILIES.filter((family) => used.some((range) => range.family === family));
+  const least = families.includes(6) ? MIN_IPV6_MTU : 0;
+  const pooled = AddressSet.of(ranges).subtract(excluded).prefixes();
+  const reached = [...pooled, ...uplinks.map(({ prefix }) => prefix)];
+  const announced = blocks.find(({ peer }) => peer)?.peer;
+  return {
+    mode,
+    uplinks,
+    tunnelSource: outer.address,
+    endpoint,
+    behindNat: !uplinks.some(({ address }) => address.equals(endpoint)),
+    // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
+    podMtu: Math.max(least, override ?? (mode === "direct" ? directMtu : tunnelMtu)),
+    tunnelMtu: Math.max(least, override ?? tunnelMtu),
+    families,
+    gateways: gatewaysOf(blocks),
+    pooled,
+    leased: FAMILIES.filter((family) => blocks.some(({ cidr, peer }) => peer && cidr.family === family)),
+    probes: announced?.mode && announced.probes === true,
+    rules: { 4: hostRulesOf(rules, 4, reached), 6: hostRulesOf(rules, 6, reached) },
+  };
+}
+
+/** The addresses that a node with these blocks, oldest first, gives its tunnel. */
+export function gatewaysOf(blocks: Block[]): Address[] {
+  const ordinary = blocks.filter(({ cidr, claim, peer }) => peer && !claim && cidr.size >= 4n);
+  return FAMILIES.flatMap((family) => {
+    const block = ordinary.find(({ cidr }) => cidr.family === family);
+    return block ? layOut(block.cidr).gateway : [];
+  });
+}

@@ -1,0 +1,93 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { addressPerFamily } from "@podwire/shared/contracts/schemas";
+import { Address, AddressError } from "@podwire/shared/ip";
+import * as z from "zod/mini";
+import type { StoredObject } from "../store/index.ts";
+import { poolNamedBy } from "./namespace.ts";
+import { parse } from "./parse.ts";
+import { hasEnded } from "./pod-old.ts";
+
+/** A pod that asks for static or sticky addresses. */
+export interface Claimant {
+  namespace: string;
+  name: string;
+  uid?: string;
+  created: string;
+  node?: string;
+  pool?: string;
+  /** Static addresses. Without any, the pod is sticky. */
+  addresses: Address[];
+  /** The addresses that it has now. */
+  running: Address[];
+  /** The owner that it names, which `whyNotMember` checks: whoever makes a pod can name any. */
+  statefulSet?: string;
+  ownerUid?: string;
+  problem?: string;
+}
+
+export interface StatefulSet {
+  uid?: string;
+  /** The ordinals of its pods: from `start`, and below `end`. */
+  start: number;
+  end: number;
+}
+
+const ownerSchema = z.object({ kind: z.string(), name: z.string(), uid: z.optional(z.string()) });
+const podSchema = z.object({
+  metadata: z.object({ ownerReferences: z.optional(z.array(ownerSchema)) }),
+  spec: z.object({ nodeName: z.optional(z.string()), hostNetwork: z.optional(z.boolean()) }),
+  status: z.optional(
+    z.object({ phase: z.optional(z.string()), podIPs: z.optional(z.array(z.object({ ip: z.string() }))) }),
+  ),
+});
+
+const setSchema = z.object({
+  spec: z.object({ replicas: z.optional(z.int()), ordinals: z.optional(z.object({ start: z.optional(z.int()) })) }),
+});
+
+/** Undefined for every other pod, so that the controller keeps none of those. */
+export function readClaimant(object: StoredObject): Claimant | undefined {
+  const { name, namespace = "", uid, creationTimestamp: created = "", annotations } = object.metadata;
+  const ip = annotations?.[ANNOTATION.ip]?.trim();
+  if (!ip && annotations?.[ANNOTATION.sticky]?.trim().toLowerCase() !== "true") return undefined;
+  const { metadata, spec, status } = parse(podSchema, object);
+  if (spec.hostNetwork || hasEnded(status?.phase)) return undefined;
+  const running = status?.podIPs?.flatMap((entry) => Address.tryParse(entry.ip) ?? []) ?? [];
+  const pool = poolNamedBy(object.metadata);
+  const pod = { namespace, name, uid, created, node: spec.nodeName, pool, addresses: [], running };
+  if (!ip) {
+    const owner = metadata.ownerReferences?.find(({ kind }) => kind === "StatefulSet");
+    return owner
+      ? { ...pod, statefulSet: owner.name, ownerUid: owner.uid }
+      : { ...pod, problem: `${ANNOTATION.sticky} is for pods of a StatefulSet` };
+  }
+  try {
+    return { ...pod, addresses: addressPerFamily(ip) };
+  } catch (error) {
+    if (!(error instanceof AddressError)) throw error;
+    return { ...pod, problem: `${ANNOTATION.ip}: ${error.message}` };
+  }
+}
+
+export function readStatefulSet(object: StoredObject): StatefulSet {
+  const { replicas = 1, ordinals } = parse(setSchema, object).spec;
+  const start = ordinals?.start ?? 0;
+  return { uid: object.metadata.uid, start, end: start + replicas };
+}
+
+/** Undefined unless the name is exactly what the set calls one of its pods: `db-7`, and not `db-07` or `db-7e0`. */
+export function ordinalOf(pod: string, set: string): number | undefined {
+  const suffix = pod.startsWith(`${set}-`) ? pod.slice(set.length + 1) : "";
+  return /^(0|[1-9]\d{0,9})$/.test(suffix) ? Number(suffix) : undefined;
+}
+
+/** Why a sticky pod is not one of `set`, the StatefulSet of the name that it gives. */
+export function whyNotMember(pod: Claimant, set: StatefulSet | undefined): string | undefined {
+  const { name, statefulSet = "", ownerUid } = pod;
+  const owner = `its owner, StatefulSet ${statefulSet},`;
+  const fix = `${ANNOTATION.sticky} is for the pods that an apps/v1 StatefulSet makes`;
+  if (!set) return `${owner} does not exist; ${fix}`;
+  // Kubernetes refuses a reference with no uid, so only another store can hold one.
+  if (ownerUid !== undefined && ownerUid !== set.uid) return `${owner} has another uid than the pod gives; ${fix}`;
+  return ordinalOf(name, statefulSet) === undefined ? `${owner} has no pod of this name; ${fix}` : undefined;
+}

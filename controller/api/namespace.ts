@@ -1,0 +1,18 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import type { StoredObject } from "../store/index.ts";
+import type { Labels } from "./selector.ts";
+
+export interface Namespace {
+  name: string;
+  labels: Labels;
+  /** The pool that its pods draw on, unless they name one. */
+  pool?: string;
+}
+
+export function readNamespace({ metadata }: StoredObject): Namespace {
+  return { name: metadata.name, labels: metadata.labels ?? {}, pool: poolNamedBy(metadata) };
+}
+
+export function poolNamedBy({ annotations }: StoredObject["metadata"]): string | undefined {
+  return annotations?.[ANNOTATION.pool]?.trim().toLowerCase() || undefined;
+}

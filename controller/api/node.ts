@@ -1,0 +1,113 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import { plainAddress } from "@podwire/shared/contracts/schemas";
+import { Address, Prefix } from "@podwire/shared/ip";
+import { messageOf } from "@podwire/shared/system/text";
+import * as z from "zod/mini";
+import { SETTINGS } from "../config/table.ts";
+import type { Patch, StoredObject } from "../store/index.ts";
+import { timestamp } from "../store/semantics.ts";
+import { parse } from "./parse.ts";
+import { isRoutable, type Mode } from "./peer.ts";
+import { parseReport, type Report } from "./report.ts";
+import type { Labels } from "./selector.ts";
+
+const CONDITION = "NetworkUnavailable";
+
+/** A node's NetworkUnavailable condition. */
+export interface Condition {
+  unavailable: boolean;
+  reason: string;
+  message: string;
+}
+
+export interface Node {
+  name: string;
+  uid?: string;
+  labels: Labels;
+  /** The first InternalIP of each family or, of a node that has none, the first ExternalIP. */
+  internalIps: Address[];
+  /** `spec.podCIDRs`. */
+  podCidrs: Prefix[];
+  /** The annotation that lists its blocks, as it stands. */
+  published?: string;
+  report?: Report;
+  /** Unread, since only a cluster with Networks needs it. */
+  networkReport?: string;
+  nodeIp?: Address[];
+  endpoint?: Address;
+  mtu?: number;
+  mode?: Mode;
+  condition?: Condition;
+  /** About annotations that could not be read, and count as absent. */
+  problems: string[];
+  /** The store could not read it, so only its name is known. */
+  damaged?: true;
+}
+
+const text = z._default(z.string(), "");
+const nodeSchema = z.object({
+  spec: z.optional(z.object({ podCIDRs: z.optional(z.array(z.string())) })),
+  status: z.optional(
+    z.object({
+      addresses: z.optional(z.array(z.object({ type: text, address: text }))),
+      conditions: z.optional(z.array(z.object({ type: text, status: text, reason: text, message: text }))),
+    }),
+  ),
+});
+
+export function readNode(object: StoredObject): Node {
+  const { name, uid, labels = {}, annotations = {} } = object.metadata;
+  const { spec, status } = parse(nodeSchema, object);
+  const problems: string[] = [];
+  function annotation<T>(key: string, read: (text: string) => T): T | undefined {
+    const value = annotations[key]?.trim();
+    try {
+      return value ? read(value) : undefined;
+    } catch (error) {
+      problems.push(`the annotation ${key} is ignored: ${messageOf(error)}`);
+      return undefined;
+    }
+  }
+  const listed = (wanted: string): Address[] =>
+    (status?.addresses ?? [])
+      .flatMap(({ type, address }) => (type === wanted && Address.tryParse(address)) || [])
+      .filter(isRoutable);
+  const internal = listed("InternalIP");
+  const internalIps = internal.length > 0 ? internal : listed("ExternalIP");
+  const condition = status?.conditions?.find(({ type }) => type === CONDITION);
+  return {
+    name,
+    uid,
+    labels,
+    internalIps: internalIps.filter((ip, i) => internalIps.findIndex(({ family }) => family === ip.family) === i),
+    podCidrs: (spec?.podCIDRs ?? []).flatMap((cidr) => Prefix.tryParse(cidr) ?? []),
+    published: annotations[ANNOTATION.podCidrs],
+    report: annotation(ANNOTATION.report, parseReport),
+    networkReport: annotations[ANNOTATION.networkReport],
+    nodeIp: annotation(ANNOTATION.nodeIp, SETTINGS.nodeIp.parse),
+    endpoint: annotation(ANNOTATION.endpoint, readEndpoint),
+    mtu: annotation(ANNOTATION.mtu, SETTINGS.mtu.parse),
+    mode: annotation(ANNOTATION.mode, SETTINGS.mode.parse),
+    condition: condition && {
+      unavailable: condition.status !== "False",
+      reason: condition.reason,
+      message: condition.message,
+    },
+    problems,
+    damaged: object.damaged ? true : undefined,
+  };
+}
+
+export function conditionPatch({ unavailable, reason, message }: Condition, now: number): Patch["status"] {
+  const time = timestamp(new Date(now));
+  const status = unavailable ? "True" : "False";
+  return {
+    conditions: [{ type: CONDITION, status, reason, message, lastTransitionTime: time, lastHeartbeatTime: time }],
+  };
+}
+
+function readEndpoint(value: string): Address {
+  const address = plainAddress(value);
+  if (isRoutable(address)) return address;
+  throw new Error(`other nodes cannot reach ${address}`);
+}

@@ -1,0 +1,20 @@
+// Which addresses in a pod's status count. Its node writes the status, and could list any, so an address counts only
+// inside a block of that node. The agent and the commands both take the rule from here.
+import { Address } from "@podwire/shared/ip";
+import type { Block } from "./block.ts";
+import type { BlockIndex } from "./block-index.ts";
+import type { Pod } from "./pod.ts";
+
+/** `blocks` are those that are routed to the pod's node. */
+export const isInside = (blocks: Block[], address: Address): boolean =>
+  blocks.some(({ cidr }) => cidr.contains(address));
+
+/** The pods, each with only the addresses that count. `blockIndex` holds the default network's blocks. */
+export function* withLeasedAddresses(pods: Iterable<Pod>, blockIndex: BlockIndex): Iterable<Pod> {
+  const routed = new Map<string, Block[]>();
+  for (const pod of pods) {
+    const blocks = routed.getOrInsertComputed(pod.node ?? "", (node) => blockIndex.routedTo(node));
+    const counts = (text: string): boolean => isInside(blocks, Address.parse(text));
+    yield pod.addresses.every(counts) ? pod : { ...pod, addresses: pod.addresses.filter(counts) };
+  }
+}

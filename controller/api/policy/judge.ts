@@ -1,0 +1,67 @@
+import type { Address } from "@podwire/shared/ip";
+import { keyOf } from "../object.ts";
+import type { Pod } from "../pod.ts";
+import { type Protocol, resolvePorts } from "../ports.ts";
+import { matches } from "../selector.ts";
+import { isolates, type NamespaceLabels, reaches } from "./match.ts";
+import type { Direction, Policy, Rule } from "./network-policy.ts";
+
+export interface End {
+  address: Address;
+  pod?: Pod;
+}
+
+/** The first packet of a connection. */
+interface Packet {
+  from: End;
+  to: End;
+  protocol: Protocol;
+  port: number;
+}
+
+interface Judgement {
+  allowed: boolean;
+  /** The policies that isolate the pod. With none, all is allowed. */
+  policies: Finding[];
+}
+
+export interface Finding {
+  policy: string;
+  problem?: string;
+  /** For each of its rules, in order: it allows the packet, or names other peers, or other ports. */
+  rules: ("allows" | "other-peers" | "other-ports")[];
+}
+
+/** What the source's policies (egress) or the destination's (ingress) make of a packet. */
+export function judge(policies: Policy[], labelsOf: NamespaceLabels, packet: Packet, direction: Direction): Judgement {
+  const [{ pod }, peer] = direction === "egress" ? [packet.from, packet.to] : [packet.to, packet.from];
+  const findings = policies
+    .filter((policy) => pod && isolates(policy, direction, pod))
+    .map((policy): Finding => {
+      const rules = policy.rules[direction]?.map((rule) => {
+        if (!admitsPeer(rule, peer, labelsOf)) return "other-peers";
+        return admitsPort(rule, packet) ? "allows" : "other-ports";
+      });
+      return { policy: keyOf(policy), problem: policy.problem, rules: rules ?? [] };
+    });
+  return {
+    allowed: findings.length === 0 || findings.some(({ rules }) => rules.includes("allows")),
+    policies: findings,
+  };
+}
+
+function admitsPeer(rule: Rule, { address, pod }: End, labelsOf: NamespaceLabels): boolean {
+  if (rule.anyone || rule.addresses?.contains(address)) return true;
+  if (!pod) return false;
+  const own = labelsOf(pod.namespace);
+  return rule.selectors.some(
+    ({ namespaces, pods }) => reaches(namespaces, pod.namespace, own) && matches(pods, pod.labels),
+  );
+}
+
+function admitsPort({ ports }: Rule, { to, protocol, port }: Packet): boolean {
+  if (!ports) return true;
+  return resolvePorts(ports, to.pod?.ports).some(
+    (range) => range.protocol === protocol && range.first <= port && port <= range.last,
+  );
+}

@@ -1,0 +1,33 @@
+import type { Family, Prefix } from "@podwire/shared/ip";
+import { DEFAULT_BLOCK_SIZE } from "../api/pool.ts";
+
+/** A block needs room for its network, its gateway and a pod. */
+const LONGEST = { 4: 30, 6: 126 };
+
+/** Matches prefix lengths to families by the order of the ranges, and checks that each range can be cut so. */
+export function blockSizes(lengths: number[], ranges: Prefix[]): Record<Family, number> {
+  const sizes = { ...DEFAULT_BLOCK_SIZE };
+  // With more lengths than ranges there is no order to go by, but an IPv4 length is the shorter.
+  const spare = lengths.length > ranges.length;
+  const families: Family[] = spare ? [4, 6] : ranges.map((range) => range.family);
+  const ordered = spare ? lengths.toSorted((a, b) => a - b) : lengths;
+  for (const [index, family] of families.entries()) {
+    sizes[family] = ordered[index] ?? sizes[family];
+    if (sizes[family] > LONGEST[family]) {
+      const order = ranges.length > 1 ? ", and give the lengths in the order of the ranges" : "";
+      throw new Error(
+        `an IPv${family} block of /${sizes[family]} holds no pod; use ${LONGEST[family]} or less${order}`,
+      );
+    }
+  }
+  for (const range of ranges) {
+    const [size, longest] = [sizes[range.family], LONGEST[range.family]];
+    if (size >= range.length) continue;
+    const fix =
+      range.length > longest
+        ? "widen clusterCidr"
+        : `set blockSize from ${range.length} to ${longest} for it, or widen clusterCidr`;
+    throw new Error(`a block of /${size} does not fit in ${range}; ${fix}`);
+  }
+  return sizes;
+}

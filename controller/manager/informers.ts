@@ -1,0 +1,135 @@
+import type { Prefix } from "@podwire/shared/ip";
+import { messageOf } from "@podwire/shared/system/text";
+import { type Claimant, readClaimant, readStatefulSet } from "../api/address-claim.ts";
+import { type Block, rangeNamed, readBlock } from "../api/block.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS, STATEFUL_SETS, type Warning } from "../api/index.ts";
+import { readNamespace } from "../api/namespace.ts";
+import { isOfNetwork } from "../api/network-number.ts";
+import { readNode } from "../api/node.ts";
+import { readPool } from "../api/pool.ts";
+import { readServiceRanges } from "../api/service-range.ts";
+import type { Subject } from "../runtime/events.ts";
+import { Informer } from "../runtime/informer.ts";
+import { InformerGroup } from "../runtime/informer-group.ts";
+import type { Logger } from "../runtime/log.ts";
+import type { Store, StoredObject } from "../store/index.ts";
+import type { Cluster, Collection } from "./plan/cluster.ts";
+import { type BlocksOf, readStray, type Stray, strayWarnings } from "./plan/strays.ts";
+
+/** How soon to look again at a view that gives no cluster: a informer that is back with nothing new wakes nobody. */
+export const UNSYNCED_MS = 500;
+
+interface StoredBlock {
+  block?: Block;
+  /** The range of a block that cannot be read. */
+  unreadable?: Prefix;
+  /** What a rewrite must keep. */
+  metadata: StoredObject["metadata"];
+}
+
+/** A pod that the controller has a reason to keep. */
+interface KeptPod {
+  claimant?: Claimant;
+  stray?: Stray;
+}
+
+/** Everything that the controller follows. */
+export class ManagerInformers extends InformerGroup {
+  readonly pools;
+  readonly blocks: Informer<StoredBlock>;
+  readonly nodes;
+  readonly #namespaces;
+  readonly #pods: Informer<KeptPod>;
+  readonly #statefulSets;
+  readonly #serviceRanges;
+  readonly #blocksListed = Promise.withResolvers<void>();
+  /** Dropped at each change, and made again when a pod is read. */
+  #blocksByNode: Map<string | undefined, Block[]> | undefined;
+
+  constructor(store: Store, log: Logger, onChange: () => void) {
+    super(store, log, () => {
+      this.#blocksByNode = undefined;
+      if (this.blocks.synced) this.#blocksListed.resolve();
+      onChange();
+    });
+    this.pools = this.add(POOLS, readPool);
+    this.blocks = this.add(BLOCKS, (object) => keepBlock(object, log));
+    this.nodes = this.add(NODES, readNode);
+    this.#namespaces = this.add(NAMESPACES, readNamespace);
+    this.#pods = new Informer(store, PODS, { read: (object) => keepPod(object, this.#blocksOf), onChange, log });
+    this.#statefulSets = this.add(STATEFUL_SETS, readStatefulSet);
+    // Kubernetes has served these since 1.33.
+    this.#serviceRanges = this.add(SERVICE_CIDRS, readServiceRanges, { optional: true });
+  }
+
+  /** Pods are listed after the blocks. Before that each would seem a stray, and be kept. */
+  override async run(signal: AbortSignal): Promise<void> {
+    const others = super.run(signal);
+    await Promise.race([others, this.#blocksListed.promise]);
+    await Promise.all([others, this.#pods.run(signal)]);
+  }
+
+  override get problem(): string | undefined {
+    return super.problem ?? this.#pods.problem;
+  }
+
+  /** About pods that list an address outside their node's blocks. */
+  get strayWarnings(): Warning[] {
+    const strays = [...this.#pods.values()].flatMap(({ stray }) => stray ?? []);
+    return strayWarnings(strays, this.#blocksOf);
+  }
+
+  /** Undefined until all that a plan needs has been listed. Before that, an object's absence means nothing. */
+  get cluster(): Cluster | undefined {
+    const needed = [this.pools, this.blocks, this.nodes, this.#namespaces, this.#statefulSets, this.#serviceRanges];
+    // A quarantine and a node's release both count on news of the Nodes being recent.
+    if (!needed.every(({ synced }) => synced) || this.nodes.problem) return undefined;
+    const blocks = [...this.blocks.values()];
+    return {
+      pools: [...this.pools.values()],
+      blocks: blocks.flatMap(({ block }) => block ?? []),
+      unreadable: blocks.flatMap(({ unreadable }) => unreadable ?? []),
+      nodes: this.nodes,
+      namespaces: this.#namespaces,
+      claimants: this.#pods.synced ? claimantsOf(this.#pods) : undefined,
+      statefulSets: this.#statefulSets,
+      serviceRanges: [...this.#serviceRanges.values()].flat(),
+    };
+  }
+
+  /** A plan knows no block's uid, and `kubectl describe` finds Events by it. */
+  identify(about: Subject): Subject {
+    return about.kind === BLOCKS.kind ? { ...about, uid: this.blocks.get(about.name)?.metadata.uid } : about;
+  }
+
+  readonly #blocksOf: BlocksOf = (name) => {
+    this.#blocksByNode ??= Map.groupBy(
+      [...this.blocks.values()].flatMap(({ block }) => (block && !isOfNetwork(block) ? block : [])),
+      ({ node }) => node,
+    );
+    return this.#blocksByNode.get(name) ?? [];
+  };
+}
+
+function keepPod(object: StoredObject, blocksOf: BlocksOf): KeptPod | undefined {
+  const [claimant, stray] = [readClaimant(object), readStray(object, blocksOf)];
+  return claimant || stray ? { claimant, stray } : undefined;
+}
+
+function claimantsOf(pods: Informer<KeptPod>): Collection<Claimant> {
+  return {
+    get: (key) => pods.get(key)?.claimant,
+    values: () => [...pods.values()].flatMap(({ claimant }) => claimant ?? []),
+  };
+}
+
+function keepBlock(object: StoredObject, log: Logger): StoredBlock {
+  const { name, uid, labels, annotations } = object.metadata;
+  const metadata = { name, uid, labels, annotations };
+  try {
+    return { block: readBlock(object), metadata };
+  } catch (error) {
+    log.warn(`AddressBlock ${name} cannot be read, and its range stays out of use: ${messageOf(error)}`);
+    return { unreadable: rangeNamed(name), metadata };
+  }
+}

@@ -1,0 +1,44 @@
+import { expect, test } from "vitest";
+import { readBlock } from "../../api/block.ts";
+import { readNode } from "../../api/node.ts";
+import { readPool } from "../../api/pool.ts";
+import { plan } from "./plan.ts";
+
+function planFor({ cidrs, blockSize = 24, blocks = [], pool = {} }, node) {
+  const pools = [
+    readPool({ metadata: { name: "pods" }, spec: { ipv4: { cidrs, blockSize } }, status: { cidrs }, ...pool }),
+  ];
+  const none = new Map();
+  const rest = { unreadable: [], serviceRanges: [], namespaces: none, claimants: none, statefulSets: none };
+  const nodes = new Map([["a", readNode({ metadata: { name: "a" }, ...node })]]);
+  return plan({ pools, blocks, nodes, ...rest }, { now: 0, quarantineMs: 0, newLeaseId: () => "1" });
+}
+
+test("no block is made of two ranges that touch, where blockSize has outgrown them", () => {
+  const { created, statuses } = planFor({ cidrs: ["10.0.0.0/24", "10.0.1.0/24", "10.1.0.0/22"], blockSize: 23 }, {});
+  expect(created.map(({ cidr }) => String(cidr))).toEqual(["10.1.0.0/23"]);
+  expect(statuses.get("pods").ipv4.blocks).toEqual({ total: "2", used: "1", free: "1" });
+});
+
+test("a Node that tells of no address, as a damaged one does, is still reached where it was", () => {
+  const since = new Date(0).toISOString();
+  const held = { cidr: "10.0.0.0/24", pool: "pods", masquerade: true, node: "a", lease: { id: "1", since } };
+  const spec = { ...held, phase: "Active", since, peer: { addresses: ["192.0.2.1/24"], mode: "auto" } };
+  const cluster = { cidrs: ["10.0.0.0/16"], blocks: [readBlock({ metadata: { name: "10-0-0-0-24" }, spec })] };
+  expect(planFor(cluster, {}).changed).toEqual([]);
+  const moved = planFor(cluster, { status: { addresses: [{ type: "InternalIP", address: "192.0.2.9" }] } });
+  expect(String(moved.changed[0].after.peer.addresses[0].address)).toBe("192.0.2.9");
+});
+
+test("a leader that finds a pool or a Node damaged recalls none of their blocks", () => {
+  const since = new Date(0).toISOString();
+  const held = { cidr: "10.0.0.0/24", pool: "pods", masquerade: true, node: "a", lease: { id: "1", since } };
+  const spec = { ...held, phase: "Active", since, peer: { addresses: ["192.0.2.1/24"], mode: "auto" } };
+  const blocks = [readBlock({ metadata: { name: "10-0-0-0-24" }, spec })];
+  const cidrs = ["10.0.0.0/16"];
+  const choosy = { spec: { ipv4: { cidrs }, nodeSelector: { matchLabels: { zone: "a" } } } };
+  expect(planFor({ cidrs, blocks, pool: choosy }, {}).changed).toMatchObject([{ after: { phase: "Recalled" } }]);
+  expect(planFor({ cidrs, blocks, pool: choosy }, { damaged: "cut short" }).changed).toEqual([]);
+  const pool = { spec: undefined, status: undefined, damaged: "cut short" };
+  expect(planFor({ cidrs, blocks, pool }, {}).changed).toEqual([]);
+});

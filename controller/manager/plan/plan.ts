@@ -1,0 +1,80 @@
+import { type Block, isServing } from "../../api/block.ts";
+import { POOLS, type Warning, warning } from "../../api/index.ts";
+import { isSame } from "../../api/parse.ts";
+import { FAMILIES, familyKey, type PoolStatus } from "../../api/pool.ts";
+import type { Patch } from "../../store/index.ts";
+import { admitPools } from "./admit.ts";
+import { grantClaims } from "./claims.ts";
+import type { Cluster, PlanOptions } from "./cluster.ts";
+import { FreeSpace } from "./free-space.ts";
+import { grantBlocks } from "./grant.ts";
+import { isUrgent, statusOf } from "./pool-status.ts";
+import { publish } from "./publish.ts";
+import { NodeQuota } from "./quota.ts";
+import { type HeldRange, restoreBlocks } from "./restore.ts";
+import { type Review, reviewBlocks } from "./review.ts";
+import { vetReports } from "./vet.ts";
+
+/** The writes that bring the cluster closer to what it should be. Each is safe alone, in any order, or not at all. */
+export interface Plan {
+  created: Block[];
+  changed: Review[];
+  nodes: { name: string; patch: Patch }[];
+  pools: { name: string; status: PoolStatus; urgent: boolean }[];
+  warnings: Warning[];
+  /** For the commands. */
+  held: HeldRange[];
+  /** For metrics. */
+  statuses: Map<string, PoolStatus>;
+  unserved: number;
+}
+
+export function plan(seen: Cluster, options: PlanOptions): Plan {
+  const cluster = vetReports(seen);
+  const { now } = options;
+  const nodes = [...cluster.nodes.values()];
+  const pools = admitPools(cluster);
+  const space = new FreeSpace(cluster, pools);
+
+  const { reviews, warnings } = reviewBlocks(cluster, pools, space, options);
+  const remaining = reviews.flatMap(({ after }) => after ?? []);
+  const quota = new NodeQuota(remaining);
+  const { restored, held } = restoreBlocks(cluster, pools, space, quota, options);
+  const leased = [...restored, ...grantBlocks(nodes, pools, restored, space, quota, options)];
+  const claims = grantClaims(cluster, pools, [...remaining, ...leased], space, options);
+  const created = [...leased, ...claims.granted];
+  const blocks = [...remaining, ...created];
+  const changed = reviews.filter(({ before, after }) => !isSame(before, after));
+  const result: Plan = { created, changed, nodes: [], pools: [], warnings, held, statuses: new Map(), unserved: 0 };
+  for (const refusal of quota.warnings) warnings.push(refusal);
+
+  // Only a block that exists is published: its creation may yet lose to another leader's.
+  const stored = Map.groupBy(
+    remaining.filter(({ claim, peer }) => peer && !claim),
+    ({ node }) => node,
+  );
+  const served = new Set(blocks.filter(isServing).map(({ node }) => node));
+  for (const node of nodes) {
+    const said = publish(node, stored.get(node.name) ?? [], served.has(node.name), pools, now);
+    if (said.patch) result.nodes.push({ name: node.name, patch: said.patch });
+    if (!served.has(node.name)) result.unserved++;
+    warnings.push(...said.warnings);
+  }
+
+  const byPool = Map.groupBy(blocks, ({ pool }) => pool);
+  for (const pool of pools) {
+    const status = statusOf(pool, byPool.get(pool.name) ?? [], space, cluster, now);
+    const before = pool.stored.status;
+    result.statuses.set(pool.name, status);
+    if (!isSame(before, status)) result.pools.push({ name: pool.name, status, urgent: isUrgent(before, status) });
+    if (pool.refusal) warnings.push(warning(POOLS, pool, pool.refusal.reason, pool.refusal.message));
+    for (const family of FAMILIES) {
+      const blocksOf = status[familyKey(family)]?.blocks;
+      if (pool.spec.state !== "Active" || blocksOf?.free !== "0" || blocksOf.total === "0") continue;
+      warnings.push(warning(POOLS, pool, "PoolExhausted", `no IPv${family} block is free; add a range, or add a pool`));
+    }
+  }
+  // These come last, because any tenant can cause them, and the Event recorder's queue is short.
+  for (const refusal of claims.warnings) warnings.push(refusal);
+  return result;
+}

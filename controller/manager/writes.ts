@@ -1,0 +1,116 @@
+// Carries out a plan.
+
+import { blockName } from "../api/block.ts";
+import { BLOCKS, NODES, POOLS } from "../api/index.ts";
+import type { Informer } from "../runtime/informer.ts";
+import type { Logger } from "../runtime/log.ts";
+import { type Store, StoreError } from "../store/index.ts";
+import { unlessAborted } from "../store/waiting.ts";
+import type { ManagerInformers } from "./informers.ts";
+import type { Plan } from "./plan/plan.ts";
+
+/** One request, and the informer in which its effect will show. */
+export interface Write {
+  action: string;
+  /** Whether it only restates what other writes have done, and so is not worth a line in the log. */
+  routine?: true;
+  informer: Pick<Informer<unknown>, "versionOf" | "changedFrom">;
+  name: string;
+  /** `version` is the one that the plan saw. */
+  send(store: Store, version: string): Promise<unknown>;
+}
+
+const AT_ONCE = 32;
+/** How long to wait for a write to show, after a clear answer and after none. */
+const ECHO_MS = { answered: 5000, unanswered: 1000 };
+
+export function writesOf({ created, changed, nodes, pools }: Plan, view: ManagerInformers): Write[] {
+  return [
+    ...pools.map(({ name, status }): Write => {
+      const patch = { status: { ...status, ipv4: status.ipv4 ?? null, ipv6: status.ipv6 ?? null } };
+      const send = (store: Store): Promise<unknown> => store.patch(POOLS, { name }, asJson(patch));
+      return { action: `update the status of pool ${name}`, routine: true, informer: view.pools, name, send };
+    }),
+    ...changed.map(({ before, after, goneNode }): Write => {
+      const name = blockName(before.cidr);
+      const metadata = { name, ...view.blocks.get(name)?.metadata };
+      async function send(store: Store, resourceVersion: string): Promise<unknown> {
+        if (goneNode && (await store.get(NODES, { name: goneNode })))
+          throw new StoreError("conflict", "its node exists");
+        if (!after) return store.delete(BLOCKS, { name }, resourceVersion);
+        // Every agent is sent every block, and Kubernetes' record of who set each field is a third of one. This erases it.
+        const managedFields = store.registersNodes && !after.pinned ? [{}] : undefined;
+        const object = { metadata: { ...metadata, resourceVersion, managedFields }, spec: after };
+        return store.replace(BLOCKS, asJson(object));
+      }
+      const action = after ? `make ${after.cidr} ${after.phase} on ${after.node ?? "no node"}` : `free ${before.cidr}`;
+      return { action, informer: view.blocks, name, send };
+    }),
+    ...created.map((block): Write => {
+      const name = blockName(block.cidr);
+      const send = (store: Store): Promise<unknown> =>
+        store.create(BLOCKS, asJson({ metadata: { name }, spec: block }));
+      return { action: `lease ${block.cidr} to ${block.node}`, informer: view.blocks, name, send };
+    }),
+    ...nodes.map(({ name, patch }): Write => {
+      const send = (store: Store): Promise<unknown> => store.patch(NODES, { name }, patch);
+      return { action: `update node ${name}`, routine: true, informer: view.nodes, name, send };
+    }),
+  ];
+}
+
+/**
+ * Sends the writes and logs them. Says whether another writer came first, which the next plan will see, and throws for
+ * any other failure. Call it in the tick of the plan: it reads the versions then.
+ */
+export async function applyWrites(store: Store, writes: Write[], log: Logger, signal: AbortSignal): Promise<boolean> {
+  const problems: string[] = [];
+  let hadConflict = false;
+  for (const [{ action, routine }, error] of await sendAll(store, writes, signal)) {
+    if (!error) log[routine ? "debug" : "info"](action);
+    else if (error.failure === "conflict" || error.failure === "missing") hadConflict = true;
+    else problems.push(`cannot ${action}: ${error.message}`);
+  }
+  if (problems.length === 0) return hadConflict;
+  throw new Error(problems[0] + (problems.length > 1 ? ` (and ${problems.length - 1} more)` : ""));
+}
+
+/**
+ * Sends every write, whatever becomes of the others, and waits until each shows in its informer, so that the next plan
+ * does not make it again. Gives the outcome of each.
+ */
+async function sendAll(
+  store: Store,
+  writes: Write[],
+  signal: AbortSignal,
+): Promise<Map<Write, StoreError | undefined>> {
+  const queue = writes.map((write) => ({ write, version: write.informer.versionOf(write.name) })).values();
+  const outcomes = new Map<Write, StoreError | undefined>();
+  const echoes: Promise<void>[] = [];
+  let unanswered = 0;
+  async function work(): Promise<void> {
+    for (const { write, version } of queue) {
+      // With the store away, each of thousands of writes would wait out its own deadline.
+      if (signal.aborted || unanswered >= AT_ONCE) return;
+      const failure = await write.send(store, version ?? "").then(() => undefined, asStoreError);
+      outcomes.set(write, failure);
+      unanswered = failure?.failure === "unavailable" ? unanswered + 1 : 0;
+      if (failure?.failure === "refused") continue;
+      echoes.push(write.informer.changedFrom(write.name, version, failure ? ECHO_MS.unanswered : ECHO_MS.answered));
+    }
+  }
+  await Promise.all(Array.from({ length: AT_ONCE }, work));
+  // The informers stop with the term, and a leader that lingers keeps the next one waiting.
+  await unlessAborted(Promise.all(echoes), signal).catch(() => {});
+  return outcomes;
+}
+
+function asStoreError(error: unknown): StoreError {
+  if (error instanceof StoreError) return error;
+  throw error;
+}
+
+/** Addresses as text, and no undefined fields. */
+function asJson<T>(value: T): T {
+  return JSON.parse(JSON.stringify(value));
+}

@@ -1,0 +1,96 @@
+import { addAbortListener } from "node:events";
+import { messageOf } from "@podwire/shared/system/text";
+import type { Store } from "../store/index.ts";
+import { pause, unlessAborted } from "../store/waiting.ts";
+import { claimant } from "./lease.ts";
+import type { Logger } from "./log.ts";
+
+/** client-go's usual values. A leader stands down well before another may take over. */
+const USUAL = { leaseSeconds: 15, standDownMs: 10_000, retryMs: 2000 };
+const RELEASE_MS = 3000;
+
+/**
+ * Runs `work` whenever this process is the leader, until `signal` aborts or `work` ends of its own accord. The signal
+ * that `work` gets aborts when the lead is lost. There is no fencing: for a moment, two may both believe they lead.
+ */
+export async function lead(
+  store: Store,
+  identity: string,
+  log: Logger,
+  signal: AbortSignal,
+  work: (signal: AbortSignal) => Promise<void>,
+  { leaseSeconds, standDownMs, retryMs } = USUAL,
+): Promise<void> {
+  const lease = claimant(store, identity, leaseSeconds);
+  let claiming: Promise<unknown> | undefined;
+  let lastSaid = "";
+
+  function say(level: "info" | "warn", message: string): void {
+    if (message !== lastSaid) log[level](message);
+    lastSaid = message;
+  }
+
+  /** The holder, if it could be learnt. */
+  async function claim(until: AbortSignal): Promise<string | undefined> {
+    try {
+      const attempt = lease.claim();
+      claiming = attempt;
+      const holder = await unlessAborted(attempt, until);
+      if (holder) say("info", holder === identity ? `leading as ${identity}` : `standing by: ${holder} leads`);
+      return holder;
+    } catch (error) {
+      if (!until.aborted) say("warn", `cannot claim the leader's Lease: ${messageOf(error)}`);
+      return undefined;
+    }
+  }
+
+  /** Renews until the term ends, and ends it when the lead is lost. Time counts from before each claim was sent. */
+  async function renew(term: AbortController, claimedAt: number): Promise<void> {
+    const standDownAfter = (from: number): NodeJS.Timeout =>
+      setTimeout(
+        () => {
+          say("warn", `standing down: the Lease was not renewed for ${standDownMs / 1000} s`);
+          term.abort();
+        },
+        Math.max(0, from + standDownMs - performance.now()),
+      );
+    let timer = standDownAfter(claimedAt);
+    for (await pause(retryMs, term.signal); !term.signal.aborted; await pause(retryMs, term.signal)) {
+      const sentAt = performance.now();
+      const holder = await claim(term.signal);
+      if (!holder) continue;
+      clearTimeout(timer);
+      if (holder === identity) timer = standDownAfter(sentAt);
+      else term.abort();
+    }
+    clearTimeout(timer);
+  }
+
+  try {
+    while (!signal.aborted) {
+      const sentAt = performance.now();
+      if ((await claim(signal)) === identity) {
+        const term = new AbortController();
+        using _stopping = addAbortListener(signal, () => term.abort());
+        const renewing = renew(term, sentAt);
+        try {
+          await work(term.signal);
+          if (!term.signal.aborted) return;
+        } catch (error) {
+          if (!term.signal.aborted) throw error;
+          log.debug(`work ended with its term: ${messageOf(error)}`);
+        } finally {
+          term.abort();
+          await renewing;
+        }
+      }
+      await pause(retryMs * (0.75 + Math.random() / 4), signal);
+    }
+  } finally {
+    // A claim that is still on its way would undo the release.
+    const releasing = Promise.allSettled([claiming]).then(lease.release);
+    await unlessAborted(releasing, AbortSignal.timeout(RELEASE_MS)).catch((error: unknown) =>
+      log.warn(`cannot release the leader's Lease, so it will expire: ${messageOf(error)}`),
+    );
+  }
+}

@@ -1,0 +1,98 @@
+import { hash, randomBytes } from "node:crypto";
+import { messageOf } from "@podwire/shared/system/text";
+import { keyOf } from "../api/object.ts";
+import type { Kind, Store, StoredObject } from "../store/index.ts";
+import type { Logger } from "./log.ts";
+
+export const EVENTS: Kind = { apiVersion: "v1", kind: "Event", plural: "events" };
+
+const REPEAT_MS = 30 * 60_000;
+/** How soon a warning may be repeated if its Event was not written. */
+const RETRY_MS = 60_000;
+const MAX_REMEMBERED = 10_000;
+const MAX_QUEUED = 200;
+const BURST = 25;
+const GAP_MS = 1000;
+const MAX_MESSAGE = 1024;
+
+export interface Subject {
+  apiVersion: string;
+  kind: string;
+  name: string;
+  namespace?: string;
+  uid?: string;
+}
+
+export interface Recorder {
+  /** Logs a warning and records it as an Event. It is safe to call on every pass: repeats are held back. */
+  warn(about: Subject, reason: string, message: string): void;
+}
+
+export function createRecorder(store: Store, component: string, log: Logger): Recorder {
+  const quietUntil = new Map<string, number>();
+  let queued = 0;
+  let nextSlot = Number.NEGATIVE_INFINITY;
+
+  function holdBack(key: string, ms: number): void {
+    quietUntil.delete(key);
+    quietUntil.set(key, performance.now() + ms);
+    const [oldest] = quietUntil.keys();
+    if (oldest && quietUntil.size > MAX_REMEMBERED) quietUntil.delete(oldest);
+  }
+
+  async function write(key: string, event: StoredObject): Promise<void> {
+    try {
+      await store.create(EVENTS, event);
+    } catch (error) {
+      holdBack(key, RETRY_MS);
+      log.warn(`cannot record an Event: ${messageOf(error)}`);
+    } finally {
+      queued--;
+    }
+  }
+
+  return {
+    warn(about, reason, message) {
+      const now = performance.now();
+      const key = hash("sha256", JSON.stringify([about.kind, keyOf(about), about.uid, reason, message]), "base64");
+      if (now < (quietUntil.get(key) ?? now)) return;
+      log.warn({ kind: about.kind, name: keyOf(about), reason }, message);
+      if (queued === MAX_QUEUED) return holdBack(key, RETRY_MS);
+      holdBack(key, REPEAT_MS);
+      queued++;
+      nextSlot = Math.max(nextSlot, now - BURST * GAP_MS) + GAP_MS;
+      const event = eventFor(about, component, reason, message);
+      if (nextSlot <= now) void write(key, event);
+      else setTimeout(write, nextSlot - now, key, event).unref();
+    },
+  };
+}
+
+function eventFor(about: Subject, component: string, reason: string, message: string): StoredObject {
+  const { apiVersion, kind, name, namespace, uid } = about;
+  const now = new Date().toISOString();
+  const stem =
+    name
+      .toLowerCase()
+      .match(/[a-z0-9]+/g)
+      ?.join("-") ?? "event";
+  return {
+    metadata: {
+      name: `${stem.slice(0, 100).replace(/-$/, "")}.${randomBytes(8).toString("hex")}`,
+      namespace: namespace ?? "default",
+    },
+    involvedObject: { apiVersion, kind, name, namespace, uid },
+    type: "Warning",
+    reason,
+    // Messages quote what users wrote, and end up on terminals.
+    message: message
+      .slice(0, MAX_MESSAGE)
+      .replace(/\p{Cc}/gu, " ")
+      .toWellFormed(),
+    source: { component },
+    reportingComponent: component,
+    firstTimestamp: now,
+    lastTimestamp: now,
+    count: 1,
+  };
+}

@@ -1,0 +1,41 @@
+import type { Kind, Store, StoredObject } from "../store/index.ts";
+import { Informer, type InformerOptions } from "./informer.ts";
+import type { Logger } from "./log.ts";
+
+/** InformerGroup that are run, and waited for, together. */
+export class InformerGroup {
+  readonly #all: Pick<Informer<unknown>, "run" | "synced" | "problem">[] = [];
+  readonly #store: Store;
+  readonly #log: Logger;
+  readonly #onChange: () => void;
+
+  constructor(store: Store, log: Logger, onChange: () => void) {
+    this.#store = store;
+    this.#log = log;
+    this.#onChange = onChange;
+  }
+
+  protected add<T>(
+    kind: Kind,
+    read: (object: StoredObject) => T | undefined,
+    options: Pick<InformerOptions<T>, "fields" | "optional"> = {},
+  ): Informer<T> {
+    const informer = new Informer(this.#store, kind, { ...options, read, onChange: this.#onChange, log: this.#log });
+    this.#all.push(informer);
+    return informer;
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    await Promise.all(this.#all.map((informer) => informer.run(signal)));
+  }
+
+  /** Whether each has listed once. Before that, an object's absence means nothing. */
+  get synced(): boolean {
+    return this.#all.every((informer) => informer.synced);
+  }
+
+  /** Why one of them is not following the store now. */
+  get problem(): string | undefined {
+    return this.#all.find((informer) => informer.problem)?.problem;
+  }
+}

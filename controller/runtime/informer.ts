@@ -1,0 +1,183 @@
+import { messageOf } from "@podwire/shared/system/text";
+import { keyOf } from "../api/object.ts";
+import {
+  type Fields,
+  type Kind,
+  type Store,
+  type StoredObject,
+  StoreError,
+  type WatchHandler,
+} from "../store/index.ts";
+import { backoff, pause } from "../store/waiting.ts";
+import type { Logger } from "./log.ts";
+
+const MAX_PAUSE_MS = 15_000;
+
+export interface InformerOptions<T> {
+  fields?: Fields;
+  /** What to keep of an object. Undefined keeps nothing; a throw is logged, and keeps its version alone. */
+  read: (object: StoredObject) => T | undefined;
+  /** Called after the first listing, and then whenever a kept value has changed. */
+  onChange: () => void;
+  log: Logger;
+  /** Takes a kind that does not exist as empty. */
+  optional?: boolean;
+}
+
+interface Entry<T> {
+  version: string | undefined;
+  value: T | undefined;
+  /** What was last logged about the object, so that its next update does not say it again. */
+  complaint: string | undefined;
+}
+
+/** A local copy of what matters in one kind of object. It keeps what it has while the store is away. */
+export class Informer<T> {
+  /** Whether it has listed once. */
+  synced = false;
+  /** Why it is not following the store now. */
+  problem: string | undefined;
+
+  readonly #store: Store;
+  readonly #kind: Kind;
+  readonly #options: InformerOptions<T>;
+  readonly #waiters = new Map<string, Set<() => void>>();
+  #entries = new Map<string, Entry<T>>();
+  #announcing = false;
+
+  constructor(store: Store, kind: Kind, options: InformerOptions<T>) {
+    this.#store = store;
+    this.#kind = kind;
+    this.#options = options;
+    this.problem = `${kind.plural} have not been listed yet`;
+  }
+
+  /** Follows the store until `signal` aborts, through any failure. */
+  async run(signal: AbortSignal): Promise<void> {
+    const { fields = {}, optional, log } = this.#options;
+    for (let failures = 0; !signal.aborted; failures++) {
+      const started = performance.now();
+      try {
+        await this.#store.listAndWatch(this.#kind, fields, this.#handler(), signal);
+      } catch (error) {
+        if (optional && error instanceof StoreError && error.failure === "missing") {
+          this.#swap(new Map());
+        } else {
+          const problem = `cannot follow ${this.#kind.plural}: ${messageOf(error)}`;
+          if (problem !== this.problem) log.warn(`${problem}; trying again`);
+          this.problem = problem;
+        }
+      }
+      if (performance.now() - started > 4 * MAX_PAUSE_MS) failures = 0;
+      await pause(backoff(failures, MAX_PAUSE_MS), signal);
+    }
+  }
+
+  get(key: string): T | undefined {
+    return this.#entries.get(key)?.value;
+  }
+
+  *values(): Iterable<T> {
+    for (const { value } of this.#entries.values()) if (value !== undefined) yield value;
+  }
+
+  /** The object's resourceVersion, even if `read` threw. */
+  versionOf(key: string): string | undefined {
+    return this.#entries.get(key)?.version;
+  }
+
+  /** Resolves when `versionOf(key)` is no longer `version`, or at the timeout. */
+  changedFrom(key: string, version: string | undefined, timeoutMs: number): Promise<void> {
+    if (this.versionOf(key) !== version) return Promise.resolve();
+    return new Promise((resolve) => {
+      const waiters = this.#waiters.get(key) ?? new Set();
+      const check = (): void => {
+        if (this.versionOf(key) !== version) finish();
+      };
+      const finish = (): void => {
+        clearTimeout(timer);
+        waiters.delete(check);
+        if (waiters.size === 0) this.#waiters.delete(key);
+        resolve();
+      };
+      const timer = setTimeout(finish, timeoutMs).unref();
+      this.#waiters.set(key, waiters.add(check));
+    });
+  }
+
+  #handler(): WatchHandler {
+    let listing: Map<string, Entry<T>> | undefined;
+    return {
+      begin: () => {
+        listing = new Map();
+      },
+      put: (object) => {
+        const key = keyOf(object.metadata);
+        const entry = this.#entryFor(key, object);
+        if (!listing) this.#update(key, entry);
+        else if (entry) listing.set(key, entry);
+      },
+      remove: (object) => this.#update(keyOf(object.metadata), undefined),
+      synced: () => {
+        if (this.synced && this.problem) this.#options.log.info(`following ${this.#kind.plural} again`);
+        if (listing) this.#swap(listing);
+        listing = undefined;
+      },
+    };
+  }
+
+  /** An unchanged value stays the same object, so that identity tells of a change. */
+  #entryFor(key: string, object: StoredObject): Entry<T> | undefined {
+    const old = this.#entries.get(key);
+    let value: T | undefined;
+    let complaint = typeof object.damaged === "string" ? object.damaged : undefined;
+    try {
+      // Of a damaged object there may be only the name, which would read as one that had been emptied.
+      value = complaint && old ? old.value : this.#options.read(object);
+      if (old && fingerprint(old.value) === fingerprint(value)) value = old.value;
+    } catch (error) {
+      complaint ??= `ignoring ${this.#kind.kind} ${key}: ${messageOf(error)}`;
+    }
+    if (complaint && complaint !== old?.complaint) this.#options.log.warn(complaint);
+    // Most pods matter to no reader, and a cluster may have 150,000.
+    if (value === undefined && !complaint) return undefined;
+    return { version: object.metadata.resourceVersion, value, complaint };
+  }
+
+  #update(key: string, entry: Entry<T> | undefined): void {
+    if (!Object.is(this.get(key), entry?.value)) this.#announce();
+    if (entry) this.#entries.set(key, entry);
+    else this.#entries.delete(key);
+    this.#wake(key);
+  }
+
+  #swap(entries: Map<string, Entry<T>>): void {
+    const differs = (key: string): boolean => !Object.is(this.get(key), entries.get(key)?.value);
+    if (!this.synced || entries.keys().some(differs) || this.#entries.keys().some(differs)) this.#announce();
+    this.#entries = entries;
+    this.synced = true;
+    this.problem = undefined;
+    for (const key of this.#waiters.keys()) this.#wake(key);
+  }
+
+  #wake(key: string): void {
+    for (const check of this.#waiters.get(key) ?? []) check();
+  }
+
+  /** Changes that arrive in one tick are announced once, after the last of them. */
+  #announce(): void {
+    if (this.#announcing) return;
+    this.#announcing = true;
+    queueMicrotask(() => {
+      this.#announcing = false;
+      this.#options.onChange();
+    });
+  }
+}
+
+function fingerprint(value: unknown): string | undefined {
+  return JSON.stringify(value, (_key, part: unknown) => {
+    if (part instanceof Map || part instanceof Set) return [...part];
+    return typeof part === "bigint" ? String(part) : part;
+  });
+}

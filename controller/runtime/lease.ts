@@ -1,0 +1,64 @@
+import * as z from "zod/mini";
+import { type Kind, type Store, StoreError } from "../store/index.ts";
+
+export const LEASES: Kind = { apiVersion: "coordination.k8s.io/v1", kind: "Lease", plural: "leases" };
+export const LEASE_NAME = "podwire-controller";
+
+/** A field that makes no sense counts as unset, so that a bad edit cannot keep everyone from leading. */
+const leaseSpec = z.catch(
+  z.object({
+    holderIdentity: z.catch(z.optional(z.string()), undefined),
+    leaseDurationSeconds: z.catch(z.optional(z.int().check(z.positive(), z.maximum(300))), undefined),
+    leaseTransitions: z.catch(z.optional(z.int()), undefined),
+    acquireTime: z.catch(z.optional(z.string()), undefined),
+  }),
+  {},
+);
+
+export interface Claimant {
+  /** Takes or renews the Lease if it may, and gives its holder; undefined if another writer was quicker. */
+  claim(): Promise<string | undefined>;
+  release(): Promise<void>;
+}
+
+export function claimant(store: Store, identity: string, leaseDurationSeconds: number): Claimant {
+  const ref = { name: LEASE_NAME, namespace: store.namespace };
+  // Clocks differ between machines, so a Lease expires by how long this process has seen it unchanged.
+  let seen = { version: "", at: 0 };
+
+  async function claim(): Promise<string> {
+    const lease = await store.get(LEASES, ref);
+    const old = leaseSpec.parse(lease?.spec);
+    const version = lease?.metadata.resourceVersion ?? "";
+    if (version !== seen.version) seen = { version, at: performance.now() };
+    const mine = old.holderIdentity === identity;
+    const expired = performance.now() - seen.at > (old.leaseDurationSeconds ?? leaseDurationSeconds) * 1000;
+    if (old.holderIdentity && !mine && !expired) return old.holderIdentity;
+    // Kubernetes insists on six fractional digits here.
+    const now = new Date().toISOString().replace("Z", "000Z");
+    const spec = {
+      holderIdentity: identity,
+      leaseDurationSeconds,
+      acquireTime: mine ? old.acquireTime : now,
+      renewTime: now,
+      leaseTransitions: (old.leaseTransitions ?? 0) + (lease && !mine ? 1 : 0),
+    };
+    await (lease ? store.replace(LEASES, { ...lease, spec }) : store.create(LEASES, { metadata: ref, spec }));
+    return identity;
+  }
+
+  return {
+    claim: () =>
+      claim().catch((error: unknown) => {
+        if (error instanceof StoreError && error.failure === "conflict") return undefined;
+        throw error;
+      }),
+    async release() {
+      const lease = await store.get(LEASES, ref);
+      const spec = leaseSpec.parse(lease?.spec);
+      if (lease && spec.holderIdentity === identity) {
+        await store.replace(LEASES, { ...lease, spec: { ...spec, holderIdentity: "" } });
+      }
+    },
+  };
+}

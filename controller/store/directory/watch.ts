@@ -1,0 +1,91 @@
+import { watch } from "node:fs";
+import { unless } from "@podwire/shared/system/libc";
+import { keyOf } from "../../api/object.ts";
+import type { Fields, Kind, StoredObject, WatchHandler } from "../index.ts";
+import { hasFields } from "../semantics.ts";
+import { pause } from "../waiting.ts";
+import { fileOf, folderOf, makeFolder, readObject, refsIn, statOf } from "./files.ts";
+import { locked } from "./root.ts";
+
+/** Notifications can be lost, or not be had at all. */
+const RESCAN_MS = 2000;
+const MIN_GAP_MS = 5;
+/** File times are coarse, so a file this fresh could change again and keep its time. */
+const SETTLING_MS = 50;
+
+type Snapshot = Map<string, { signature: string | undefined; object: StoredObject }>;
+
+export async function listAndWatch(
+  root: string,
+  kind: Kind,
+  fields: Fields,
+  handler: WatchHandler,
+  signal: AbortSignal,
+): Promise<void> {
+  const folder = folderOf(root, kind);
+  let stirred = new AbortController();
+  const stir = (): void => stirred.abort();
+  const watcher = await locked(root, () =>
+    unless(["EACCES", "EROFS", "EMFILE", "ENOSPC"], () => {
+      makeFolder(folder);
+      return watch(folder, stir).on("error", stir);
+    }),
+  );
+  signal.addEventListener("abort", stir);
+  try {
+    for (let known: Snapshot | undefined; !signal.aborted; ) {
+      stirred = new AbortController();
+      const started = performance.now();
+      const next = await locked(root, () => scan(folder, known));
+      if (signal.aborted) return;
+      if (!known) handler.begin();
+      tell(handler, matching(known, fields), matching(next, fields));
+      if (!known) handler.synced();
+      known = next;
+      // Resting as long as the scan took leaves the lock to the writers for at least half the time.
+      await pause(Math.max(MIN_GAP_MS, performance.now() - started), signal);
+      await pause(RESCAN_MS, stirred.signal);
+    }
+  } finally {
+    signal.removeEventListener("abort", stir);
+    watcher?.close();
+  }
+}
+
+function scan(folder: string, known: Snapshot | undefined): Snapshot {
+  const snapshot: Snapshot = new Map();
+  for (const ref of refsIn(folder)) {
+    const stats = statOf(fileOf(folder, ref));
+    if (!stats) continue;
+    const settled = Math.abs(Date.now() - Number(stats.ctimeMs)) > SETTLING_MS;
+    const signature = settled ? `${stats.ino} ${stats.size} ${stats.ctimeNs}` : undefined;
+    const old = known?.get(keyOf(ref));
+    const object =
+      signature && old?.signature === signature ? old.object : latest(old?.object, readObject(folder, ref));
+    if (object) snapshot.set(keyOf(ref), { signature, object });
+  }
+  return snapshot;
+}
+
+/** Damage does not take away what was known of an object, and an unchanged object keeps its identity. */
+function latest(old: StoredObject | undefined, read: StoredObject | undefined): StoredObject | undefined {
+  const object = old && read?.damaged ? { ...old, damaged: read.damaged } : read;
+  return JSON.stringify(object) === JSON.stringify(old) ? old : object;
+}
+
+function matching(snapshot: Snapshot | undefined, fields: Fields): Map<string, StoredObject> {
+  const objects = new Map<string, StoredObject>();
+  for (const [key, { object }] of snapshot ?? []) {
+    if (hasFields(object, fields)) objects.set(key, object);
+  }
+  return objects;
+}
+
+function tell(handler: WatchHandler, before: Map<string, StoredObject>, after: Map<string, StoredObject>): void {
+  for (const [key, object] of before) {
+    if (after.get(key)?.metadata.uid !== object.metadata.uid) handler.remove(object);
+  }
+  const changed = [...after].filter(([key, object]) => before.get(key) !== object).map(([, object]) => object);
+  changed.sort((a, b) => Number(a.metadata.resourceVersion) - Number(b.metadata.resourceVersion));
+  for (const object of changed) handler.put(structuredClone(object));
+}

@@ -1,0 +1,86 @@
+/** A type of object in the cluster store, named as Kubernetes names it. */
+export interface Kind {
+  apiVersion: string;
+  kind: string;
+  plural: string;
+}
+
+/** An object as it is stored. Only its metadata is checked here; whoever reads the rest validates it. */
+export interface StoredObject {
+  metadata: {
+    name: string;
+    namespace?: string;
+    uid?: string;
+    resourceVersion?: string;
+    creationTimestamp?: string;
+    labels?: Record<string, string>;
+    annotations?: Record<string, string>;
+  };
+  [field: string]: unknown;
+}
+
+export interface Ref {
+  name: string;
+  namespace?: string;
+}
+
+/** Narrows `listAndWatch` to objects whose fields equal these, such as `{ "metadata.name": "a" }`. */
+export type Fields = Record<string, string>;
+
+/** Receives a listing (`begin`, a `put` for each object, `synced`), then each change in the order it happened. */
+export interface WatchHandler {
+  begin(): void;
+  put(object: StoredObject): void;
+  remove(object: StoredObject): void;
+  synced(): void;
+}
+
+/** A change to parts of an object that leaves the rest to its other writers. */
+export interface Patch {
+  /** Null removes an annotation. */
+  annotations?: Record<string, string | null>;
+  /** Merged field by field; null removes a field. A Node's conditions merge by type, and other lists are replaced. */
+  status?: Record<string, unknown>;
+}
+
+export type Failure =
+  /** The name is taken, or the object has changed since it was read. */
+  | "conflict"
+  /** The object, or its whole kind, does not exist. */
+  | "missing"
+  /** The store will not take this request: it is invalid or forbidden. */
+  | "refused"
+  /** No clear answer came. A write may or may not have landed. */
+  | "unavailable";
+
+export class StoreError extends Error {
+  readonly failure: Failure;
+
+  constructor(failure: Failure, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.failure = failure;
+  }
+}
+
+/** Where cluster state lives. Every method rejects with a StoreError. */
+export interface Store {
+  /** Whether something else, a kubelet, registers nodes. Where nothing does, each agent registers its own. */
+  readonly registersNodes: boolean;
+  /** The namespace for podwire's own namespaced objects. */
+  readonly namespace: string;
+  /** Reads the latest version, never a cached one. */
+  get(kind: Kind, ref: Ref): Promise<StoredObject | undefined>;
+  /**
+   * Lists, then watches until `signal` aborts (it resolves) or the changes can no longer be had in order (it
+   * rejects). A handler that has been told of an object has been told of every older one that still exists.
+   */
+  listAndWatch(kind: Kind, fields: Fields, handler: WatchHandler, signal: AbortSignal): Promise<void>;
+  /** Atomic: of several creations of one name, exactly one succeeds. */
+  create(kind: Kind, object: StoredObject): Promise<StoredObject>;
+  /** Compare-and-swap on `metadata.resourceVersion`. It leaves `status` as it is. */
+  replace(kind: Kind, object: StoredObject): Promise<StoredObject>;
+  patch(kind: Kind, ref: Ref, patch: Patch): Promise<StoredObject>;
+  /** Deletes the object only if it is still at `resourceVersion`. */
+  delete(kind: Kind, ref: Ref, resourceVersion: string): Promise<void>;
+  close(): void;
+}
