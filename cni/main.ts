@@ -1,5 +1,7 @@
 // The plugin: one call from a container runtime, answered on standard output.
+
 import { fstatSync } from "node:fs";
+import { isUnexpected } from "@podwire/shared/system/errors";
 import { exitAtOnce } from "@podwire/shared/system/libc";
 import { writeText } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
@@ -9,7 +11,7 @@ import type { Line } from "./log/write.ts";
 import { involvesNetworks, withNetworks } from "./networks/gate.ts";
 import type { Call, Role } from "./protocol/call.ts";
 import { invalid } from "./protocol/environment.ts";
-import { errorObject } from "./protocol/errors.ts";
+import { CniError, errorObject } from "./protocol/errors.ts";
 import { decodeInput, field, type Input, readInput, validate } from "./protocol/input.ts";
 import { checkVersion, LATEST, VERSIONS } from "./protocol/versions.ts";
 import { ipam } from "./roles/ipam.ts";
@@ -43,6 +45,10 @@ async function main(environment: NodeJS.ProcessEnv): Promise<number> {
   } catch (error) {
     answer = errorObject(error, VERSIONS.includes(cniVersion) ? cniVersion : LATEST, command);
     exitCode = 1;
+    // The runtime shows only the answer, so the stack goes to the log.
+    if (!(error instanceof CniError) && isUnexpected(error)) {
+      lines.push({ level: "error", message: process.getBuiltinModule("node:util").inspect(error) });
+    }
   }
   const output = answer ? JSON.stringify(answer) : "";
   if (output) writeText(1, `${output}\n`);

@@ -1,9 +1,9 @@
 // The host's side of an attachment, which the plugin makes and the agent repairs.
 import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { RULE_PRIORITY } from "@podwire/shared/contracts/network-marks";
 import type { Family } from "@podwire/shared/ip";
 import type { Rule } from "@podwire/shared/netlink/rule";
 import type { Sysctls } from "@podwire/shared/system/sysctl";
-import { RULE_PRIORITY } from "./marks.ts";
 
 /** Where the rules stand in each family. They move ahead of other programs' rules, such as a VPN's. */
 export type Priorities = Record<Family, number>;

@@ -1,15 +1,17 @@
 // Each network has an address store of its own, apart from the default network's.
+
 import { readdirSync } from "node:fs";
-import { isPodLink, podLinkName } from "@podwire/shared/contracts/marks";
-import { deleteLink, hasLink, type Link, listLinks } from "@podwire/shared/netlink/link";
+import { podLinkName } from "@podwire/shared/contracts/marks";
+import type { Link } from "@podwire/shared/netlink/link";
 import { deleteRule } from "@podwire/shared/netlink/rule";
 import type { Netlink } from "@podwire/shared/netlink/socket";
-import { hasCode, unless } from "@podwire/shared/system/libc";
+import { unless } from "@podwire/shared/system/libc";
 import { allocationsIn } from "../store/history.ts";
 import { directoriesOf, networksDirectory, storesDirectory } from "../store/layout.ts";
 import type { Details } from "../store/record.ts";
-import { AddressStore } from "../store/store.ts";
+import { AddressStore, type Transaction } from "../store/store.ts";
 import { formatAlias, parseAlias } from "../wiring/alias.ts";
+import { linkWitness } from "../wiring/witness.ts";
 import { rulesFor } from "./host-end.ts";
 import { removeTap } from "./tap.ts";
 
@@ -35,26 +37,17 @@ export const aliasFor = (network: string, addresses: string[], details: Details)
 export const belongsTo = ({ alias }: Link, network: string): boolean =>
   parseAlias(inAlias(network), alias) !== undefined;
 
+/** It needs no conntrack flush, since a Network's traffic is never tracked. */
 export function openNetworkStore(stateDir: string, name: string, host: Netlink): AddressStore {
-  return new AddressStore(
-    { name, stateDir: networksDirectory(stateDir) },
-    {
-      list: () =>
-        listLinks(host).flatMap((link) => {
-          const owner = isPodLink(link.name) && parseAlias(inAlias(name), link.alias);
-          return owner ? { key: link.name, ...owner } : [];
-        }),
-      isDead: (key) => !hasLink(host, key),
-      dismantle(key) {
-        // Table 0 matches any. A kernel without IPv6 has no rules for it.
-        const rules = rulesFor(key, 0, [4, 6]).map((rule) => deleteRule({ ...rule, priority: undefined }));
-        for (const failure of host.attempt([deleteLink(key), ...rules]).values()) {
-          if (!hasCode(failure, "ENODEV", "ENOENT", "EAFNOSUPPORT")) throw failure;
-        }
-      },
-      // It needs no conntrack flush, since a Network's traffic is never tracked.
-    },
-  );
+  // Table 0 matches any.
+  const rulesOf = (key: string) => rulesFor(key, 0, [4, 6]).map((rule) => deleteRule({ ...rule, priority: undefined }));
+  return new AddressStore({ name, stateDir: networksDirectory(stateDir) }, linkWitness(host, inAlias(name), rulesOf));
+}
+
+/** Whether a store has a record of an attachment. It takes no lock, so a frozen store holds up only its own pods. */
+export function knows(store: AddressStore, key: string): boolean {
+  const { allocations, waiting } = store.peek();
+  return allocations.has(key) || waiting.some((entry) => entry.key === key);
 }
 
 /** The networks that have a store on this node. */
@@ -64,10 +57,12 @@ export function storedNetworks(stateDir: string): string[] {
 
 /** Takes an attachment apart, and says whether there was one. A TAP can outlive its record, so give `netns` if known. */
 export async function release(store: AddressStore, key: string, netns?: string): Promise<boolean> {
-  const found = await store.transaction((transaction) => {
+  const lookUp = (transaction: Transaction): Details | undefined => {
     transaction.stopWaiting(key);
     return transaction.entries.allocations.has(key) ? (transaction.detailsOf(key) ?? {}) : undefined;
-  });
+  };
+  const isPresent = knows(store, key) || !store.witness.isDead(key, () => undefined);
+  const found = isPresent ? await store.transaction(lookUp) : undefined;
   const path = netns || found?.netns;
   const hadTap = path ? removeTap(path, key).length > 0 : false;
   if (!found && store.witness.isDead(key, () => undefined)) return hadTap;

@@ -1,4 +1,5 @@
 // The plugin's verbs, for the networks that come with a pod's default one and for a config that names one network.
+
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { listAddresses } from "@podwire/shared/netlink/address";
 import { findLink, listLinks } from "@podwire/shared/netlink/link";
@@ -12,8 +13,9 @@ import { CniError, CODE } from "../protocol/errors.ts";
 import { badConfig, field, validate } from "../protocol/input.ts";
 import { formatResult, readDns, readPreviousResult } from "../protocol/result.ts";
 import { annotationOf, readWish } from "../protocol/runtime-config.ts";
+import type { Details } from "../store/record.ts";
 import { drifted } from "../verbs/check.ts";
-import { isNewerThanCall, readValidAttachments } from "../verbs/gc.ts";
+import { collectGarbage, finishAll, readValidAttachments } from "../verbs/gc.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
 import { readNetworksConfig } from "./config.ts";
 import { announce, type Joiner, join } from "./join.ts";
@@ -102,8 +104,14 @@ function storesOf({ input }: Call, host: Netlink) {
 
 async function del(call: Call, named: boolean): Promise<undefined> {
   const owner = ownerOf(call, named);
-  for (const { network, store } of storesOf(call, new Netlink()))
-    await release(store, keyOf(network, owner), call.environment.CNI_NETNS);
+  const stores = storesOf(call, new Netlink());
+  await finishAll(
+    stores.map(
+      ({ network, store }) =>
+        () =>
+          release(store, keyOf(network, owner), call.environment.CNI_NETNS),
+    ),
+  );
 }
 
 async function check(call: Call, named: boolean, wishes: Wish[]): Promise<undefined> {
@@ -111,7 +119,7 @@ async function check(call: Call, named: boolean, wishes: Wish[]): Promise<undefi
   const found: string[] = [];
   for (const { network, store } of storesOf(call, host)) {
     const key = keyOf(network, owner);
-    const addresses = await store.transaction(({ entries }) => entries.allocations.get(key));
+    const addresses = store.peek().allocations.get(key);
     if (!addresses) continue;
     found.push(network);
     const hostEnd = findLink(host, key);
@@ -128,20 +136,14 @@ async function check(call: Call, named: boolean, wishes: Wish[]): Promise<undefi
 async function gc(call: Call, named: boolean): Promise<undefined> {
   const config = readNetwork(call.input, call.input).name;
   const valid = readValidAttachments(call);
-  for (const { network, store } of storesOf(call, new Netlink())) {
+  const jobs = storesOf(call, new Netlink()).map(({ network, store }) => {
     const keyFor = (containerId = "", ifname = ""): string =>
       keyOf(network, { config, containerId, ifname: named ? ifname : "" });
     const kept = new Set(valid?.map(({ containerID, ifname }) => keyFor(containerID, ifname)));
-    const stale = await store.transaction((transaction) => {
-      transaction.recover();
-      transaction.collect();
-      return [...transaction.entries.allocations.keys()].filter((key) => {
-        const details = transaction.detailsOf(key);
-        return (
-          valid && !kept.has(key) && key === keyFor(details?.containerId, details?.ifname) && !isNewerThanCall(details)
-        );
-      });
-    });
-    for (const key of stale) await release(store, key);
-  }
+    // A store also holds attachments of other makers, which this list says nothing of.
+    const isUnlisted = (key: string, details: Details | undefined): boolean =>
+      !kept.has(key) && key === keyFor(details?.containerId, details?.ifname);
+    return () => collectGarbage(store, valid && isUnlisted, (key) => release(store, key));
+  });
+  await finishAll(jobs);
 }

@@ -1,9 +1,11 @@
 // Joins a namespace to a network with a veth. Deleting the veth undoes all of it but the rules and the TAP.
+
 import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { bridgeName, macNamed, macOf, routedGateway, tunnelName } from "@podwire/shared/contracts/network-marks";
 import { type Address, type Mac, Prefix } from "@podwire/shared/ip";
 import { addAddress, loneAddress } from "@podwire/shared/netlink/address";
 import { joinBridge } from "@podwire/shared/netlink/bridge";
-import { addVeth, findLink, getLink, setLink } from "@podwire/shared/netlink/link";
+import { findLink } from "@podwire/shared/netlink/link";
 import { CREATE_OR_REPLACE, NLM_F_APPEND, NLM_F_CREATE, type Request } from "@podwire/shared/netlink/message";
 import { setNeighbour } from "@podwire/shared/netlink/neighbour";
 import { addRoute } from "@podwire/shared/netlink/route";
@@ -15,9 +17,9 @@ import type { Outcome } from "../protocol/result.ts";
 import { hostRoute } from "../wiring/attach.ts";
 import type { PodNamespace } from "../wiring/pod-namespace.ts";
 import { configurePodEnd } from "../wiring/sysctls.ts";
+import { createVeth } from "../wiring/veth.ts";
 import type { NetworkConfig } from "./config.ts";
 import { memberSysctls, rulesFor } from "./host-end.ts";
-import { bridgeName, macNamed, macOf, routedGateway, tunnelName } from "./marks.ts";
 import { addTap } from "./tap.ts";
 import type { Admitted } from "./wishes.ts";
 
@@ -42,19 +44,14 @@ export function wire(host: Netlink, pod: PodNamespace, link: Placed): Outcome {
   const outcome = outcomeOf(link, mac, pod.path);
 
   // The host's end stays down until nothing that arrives by it can reach the host's own routes.
-  host.run(
-    addVeth(key, { mtu, mac: hostMac, group: number }, { name: inner, mtu, mac, namespaceFd: pod.fd }),
-    setLink(key, { alias }),
-  );
-  applySysctls(NET_SYSCTLS, memberSysctls(key, type === "routed" ? families : []));
-  if (type === "routed") host.run(...rulesFor(key, number, families, terms.priorities).map(addRule));
-  else host.run(...joinBridge(key, device.index, { transparent: type === "wire" }));
-  if (tap) addTap(pod, { name: ifname, key, mtu, settings: settingsOf(outcome, mac) });
-  else configurePodEnd(pod.fd, inner, families, type !== "routed");
-  host.run(setLink(key, { up: true }));
-  pod.netlink.run(setLink(inner, { up: true }));
-  // Reading a link also makes the kernel act on its carrier now.
-  const [hostEnd, podEnd] = [getLink(host, key).index, getLink(pod.netlink, inner).index];
+  const pair = { host: { name: key, mac: hostMac, group: number, alias }, pod: { name: inner, mac }, mtu };
+  const { hostIndex: hostEnd, podIndex: podEnd } = createVeth(host, pod, pair, () => {
+    applySysctls(NET_SYSCTLS, memberSysctls(key, type === "routed" ? families : []));
+    if (type === "routed") host.run(...rulesFor(key, number, families, terms.priorities).map(addRule));
+    else host.run(...joinBridge(key, device.index, { transparent: type === "wire" }));
+    if (tap) addTap(pod, { name: ifname, key, mtu, settings: settingsOf(outcome, mac) });
+    else configurePodEnd(pod.fd, inner, families, type !== "routed");
+  });
 
   if (type === "routed") host.run(...addresses.flatMap((address) => routeTo(hostEnd, address, mac, number)));
   if (!tap) pod.netlink.run(...configure(podEnd, terms, outcome, hostMac));

@@ -1,9 +1,9 @@
 import { mkdirSync, writeFileSync } from "node:fs";
+import { macNamed, macOf } from "@podwire/shared/contracts/network-marks";
 import { Address } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
 import { testScope } from "../../test/support/index.ts";
 import { readNetworksConfig } from "./config.ts";
-import { macNamed, macOf } from "./marks.ts";
 import sample from "./notice-v1.json" with { type: "json" };
 import { aliasFor, keyOf } from "./store.ts";
 import { awaitAdmission, parseAnnotation } from "./wishes.ts";

@@ -1,15 +1,10 @@
 import { prefixText } from "@podwire/shared/contracts/schemas";
 import type { Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
+import type { StoreId } from "../store/layout.ts";
 import { IDENTIFIER } from "./environment.ts";
 import { unsupported } from "./errors.ts";
 import { badConfig, field, type Input, validate } from "./input.ts";
-
-/** Where a network keeps its state. It is all that DEL reads, since DEL also follows an ADD that had a bad config. */
-export interface Network {
-  name: string;
-  stateDir: string;
-}
 
 const DEFAULT_STATE_DIR = "/var/lib/podwire";
 const LIMIT_TEXT = 1024;
@@ -17,7 +12,7 @@ const LIMIT_SUBNETS = 256;
 const MTU = { default: 1500, 4: 576, 6: 1280, most: 65535 };
 
 /** `section` holds the plugin's own keys: the config itself, or its `ipam`. */
-export function readNetwork(input: Input, section: unknown): Network {
+export function readNetwork(input: Input, section: unknown): StoreId {
   const text = z.string();
   const name = validate(text, field(input, "name"), "name");
   if (!IDENTIFIER.test(name)) {

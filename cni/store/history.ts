@@ -4,8 +4,8 @@ import { appendFileSync, mkdirSync, readdirSync, renameSync, statSync } from "no
 import { readIfPresent } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
-import type { Network } from "../protocol/config.ts";
 import { allocationFile, parseEntries } from "./entries.ts";
+import type { StoreId } from "./layout.ts";
 import { shortName } from "./layout.ts";
 import { decodeDetails } from "./record.ts";
 import type { Allocation } from "./store.ts";
@@ -32,7 +32,7 @@ export class History {
   readonly #directory: string;
   readonly #path: string;
 
-  constructor({ stateDir, name }: Network) {
+  constructor({ stateDir, name }: StoreId) {
     this.#directory = historyDirectory(stateDir);
     this.#path = `${this.#directory}/${shortName(name)}.jsonl`;
   }

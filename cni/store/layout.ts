@@ -1,6 +1,11 @@
 import { digest } from "@podwire/shared/contracts/digest";
 import { bootId } from "@podwire/shared/system/boot";
-import type { Network } from "../protocol/config.ts";
+
+/** Where a network keeps its state. It is all that DEL reads, since DEL also follows an ADD that had a bad config. */
+export interface StoreId {
+  name: string;
+  stateDir: string;
+}
 
 const FORMAT = "v1";
 const MAX_NAME = 48;
@@ -20,7 +25,7 @@ export function shortName(name: string): string {
  * `root` is locked, and `current` holds the state of this boot. No pod survives a reboot, so the state of any other
  * boot is void, and nothing needs to reach the disk before a call returns.
  */
-export function directoriesOf({ stateDir, name }: Network): { root: string; current: string } {
+export function directoriesOf({ stateDir, name }: StoreId): { root: string; current: string } {
   const root = `${storesDirectory(stateDir)}/${shortName(name)}`;
   return { root, current: `${root}/${bootId()}` };
 }

@@ -4,7 +4,6 @@ import { namespaceId } from "@podwire/shared/netlink/namespace-id";
 import { readIfPresent, writeIfChanged } from "@podwire/shared/system/atomic-file";
 import { hasCode, unless } from "@podwire/shared/system/libc";
 import { withLock } from "@podwire/shared/system/lock";
-import type { Network } from "../protocol/config.ts";
 import {
   allocationFile,
   freedFile,
@@ -15,6 +14,7 @@ import {
   waitingFile,
 } from "./entries.ts";
 import { History } from "./history.ts";
+import type { StoreId } from "./layout.ts";
 import { directoriesOf } from "./layout.ts";
 import { type Details, decodeDetails, decodeJson, encodeDetails } from "./record.ts";
 
@@ -62,27 +62,36 @@ export class AddressStore {
   readonly #root: string;
   readonly #history: History;
 
-  constructor(network: Network, witness: Witness) {
+  constructor(network: StoreId, witness: Witness) {
     ({ root: this.#root, current: this.directory } = directoriesOf(network));
     this.witness = witness;
     this.#history = new History(network);
   }
 
   /** Runs `action` alone on the node. An ADD is one transaction, so no other ever sees a half-wired pod. */
-  async transaction<T>(action: (transaction: Transaction) => T): Promise<T> {
+  async transaction<T>(action: (transaction: Transaction) => T, lockTimeoutMs?: number): Promise<T> {
     if (!existsSync(this.#root)) mkdirSync(this.#root, { recursive: true, mode: 0o700 });
-    return withLock(this.#root, () => {
-      const files = unless(["ENOENT"], () => readdirSync(this.directory));
-      if (files) return action(new Transaction(this.directory, this.witness, this.#history, parseEntries(files)));
-      for (const earlier of readdirSync(this.#root)) {
-        this.#history.recordBoot(`${this.#root}/${earlier}`);
-        rmSync(`${this.#root}/${earlier}`, { recursive: true });
-      }
-      mkdirSync(this.directory);
-      const transaction = new Transaction(this.directory, this.witness, this.#history, parseEntries([]));
-      transaction.recover();
-      return action(transaction);
-    });
+    return withLock(
+      this.#root,
+      () => {
+        const files = unless(["ENOENT"], () => readdirSync(this.directory));
+        if (files) return action(new Transaction(this.directory, this.witness, this.#history, parseEntries(files)));
+        for (const earlier of readdirSync(this.#root)) {
+          this.#history.recordBoot(`${this.#root}/${earlier}`);
+          rmSync(`${this.#root}/${earlier}`, { recursive: true });
+        }
+        mkdirSync(this.directory);
+        const transaction = new Transaction(this.directory, this.witness, this.#history, parseEntries([]));
+        transaction.recover();
+        return action(transaction);
+      },
+      lockTimeoutMs,
+    );
+  }
+
+  /** The store's entries, read with no lock. They may be changing. */
+  peek(): Listing {
+    return parseEntries(unless(["ENOENT", "ENOTDIR"], () => readdirSync(this.directory)) ?? []);
   }
 
   /**
@@ -104,7 +113,7 @@ export class AddressStore {
    * marker has gone, so what was read while the marker was there belongs to an earlier holder.
    */
   async flushConntrack(): Promise<void> {
-    const { unflushed } = parseEntries(unless(["ENOENT"], () => readdirSync(this.directory)) ?? []);
+    const { unflushed } = this.peek();
     if (unflushed.length === 0) return;
     const addressesOf = (markers: Listing["unflushed"]): string[] => markers.flatMap(({ addresses }) => addresses);
     const stillFree = (): string[] => addressesOf(unflushed.filter(({ file }) => existsSync(this.#path(file))));

@@ -3,6 +3,7 @@ import * as z from "zod/mini";
 import type { Call } from "../protocol/call.ts";
 import { anyCase, field, validate } from "../protocol/input.ts";
 import type { Details } from "../store/record.ts";
+import type { AddressStore } from "../store/store.ts";
 import type { OpenStore } from "./open-store.ts";
 
 /** The specification and libcni have differed on the name. */
@@ -12,17 +13,31 @@ const KEYS = ["cni.dev/valid-attachments", "cni.dev/attachments"];
 export async function gc(call: Call, open: OpenStore): Promise<undefined> {
   const { network, store } = open(call);
   const valid = readValidAttachments(call);
-  const kept = new Set(valid?.map(({ containerID, ifname }) => podLinkName(network.name, containerID, ifname)));
+  const kept = valid && new Set(valid.map(({ containerID, ifname }) => podLinkName(network.name, containerID, ifname)));
+  await collectGarbage(store, kept && ((key) => !kept.has(key)), (key) => store.release(key));
+}
 
+/** Releases the allocations that `isUnlisted` picks, or with no such test, those that are dead. */
+export async function collectGarbage(
+  store: AddressStore,
+  isUnlisted: ((key: string, details: Details | undefined) => boolean) | undefined,
+  release: (key: string) => Promise<unknown>,
+): Promise<void> {
   const stale = await store.transaction((transaction) => {
     transaction.recover();
-    if (!valid) transaction.collect();
-    const unlisted = valid ? [...transaction.entries.allocations.keys()].filter((key) => !kept.has(key)) : [];
-    return unlisted.filter((key) => !isNewerThanCall(transaction.detailsOf(key)));
+    if (!isUnlisted) transaction.collect();
+    return [...transaction.entries.allocations.keys()].filter((key) => {
+      const details = transaction.detailsOf(key);
+      return isUnlisted?.(key, details) && !isNewerThanCall(details);
+    });
   });
-  // One attachment that will not go must not keep the others.
+  await finishAll(stale.map((key) => () => release(key)));
+}
+
+/** Runs each job in turn, since one that fails must not keep the others, and then throws the first failure. */
+export async function finishAll(jobs: (() => Promise<unknown>)[]): Promise<void> {
   const failures: unknown[] = [];
-  for (const key of stale) await store.release(key).catch((error: unknown) => failures.push(error));
+  for (const job of jobs) await job().catch((error: unknown) => failures.push(error));
   if (failures.length > 0) throw failures[0];
 }
 
@@ -37,7 +52,7 @@ export function readValidAttachments({ input }: Call): { containerID: string; if
 }
 
 /** The runtime made its list before it started this process, so the list says nothing of a later ADD. */
-export function isNewerThanCall(details: Details | undefined): boolean {
+function isNewerThanCall(details: Details | undefined): boolean {
   const age = Date.now() - Date.parse(details?.since ?? "");
   return age >= 0 && age < process.uptime() * 1000;
 }

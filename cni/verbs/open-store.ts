@@ -1,11 +1,12 @@
 import { Netlink } from "@podwire/shared/netlink/socket";
 import type { Call } from "../protocol/call.ts";
-import { type Network, readNetwork } from "../protocol/config.ts";
+import { readNetwork } from "../protocol/config.ts";
+import type { StoreId } from "../store/layout.ts";
 import { AddressStore } from "../store/store.ts";
 import { vethWitness } from "../wiring/witness.ts";
 
 /** How a role finds the store that a call is about. */
-export type OpenStore = (call: Call) => { network: Network; store: AddressStore };
+export type OpenStore = (call: Call) => { network: StoreId; store: AddressStore };
 
 export const openVethStore: OpenStore = ({ input, warn }) => {
   const network = readNetwork(input, input);

@@ -2,7 +2,6 @@ import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { routesToPod } from "@podwire/shared/contracts/pod-routes";
 import { type Address, Mac, Prefix } from "@podwire/shared/ip";
 import { addAddress, loneAddress } from "@podwire/shared/netlink/address";
-import { addVeth, getLink, setLink } from "@podwire/shared/netlink/link";
 import { NLM_F_APPEND, NLM_F_CREATE, type Request } from "@podwire/shared/netlink/message";
 import { setNeighbour } from "@podwire/shared/netlink/neighbour";
 import { addRoute, everywhere, type Route } from "@podwire/shared/netlink/route";
@@ -14,6 +13,7 @@ import type { Pick } from "../addresses/pick.ts";
 import type { Outcome } from "../protocol/result.ts";
 import type { PodNamespace } from "./pod-namespace.ts";
 import { configurePodEnd, hostEndSysctls } from "./sysctls.ts";
+import { createVeth } from "./veth.ts";
 
 export interface Veth {
   hostName: string;
@@ -44,16 +44,17 @@ export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome:
   const [hostMac, podMac] = [macOf(0x59, picks), macOf(0x58, picks)];
   const families = picks.map(({ address }) => address.family);
 
-  host.run(
-    addVeth(hostName, { mtu, group, mac: hostMac, up: true }, { name: podName, mtu, mac: podMac, namespaceFd: pod.fd }),
-    setLink(hostName, { alias: veth.alias }),
-  );
-  applySysctls(NET_SYSCTLS, hostEndSysctls(NET_SYSCTLS, { name: hostName, families, routesLocalnet }));
-  configurePodEnd(pod.fd, podName, families);
-  pod.netlink.run(setLink(podName, { up: true }));
-  // Reading a link also makes the kernel act on its carrier now, and not up to a second later.
-  const hostEnd = { index: getLink(host, hostName).index, mac: hostMac };
-  const podEnd = { index: getLink(pod.netlink, podName).index, mac: podMac };
+  const pair = {
+    host: { name: hostName, mac: hostMac, group, alias: veth.alias },
+    pod: { name: podName, mac: podMac },
+    mtu,
+  };
+  const { hostIndex, podIndex } = createVeth(host, pod, pair, () => {
+    applySysctls(NET_SYSCTLS, hostEndSysctls(NET_SYSCTLS, { name: hostName, families, routesLocalnet }));
+    configurePodEnd(pod.fd, podName, families);
+  });
+  const hostEnd = { index: hostIndex, mac: hostMac };
+  const podEnd = { index: podIndex, mac: podMac };
 
   for (const pick of picks) wireHost(host, hostEnd, podEnd, pick, veth.sources);
   const routes = picks.map((pick) => wirePod(pod.netlink, hostEnd, podEnd, pick));
@@ -64,7 +65,7 @@ export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome:
   const ips = picks.map(({ address, stretch }) => {
     return { address, length: Prefix.of(address).length, gateway: stretch.gateway, link: 1 };
   });
-  return { outcome: { interfaces, ips, routes }, hostIndex: hostEnd.index };
+  return { outcome: { interfaces, ips, routes }, hostIndex };
 }
 
 function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick, sources: Address[]): void {

@@ -1,5 +1,5 @@
 // Finds addresses that are in use outside podwire, such as those of an earlier network's pods on cni0.
-import { isPodLink, LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { isDeviceLink, isPodLink, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import type { Address } from "@podwire/shared/ip";
 import {
   addressesOfLink,
@@ -24,9 +24,7 @@ export function conflictFinder(host: Netlink): (address: Address) => boolean {
     // One of the host's own addresses, or a pod of a network that routes to each.
     if (route?.destination.isSingle && !route.gateway) return true;
     // The blackhole route of a block hides a bridge's route to a wider subnet.
-    bridged ??= listLiveBridges(host).flatMap(({ name, index }) =>
-      name.startsWith(`${LINK_PREFIX}-`) ? [] : addressesOfLink(index),
-    );
+    bridged ??= listLiveBridges(host).flatMap(({ name, index }) => (isDeviceLink(name) ? [] : addressesOfLink(index)));
     if (!route && !bridged.some(({ prefix }) => prefix.contains(address))) return false;
     contained ??= addressesInContainers(host);
     return contained.has(address.toString());

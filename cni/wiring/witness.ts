@@ -1,13 +1,17 @@
 import { isPodLink, shaperLinkName } from "@podwire/shared/contracts/marks";
 import { deleteLink, hasLink, listLinks } from "@podwire/shared/netlink/link";
+import type { Request } from "@podwire/shared/netlink/message";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { hasCode } from "@podwire/shared/system/libc";
 import type { Witness } from "../store/store.ts";
 import { parseAlias } from "./alias.ts";
 import { hostConntrack } from "./conntrack.ts";
 
-/** An allocation lives as long as its veth, which the kernel removes with the pod's namespace. */
-export function vethWitness(host: Netlink, network: string, warn: (message: string) => void): Witness {
+/**
+ * An allocation lives as long as its veth, which the kernel removes with the pod's namespace. `network` is the name in
+ * the veths' aliases, and `remainsOf` deletes what else an attachment has on the host.
+ */
+export function linkWitness(host: Netlink, network: string, remainsOf: (key: string) => Request[]): Witness {
   return {
     list: () =>
       listLinks(host).flatMap(({ name, alias }) => {
@@ -18,11 +22,15 @@ export function vethWitness(host: Netlink, network: string, warn: (message: stri
     isDead: (key) => !hasLink(host, key),
 
     dismantle(key) {
-      for (const failure of host.attempt([deleteLink(key), deleteLink(shaperLinkName(key))]).values()) {
-        if (!hasCode(failure, "ENODEV")) throw failure;
+      for (const failure of host.attempt([deleteLink(key), ...remainsOf(key)]).values()) {
+        // A kernel without IPv6 has no rules for it.
+        if (!hasCode(failure, "ENODEV", "ENOENT", "EAFNOSUPPORT")) throw failure;
       }
     },
-
-    conntrack: hostConntrack(warn),
   };
+}
+
+/** For the default network, whose pods may have a shaping device, and whose traffic is tracked. */
+export function vethWitness(host: Netlink, network: string, warn: (message: string) => void): Witness {
+  return { ...linkWitness(host, network, (key) => [deleteLink(shaperLinkName(key))]), conntrack: hostConntrack(warn) };
 }

@@ -1,10 +1,9 @@
 // Takes podwire off a node.
+
 import { existsSync, readdirSync, rmdirSync, rmSync } from "node:fs";
-import { join } from "node:path";
-import { historyDirectory, networksDirectory, storesDirectory } from "@podwire/cni";
-import { removeTaps } from "@podwire/cni/networks";
-import { relayDirectory } from "@podwire/shared/contracts/annotation-relay";
-import { isPodLink, isShaperLink, LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { basename, join } from "node:path";
+import { historyDirectory, storesDirectory } from "@podwire/cni";
+import { isDeviceLink, isPodLink, isShaperLink, NFTABLES_TABLE, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { deleteLink, listLinks } from "@podwire/shared/netlink/link";
 import type { Request } from "@podwire/shared/netlink/message";
 import { listTables, NFPROTO } from "@podwire/shared/netlink/nftables";
@@ -14,7 +13,7 @@ import { type Netlink, withNetlink } from "@podwire/shared/netlink/socket";
 import { hasCode, unless } from "@podwire/shared/system/libc";
 import { applySysctls } from "@podwire/shared/system/sysctl";
 import type { CleanupSettings } from "../config/index.ts";
-import { FIREWALL_TABLE } from "./features/podnet/rules.ts";
+import { FEATURES } from "./feature-list.ts";
 import { OWN_CONFIG_FILES, otherConfigs } from "./install/conflist.ts";
 import { uninstallExecutable } from "./install/executable.ts";
 import { openAddressStore } from "./ipam/attachment.ts";
@@ -22,11 +21,8 @@ import { foundSysctls } from "./kernel/forwarding.ts";
 import { removalOf } from "./kernel/nftables/plan.ts";
 import { socketFor } from "./kernel/nftables/ruleset.ts";
 import { SETTINGS_RECORD } from "./recorded-settings.ts";
-import { PATHS_FILE } from "./transport/probe/memory.ts";
 
-/** In the state directory. A rotated or a temporary copy has a longer name. */
-const OWN_FILES = ["plugin.log", SETTINGS_RECORD, PATHS_FILE];
-const OWN_TABLE = new RegExp(`^${FIREWALL_TABLE}(-[a-z]+)?$`);
+const OWN_TABLE = new RegExp(`^${NFTABLES_TABLE}(-[a-z]+)?$`);
 
 /** Gives what it removed. It can be run again after any failure, since the state directory goes last. */
 export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
@@ -39,27 +35,25 @@ export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
   removed.push(...before.filter((name) => !kept.includes(name)).map((name) => join(cniBinDir, name)));
 
   const kernel = withNetlink((netlink) => [
-    ...removeTaps(stateDir),
-    ...removeWiring(netlink),
+    ...FEATURES.flatMap((feature) => feature.cleanUp?.(stateDir) ?? []),
+    ...removeMarked(netlink),
     ...restoreSysctls(netlink, settings),
   ]);
   const tables = await removeTables();
-  const folders = [
+  const paths = [
     storesDirectory(stateDir),
     historyDirectory(stateDir),
-    networksDirectory(stateDir),
-    relayDirectory(stateDir),
-  ];
-  const state = removeFiles(
-    stateDir,
-    (name) => folders.includes(join(stateDir, name)) || OWN_FILES.some((file) => name.startsWith(file)),
-  );
+    ...["plugin.log", SETTINGS_RECORD].map((name) => join(stateDir, name)),
+    ...FEATURES.flatMap((feature) => feature.paths?.(stateDir) ?? []),
+  ].map((path) => basename(path));
+  // A rotated or a temporary copy has a suffix.
+  const state = removeFiles(stateDir, (name) => paths.some((own) => name === own || name.startsWith(`${own}.`)));
   unless(["ENOENT", "EBUSY", "ENOTEMPTY", "EROFS"], () => rmdirSync(stateDir));
   return removed.concat(kernel, tables, state);
 }
 
-function removeWiring(netlink: Netlink): string[] {
-  const isOurs = (name: string): boolean => isPodLink(name) || isShaperLink(name) || name.startsWith(`${LINK_PREFIX}-`);
+function removeMarked(netlink: Netlink): string[] {
+  const isOurs = (name: string): boolean => isPodLink(name) || isShaperLink(name) || isDeviceLink(name);
   function remove(requests: Request[]): string[] {
     for (const failure of netlink.attempt(requests).values()) {
       if (!hasCode(failure, "ENODEV", "ESRCH", "ENOENT")) throw failure;

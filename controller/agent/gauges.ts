@@ -3,6 +3,7 @@ import { FAMILIES, familyKey } from "../api/pool.ts";
 import type { Decision } from "./ipam/decide.ts";
 import { usageIn } from "./ipam/usage.ts";
 import type { Datapath } from "./transport/datapath.ts";
+import { TRANSPORTS } from "./transport/index.ts";
 
 /** Figures that are worked out when they are scraped. */
 export function addGauges(registry: Registry, state: () => { datapath?: Datapath; decision?: Decision }): void {
@@ -26,14 +27,18 @@ export function addGauges(registry: Registry, state: () => { datapath?: Datapath
   });
   new Gauge({
     name: "podwire_node_peers",
-    help: "Other nodes, by the path to them: direct, vxlan or none.",
+    help: "Other nodes, by the transport that reaches them, or none.",
     labelNames: ["path"],
     registers,
     collect() {
       const peers = state().datapath?.peers ?? [];
-      for (const path of ["direct", "vxlan", "none"]) {
-        this.set({ path }, peers.filter(({ paths }) => paths.some(({ by }) => by === path)).length);
+      for (const each of TRANSPORTS) {
+        this.set(
+          { path: each.name },
+          peers.filter(({ paths }) => paths.some(({ transport }) => transport === each)).length,
+        );
       }
+      this.set({ path: "none" }, peers.filter(({ faults }) => faults.length > 0).length);
     },
   });
 }

@@ -1,107 +1,98 @@
-// The agent. It changes nothing when it stops, so traffic and pods do not notice.
+// The agent, which runs on each node. It changes nothing when it stops, so traffic and pods do not notice.
+//
+//   reconciler.ts   one reconcile of the default network, from the cluster to the kernel and the plugin
+//   features/       what it does for pods, a folder each; feature-list.ts lists them
+//   transport/      how packets get to other nodes
+//   ipam/           the node's blocks and addresses
+//   install/        the plugin's executable and its CNI config
+//   kernel/         netlink and nftables
+//
+// Each imports only those below it in this list, and runtime, config, store and api.
+
 import { messageOf } from "@podwire/shared/system/text";
-import { Registry } from "prom-client";
 import { NODES } from "../api/index.ts";
 import type { AgentSettings } from "../config/index.ts";
-import { createRecorder } from "../runtime/events.ts";
-import { createLog } from "../runtime/log.ts";
-import { openStore } from "../runtime/open-store.ts";
+import { openDaemon } from "../runtime/index.ts";
+import { detailsOf } from "../runtime/log.ts";
 import { ReconcileLoop } from "../runtime/reconcile-loop.ts";
 import { serve } from "../runtime/server.ts";
-import { unlessAborted } from "../store/waiting.ts";
-import { relayAnnotations } from "./features/annotations/relay.ts";
-import { NodeView } from "./features/informers.ts";
-import { serveNetworks } from "./features/networks/index.ts";
-import { watchRivals } from "./features/podnet/firewall-watch.ts";
-import { Enforcer } from "./features/policy/enforcer.ts";
+import { FEATURES } from "./feature-list.ts";
+import type { AgentContext } from "./features/index.ts";
+import { AgentInformers } from "./features/informers.ts";
 import { watchCniConfigs } from "./install/index.ts";
 import { deletedMount } from "./install/mounts.ts";
-import { Publisher } from "./ipam/publisher.ts";
-import { Agent } from "./reconciler.ts";
+import { StatusPublisher } from "./ipam/publisher.ts";
+import { NodeReconciler } from "./reconciler.ts";
 import { recordSettings } from "./recorded-settings.ts";
-import type { Warn } from "./recorder.ts";
+import { statusUpdate } from "./status.ts";
 
-/** Node cannot wait on a netlink socket, so the kernel is asked on this beat, which is most of an idle agent's cost. */
+/** Node cannot wait on a netlink socket, so the kernel is polled, which is most of an idle agent's cost. */
 const POLL_MS = 500;
 
 export async function runAgent(settings: AgentSettings, stop: AbortSignal): Promise<void> {
-  const { nodeName: name, stateDir, cniBinDir, cniConfDir } = settings;
-  const log = createLog(settings.logLevel);
-  const store = await openStore(settings.store, settings);
-  const recorder = createRecorder(store, "podwire-agent", log);
-  const registry = new Registry();
-  const reconciling = new ReconcileLoop("agent_reconcile", registry, log);
-  const reporting = new ReconcileLoop("agent_report", registry, log);
-  const view = new NodeView(store, name, log, () => {
-    reconciling.wake();
-    reporting.wake();
-    policy.blocksMayHaveChanged();
-  });
-  const warn: Warn = (reason, message) =>
-    recorder.warn({ ...NODES, name, uid: view.nodes.get(name)?.uid }, reason, message);
-  const onKubernetes = store.registersNodes;
-  const { blocks } = view;
-  const policy: Enforcer = new Enforcer({
+  const { nodeName, stateDir, cniBinDir, cniConfDir } = settings;
+  const daemon = await openDaemon("podwire-agent", settings);
+  const { store, log, recorder, registry } = daemon;
+  const loop = new ReconcileLoop("agent_reconcile", registry, log);
+  const informers = new AgentInformers(store, nodeName, log);
+  const { nodes } = informers;
+  const context: AgentContext = {
+    ...daemon,
     settings,
-    store,
-    blocks,
-    registry,
-    log,
-    recorder,
-    onChange: reconciling.wake,
-  });
-  const agent = new Agent({ settings, view, policy, onKubernetes, registry, log, warn, wake: reconciling.wake });
-  const publisher = new Publisher(store, view.nodes, name);
+    informers,
+    nodeCount: () => reconciler.nodeCount,
+    warn: (reason, message) =>
+      recorder.warn({ ...NODES, name: nodeName, uid: nodes.get(nodeName)?.uid }, reason, message),
+    wake: loop.wake,
+  };
+  const runners = FEATURES.flatMap((feature) => feature.start?.(context) ?? []);
+  const reconciler: NodeReconciler = new NodeReconciler(context, runners);
+  const publisher = new StatusPublisher("agent_report", { ...context, nodeName, nodes });
   const doomed = new AbortController();
   const signal = AbortSignal.any([stop, doomed.signal]);
 
-  async function pass(): Promise<number> {
+  async function reconcile(): Promise<number> {
     const deleted = deletedMount([stateDir, cniBinDir, cniConfDir]);
     if (deleted) doomed.abort(new Error(`${deleted} was deleted on the host; a restart mounts it again`));
-    return agent.pass().finally(reporting.wake);
+    return reconciler.reconcile().finally(publisher.loop.wake);
   }
 
   function poll(): void {
-    try {
-      agent.poll();
-      policy.poll();
-    } catch (error) {
-      log.debug(`cannot watch the kernel: ${messageOf(error)}`);
+    for (const each of [reconciler, ...runners]) {
+      try {
+        each.poll?.();
+      } catch (error) {
+        log.debug(detailsOf(error), `cannot watch the kernel: ${messageOf(error)}`);
+      }
     }
   }
 
+  const ofRunners = (key: "awaited" | "failure" | "stuck"): string | undefined =>
+    runners.find((runner) => runner[key])?.[key];
+  const whyNotServing = (): string =>
+    informers.problem ?? ofRunners("awaited") ?? publisher.loop.failure ?? "waiting for a block";
   const server = await serve(settings.listen, {
-    healthy: () => reconciling.stuck ?? policy.stuck,
+    healthy: () => loop.stuck ?? ofRunners("stuck"),
     // Once it serves pods it goes on without the store, so an API outage does not turn every agent unready.
-    ready: () =>
-      reconciling.failure ??
-      policy.failure ??
-      (agent.serving ? undefined : (view.problem ?? policy.awaited ?? reporting.failure ?? "waiting for a block")),
+    ready: () => loop.failure ?? ofRunners("failure") ?? (reconciler.isServing ? undefined : whyNotServing()),
     registry,
-    json: { "/v1/ipam": () => agent.ipam },
+    json: { "/v1/ipam": () => reconciler.usage },
   });
   // Only now: a second agent that was started by mistake has failed to listen.
   recordSettings(settings, log);
   using _polling = setInterval(poll, POLL_MS);
   try {
     await Promise.all([
-      view.run(signal),
-      policy.run(signal),
-      reconciling.run(pass, signal),
-      // A write that is under way may wait long for its answer, and nothing depends on it.
-      unlessAborted(
-        reporting.run(() => publisher.publish(agent.standing, agent.nodeCount), signal),
-        signal,
-      ).catch(() => {}),
-      serveNetworks({ settings, store, nodes: view.nodes, nodeCount: () => agent.nodeCount, registry, log }, signal),
-      watchRivals(warn, log, signal),
-      watchCniConfigs({ settings, warn, log, wake: reconciling.wake }, signal),
-      relayAnnotations({ stateDir, store, recorder, registry, log }, signal),
+      informers.run(signal),
+      loop.run(reconcile, signal),
+      publisher.run((node) => statusUpdate(reconciler.status, node), signal),
+      watchCniConfigs(context, signal),
+      ...runners.map((runner) => runner.run?.(signal)),
     ]);
     doomed.signal.throwIfAborted();
   } finally {
     server.close();
-    agent.close();
+    reconciler.close();
     store.close();
   }
 }

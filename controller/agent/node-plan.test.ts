@@ -6,7 +6,7 @@ import { BlockIndex } from "../api/block-index.ts";
 import { readNode } from "../api/node.ts";
 import { MODES, type Mode } from "../api/peer.ts";
 import { readPool } from "../api/pool.ts";
-import { firewallTable } from "./features/podnet/rules.ts";
+import { kernelStateOf, tableOf } from "./node-plan.ts";
 import type { Choice } from "./transport/adjacency.ts";
 import { datapathPlanner, familiesAt, ownRanges } from "./transport/datapath.ts";
 import { localNodeOf } from "./transport/local-node.ts";
@@ -56,7 +56,7 @@ function siteFor(
 /** Plans for `self`, again and again, as its cluster's blocks change. */
 function plannerFor(self: Member, choice?: Choice) {
   const [nodeName, blockIndex, own] = [`node-${self.n}`, new BlockIndex(), blocksOf(self)];
-  const plan = datapathPlanner({ ...SETTINGS, nodeName }, () => choice);
+  const plan = datapathPlanner(nodeName, () => choice);
   return (...blocks: ReturnType<typeof blocksOf>) => {
     blockIndex.update([...own, ...blocks]);
     return plan(siteFor(self, undefined, own), ownRanges(blockIndex, nodeName, [], []), blockIndex);
@@ -66,8 +66,19 @@ function plannerFor(self: Member, choice?: Choice) {
 const at = (n: number, subnet: number, rest: Partial<Member> = {}): Member => {
   return { n, addresses: [`192.168.${subnet}.${n}/24`, `fd00:${subnet}::${n}/64`], ...rest };
 };
-const pathsOf = (self: Member, other: Member, choice?: Choice) =>
-  plannerFor(self, choice)(...blocksOf(other)).peers[0]?.paths.map(({ by }) => by);
+function pathsOf(self: Member, other: Member, choice?: Choice) {
+  const [{ paths, faults }] = plannerFor(self, choice)(...blocksOf(other)).peers;
+  return [...paths.map(({ transport }) => transport.name), ...faults.map(() => "none")];
+}
+
+const stateWith = (datapath, attachments = [], settings = SETTINGS) => ({
+  datapath,
+  attachments,
+  settings,
+  underlay: HOST,
+});
+const wantedBy = (datapath) => kernelStateOf(stateWith(datapath));
+const tunnelsOf = (datapath) => wantedBy(datapath).flatMap(({ tunnels = [] }) => tunnels);
 
 describe("the path to a peer", () => {
   test.for<[string, Member, Member, string]>([
@@ -130,20 +141,20 @@ test("with no IPv6 pool, a pod's MTU may be below 1280", () => {
 
 test("the tunnel exists only while it is needed, or asked for", () => {
   const plan = plannerFor(at(1, 1));
-  expect(plan(...blocksOf(at(2, 1))).own.tunnels).toBeUndefined();
-  expect(plan(...blocksOf(at(2, 2))).own.tunnels).toHaveLength(1);
-  expect(plannerFor(at(1, 1, { mode: "vxlan" }))().own.tunnels).toHaveLength(1);
+  expect(tunnelsOf(plan(...blocksOf(at(2, 1))))).toEqual([]);
+  expect(tunnelsOf(plan(...blocksOf(at(2, 2))))).toHaveLength(1);
+  expect(tunnelsOf(plannerFor(at(1, 1, { mode: "vxlan" }))())).toHaveLength(1);
 });
 
 test("a pin that the controller has not accepted takes nothing from its node", () => {
   const pin = { ...block("192.168.9.0/24", at(1, 1)), peer: undefined };
   const plan = plannerFor(at(1, 1));
-  expect(plan(pin).own).toEqual(plan().own);
+  expect(wantedBy(plan(pin))).toEqual(wantedBy(plan()));
 });
 
 test("a peer whose agent has not reported is not called unreachable", () => {
   const silent = { ...block("10.244.2.0/24", at(2, 1)), peer: { addresses: [] } };
-  expect(plannerFor(at(1, 1))(silent).peers).toMatchObject([{ paths: [], routes: [] }]);
+  expect(plannerFor(at(1, 1))(silent).peers).toMatchObject([{ paths: [], faults: [], routes: [] }]);
 });
 
 test("an IPv6 pool of other nodes asks nothing of a node that has no IPv6", () => {
@@ -169,13 +180,9 @@ test("an IPv6 pool of other nodes asks nothing of a node that has no IPv6", () =
     pools,
     blocks: [],
   });
-  const datapath = datapathPlanner({ ...SETTINGS, nodeName: node.name })(
-    localNode,
-    [],
-    new BlockIndex(blocksOf(at(2, 2))),
-  );
+  const datapath = datapathPlanner(node.name)(localNode, [], new BlockIndex(blocksOf(at(2, 2))));
   expect(familiesAt(datapath)).toEqual([4]);
-  expect(datapath.own.rules).toHaveLength(1);
+  expect(wantedBy(datapath).flatMap(({ rules = [] }) => rules)).toHaveLength(1);
   expect(datapath.peers[0].routes.map(({ destination }) => destination.family)).toEqual([4, 4]);
 });
 
@@ -204,16 +211,15 @@ test("only the peers that changed are compared, and those that share an address 
 test("the firewall's sets hold each address once, and its rules do not grow with the cluster", () => {
   const plan = plannerFor(at(1, 1));
   const settings = { ...SETTINGS, noMasquerade: [Prefix.parse("10.245.0.0/16"), Prefix.parse("10.244.3.0/24")] };
-  const small = firewallTable(plan(...blocksOf(at(3, 2))), HOST, [], settings);
+  const small = tableOf(stateWith(plannerFor(at(1, 1))(...blocksOf(at(3, 2))), [], settings));
   const blocks = [at(2, 1), at(3, 2), { ...at(3, 2), n: 4 }].flatMap(blocksOf);
   const port = {
     protocol: "udp" as const,
     hostPort: 53,
     containerPort: 5353,
-    family: 4 as const,
-    pod: Address.parse("10.244.1.2"),
   };
-  const { sets, chains } = firewallTable(plan(...blocks, block("172.16.0.0/24", at(2, 1))), HOST, [port], settings);
+  const pod = { key: "pod", addresses: [Address.parse("10.244.1.2")], details: { ports: [port] } };
+  const { sets, chains } = tableOf(stateWith(plan(...blocks, block("172.16.0.0/24", at(2, 1))), [pod], settings));
   expect(chains).toEqual(small.chains);
   expect(sets).toMatchObject({
     masqueraded4: { elements: ["10.244.1.0/24"] },

@@ -1,201 +1,220 @@
-// One pass of the agent, from the cluster's state to the node's.
+// One reconcile of the default network: scan the node's pods, program the kernel, then open blocks to the plugin.
+
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
-import type { Registry } from "prom-client";
-import { isServing } from "../api/block.ts";
+import { type Block, isServing } from "../api/block.ts";
 import { BlockIndex } from "../api/block-index.ts";
 import type { Node } from "../api/node.ts";
-import type { AgentSettings } from "../config/index.ts";
-import type { Logger } from "../runtime/log.ts";
-import type { NodeView } from "./features/informers.ts";
-import type { Enforcer } from "./features/policy/enforcer.ts";
+import { nodeAddress } from "../api/peer.ts";
+import type { Pool } from "../api/pool.ts";
+import { describeFault } from "../api/warning.ts";
+import type { Selection } from "../runtime/selection.ts";
+import type { AgentContext, FeatureRunner, NodeState } from "./features/index.ts";
+import { selectDefaultNetwork } from "./features/informers.ts";
 import { addGauges } from "./gauges.ts";
 import { installConflist } from "./install/conflist.ts";
 import { installExecutable } from "./install/executable.ts";
+import type { Attachment } from "./ipam/attachment.ts";
 import { openAddressStore } from "./ipam/attachment.ts";
 import type { Decision } from "./ipam/decide.ts";
-import { type ClusterInput, StoreKeeper, type Survey } from "./ipam/index.ts";
+import type { Scan } from "./ipam/index.ts";
+import { NodeIpam } from "./ipam/index.ts";
+import type { ClusterInput } from "./ipam/input.ts";
+import { inDefaultNetwork } from "./ipam/input.ts";
 import { ipamReport } from "./ipam/usage.ts";
-import { missingForPods } from "./kernel/requirements.ts";
-import { DatapathKeeper } from "./node-sync.ts";
-import { Journal, type Warn } from "./recorder.ts";
-import { canServePods, READY, reportOf, type Standing } from "./status.ts";
-import { ownRanges, sourcesAt } from "./transport/datapath.ts";
-import { Prober } from "./transport/probe/prober.ts";
-import { pathProblems, summarisePaths } from "./transport/probe/report.ts";
+import { missingFromKernel } from "./node-plan.ts";
+import { NodeSync } from "./node-sync.ts";
+import { NodeRecorder } from "./recorder.ts";
+import type { NodeStatus } from "./status.ts";
+import { canServePods, READY } from "./status.ts";
+import { ownRanges } from "./transport/datapath.ts";
+import { probeReport, startProber } from "./transport/probe/index.ts";
+import type { Prober } from "./transport/probe/prober.ts";
 
-const REST_MS = 30_000;
+const RESYNC_MS = 30_000;
 const RETRY_REFUSED_MS = 2000;
+const RESCAN_SUSPECTS_MS = 1000;
 
-export interface Services {
-  settings: AgentSettings;
-  view: NodeView;
-  policy: Pick<Enforcer, "isInForce" | "held">;
-  /** Whether the store is Kubernetes. */
-  onKubernetes: boolean;
-  registry: Registry;
-  log: Logger;
-  warn: Warn;
-  wake(): void;
-}
+/** Runs a step, and notes its failure. */
+type Step = (work: () => Promise<void>) => Promise<unknown>;
 
-export class Agent {
-  standing: Standing = {};
+export class NodeReconciler {
+  status: NodeStatus = {};
   /** Whether pods have been served since the agent started. */
-  serving = false;
-  readonly #services: Services;
+  isServing = false;
+  readonly #context: AgentContext;
+  readonly #runners: FeatureRunner[];
+  readonly #pools: Selection<Pool>;
+  readonly #blocks: Selection<Block>;
   readonly #blockIndex = new BlockIndex();
-  readonly #store: StoreKeeper;
-  readonly #datapath: DatapathKeeper;
+  readonly #ipam: NodeIpam;
+  readonly #sync: NodeSync;
   readonly #prober: Prober;
-  readonly #journal: Journal;
+  readonly #recorder: NodeRecorder;
   /** Kept while the Node is deleted, since its pods still run. */
   #node: Node | undefined;
-  #survey: Survey | undefined;
+  #scan: Scan | undefined;
   #decision: Decision | undefined;
   #kernelSuffices = false;
 
-  constructor(services: Services) {
-    const { settings, registry, log, warn, wake } = services;
+  constructor(context: AgentContext, runners: FeatureRunner[]) {
+    const { settings, informers, registry, log, wake } = context;
     const netlink = new Netlink();
     const store = openAddressStore(settings.stateDir, netlink, (message) => log.warn(message));
-    this.#services = services;
-    this.#store = new StoreKeeper(store, wake);
-    this.#journal = new Journal(registry, log, warn);
-    this.#prober = new Prober(settings, netlink, {
-      changed: wake,
-      moved: (adjacency, to) => this.#journal.moved(adjacency, to),
-      failed: (message) => warn("CannotProbe", message),
-    });
-    this.#datapath = new DatapathKeeper(settings, netlink, store.directory, this.#prober.choose);
-    addGauges(registry, () => ({ datapath: this.#datapath.current, decision: this.#decision }));
+    this.#context = context;
+    this.#runners = runners;
+    this.#pools = selectDefaultNetwork(informers.pools, wake);
+    this.#blocks = selectDefaultNetwork(informers.blocks, wake);
+    informers.nodes.subscribe(wake);
+    informers.namespaces.subscribe(wake);
+    this.#ipam = new NodeIpam(store, wake);
+    this.#recorder = new NodeRecorder(context);
+    this.#prober = startProber(settings, netlink, context);
+    this.#sync = new NodeSync(settings, netlink, store.directory, this.#prober.choose);
+    addGauges(registry, () => ({ datapath: this.#sync.state?.datapath, decision: this.#decision }));
   }
 
   get nodeCount(): number {
     return this.#blockIndex.byNode.size;
   }
 
-  get ipam(): object {
-    return ipamReport(
-      this.#services.settings.nodeName,
-      this.#decision?.holdings ?? [],
-      this.#survey?.attachments ?? [],
-    );
+  /** What `/v1/ipam` answers. */
+  get usage(): object {
+    return ipamReport(this.#context.settings.nodeName, this.#decision?.holdings ?? [], this.#scan?.attachments ?? []);
   }
 
   /** Wakes the agent if the node has changed under it. */
   poll(): void {
-    this.#store.poll();
-    if (this.#datapath.current && (this.#datapath.isInDoubt || this.#datapath.firewallIsInDoubt)) this.#services.wake();
+    const { state, kernel } = this.#sync;
+    this.#ipam.poll();
+    if (state && (kernel.isDirty || kernel.table.needsCheck)) this.#context.wake();
   }
 
   /** Gives the milliseconds until it should run again. A step that fails stops only those that depend on it. */
-  async pass(): Promise<number> {
-    const { settings, view } = this.#services;
-    const failures: string[] = [];
-    const step = (work: () => Promise<void>): Promise<unknown> =>
-      work().catch((error) => failures.push(messageOf(error)));
+  async reconcile(): Promise<number> {
+    const { settings, informers } = this.#context;
+    const failures: unknown[] = [];
+    const step: Step = (work) => work().catch((error) => failures.push(error));
 
     // Until the cluster has been listed the kernel is left alone: what is there may be all that carries traffic.
-    const cluster = view.synced ? this.#cluster() : undefined;
-    if (cluster) await step(() => this.#converge(cluster, step));
+    const node = informers.synced ? this.#ownNode() : undefined;
+    const cluster = node && this.#clusterFor(node);
+    if (node && cluster) await step(() => this.#programKernel(node, cluster, step));
     await step(() => installExecutable(settings.cniBinDir));
-    if (cluster && this.#datapath.current && (this.serving || failures.length === 0))
-      await step(() => this.#serve(cluster));
+    const { state } = this.#sync;
+    if (cluster && state && (this.isServing || failures.length === 0)) await step(() => this.#serve(cluster, state));
 
-    const [failure] = failures;
-    if (failure === undefined)
-      return Math.min(REST_MS, this.#store.hasSuspects ? 1000 : Math.max(settings.blockGrace / 2, 500));
-    this.#datapath.doubt(0);
-    if (cluster) this.#explain(failure, cluster);
-    throw new Error(failures.join("; "));
+    if (failures.length === 0) {
+      return Math.min(RESYNC_MS, this.#ipam.hasSuspects ? RESCAN_SUSPECTS_MS : Math.max(settings.blockGrace / 2, 500));
+    }
+    this.#sync.kernel.markDirty(0);
+    if (node) this.#reportFailure(node, messageOf(failures[0]));
+    throw new AggregateError(failures, failures.map(messageOf).join("; "));
   }
 
   close(): void {
-    this.#store.close();
-    this.#datapath.close();
+    this.#ipam.close();
+    this.#sync.kernel.close();
     this.#prober.close();
   }
 
-  #cluster(): ClusterInput | undefined {
-    const { settings, view, onKubernetes } = this.#services;
-    this.#node = view.nodes.get(settings.nodeName) ?? this.#node;
-    if (!this.#node && onKubernetes) {
-      throw new Error(`there is no Node ${settings.nodeName}; nodeName must be the name that kubectl get nodes shows`);
-    }
-    this.#blockIndex.update(view.blocks.values());
-    const [pools, namespaces] = [[...view.pools.values()], [...view.namespaces.values()]];
-    const blockIndex = this.#blockIndex;
-    return (
-      this.#node && { node: this.#node, pools, blockIndex, namespaces, everyNamespaceExists: onKubernetes, settings }
-    );
+  #ownNode(): Node | undefined {
+    const { settings, informers, store } = this.#context;
+    this.#node = informers.nodes.get(settings.nodeName) ?? this.#node;
+    if (this.#node || !store.registersNodes) return this.#node;
+    throw new Error(`there is no Node ${settings.nodeName}; nodeName must be the name that kubectl get nodes shows`);
   }
 
-  async #converge(cluster: ClusterInput, step: (work: () => Promise<void>) => Promise<unknown>): Promise<void> {
-    const { node, pools, blockIndex } = cluster;
+  #clusterFor(node: Node): ClusterInput {
+    const { settings, informers, store } = this.#context;
+    this.#blockIndex.update(this.#blocks.values);
+    return {
+      holder: inDefaultNetwork(node),
+      pools: this.#pools.values,
+      blockIndex: this.#blockIndex,
+      namespaces: [...informers.namespaces.values()],
+      everyNamespaceExists: store.registersNodes,
+      settings,
+    };
+  }
+
+  async #programKernel(node: Node, cluster: ClusterInput, step: Step): Promise<void> {
+    const { pools, blockIndex } = cluster;
+    const { kernel } = this.#sync;
+    const { isDirty } = kernel;
     // Should the store fail, as when its lock's holder is frozen, routes and rules are kept for the pods last seen.
-    const readBack = this.#datapath.isInDoubt;
-    await step(() => this.#look(cluster, readBack));
-    if (!this.#survey) return;
-    const { attachments, lost } = this.#survey;
+    await step(() => this.#scanPods(cluster, isDirty));
+    if (!this.#scan) return;
+    const { attachments, lost } = this.#scan;
     const ranges = ownRanges(blockIndex, node.name, lost, pools);
     await step(async () => {
-      const attempts = await this.#datapath.route({ ...cluster, ranges, attachments }, readBack);
-      this.#journal.routed(attempts, readBack, this.#datapath.current?.peers ?? []);
-      const tunnel = attempts.find(({ kind, state, failure }) => kind === "link" && state === "missing" && failure);
-      if (tunnel) throw new Error(`${tunnel.failure}; the kernel needs VXLAN, and vxlanPort must be free`);
-      if (attempts.some(({ failure }) => failure)) this.#datapath.doubt(RETRY_REFUSED_MS);
+      const attempts = await this.#sync.applyRoutes({ node, pools, blockIndex, ranges, attachments }, isDirty);
+      this.#recorder.routed(attempts, isDirty, this.#sync.state?.datapath.peers ?? []);
+      const vital = attempts.find(({ error, advice }) => error && advice);
+      if (vital) throw new Error(`${messageOf(vital.error)}; ${vital.advice}`, { cause: vital.error });
+      if (attempts.some(({ error }) => error)) kernel.markDirty(RETRY_REFUSED_MS);
     });
-    this.#journal.filtered(await this.#datapath.filter(attachments));
-    if (this.#datapath.current) this.#prober.follow(this.#datapath.current, this.#datapath.indexOf);
+    await this.#applyTable(attachments);
+    if (this.#sync.state) this.#prober.follow(this.#sync.state.datapath, kernel.indexOf);
   }
 
-  async #look(cluster: ClusterInput, thorough: boolean): Promise<void> {
-    // A new pod's hostPorts come first: its veth causes a read-back, which takes long on a full node.
-    const pods = this.serving && this.#store.hasChanged ? await this.#store.list() : undefined;
-    if (pods && this.#datapath.lacksPortsOf(pods)) {
-      // A failure comes again, and is reported, at the end of the pass.
-      this.#journal.filtered(await this.#datapath.filter(pods).catch(() => "nothing" as const));
+  async #scanPods(cluster: ClusterInput, isDirty: boolean): Promise<void> {
+    // A new pod's rules, such as its hostPorts, come first: its veth causes a resync, which takes long on a full node.
+    if (this.isServing && this.#ipam.hasChanged) {
+      const attachments = await this.#ipam.locked((listed) => listed);
+      // A failure comes again, and is reported, at the end of the reconcile.
+      await this.#applyTable(attachments).catch(() => {});
     }
-    this.#survey = await this.#store.survey(cluster, thorough);
-    this.#journal.surveyed(this.#survey);
+    this.#scan = await this.#ipam.scan(
+      cluster,
+      { recovers: () => isDirty, collects: isDirty, fences: true },
+      (scan) => scan,
+    );
+    this.#recorder.scanned(this.#scan);
+  }
+
+  async #applyTable(attachments: Attachment[]): Promise<void> {
+    const outcome = await this.#sync.applyTable(attachments);
+    this.#recorder.wroteTable(outcome);
+    const { state } = this.#sync;
+    const isTableNew = outcome === "written" || outcome === "repaired";
+    if (state) for (const runner of this.#runners) runner.applied?.(state, isTableNew);
   }
 
   /** Opens blocks to pods, now that the kernel is ready for them. */
-  async #serve(cluster: ClusterInput): Promise<void> {
-    const { settings, log, policy } = this.#services;
-    const localNode = this.#datapath.current?.localNode;
-    if (!localNode) return;
-    if (!this.#kernelSuffices) await this.#requireKernel();
-    if (!policy.isInForce) return;
-    const decision = await this.#store.settle(cluster, { held: policy.held, sources: sourcesAt(localNode) });
+  async #serve(cluster: ClusterInput, state: NodeState): Promise<void> {
+    const { settings, log, warn } = this.#context;
+    const { localNode } = state.datapath;
+    await this.#requireKernel();
+    if (this.#runners.some(({ awaited }) => awaited)) return;
+    const ofFeatures = Object.assign({}, ...this.#runners.map((runner) => runner.leases?.(state)));
+    const decision = await this.#ipam.commit(cluster, ofFeatures);
     this.#decision = decision;
-    const { pairs, failure } = this.#prober;
-    const problems = pathProblems(pairs, localNode.mode === "auto" ? failure : undefined, settings.vxlanPort);
-    for (const { reason, message } of problems) this.#services.warn(reason, message);
-    this.standing = {
-      report: reportOf(localNode, decision, { probes: !failure, paths: summarisePaths(pairs), problems }),
-    };
+    const probes = probeReport(this.#prober, localNode, settings);
+    for (const problem of probes.problems ?? []) warn(problem.reason, describeFault(problem));
+    const addresses = localNode.uplinks.map(nodeAddress);
+    this.status = { report: { version: 1, addresses, mode: localNode.mode, ...probes, ...decision.report } };
+
     // A first pod waits for the paths, since one that moved under its connections could reset them.
-    const isDecided = pairs.every(({ state }) => state.path);
-    if (!(canServePods(decision) && isDecided) && !this.serving) return;
+    const isDecided = this.#prober.pairs.every((pair) => pair.state.path);
+    if (!(canServePods(decision) && isDecided) && !this.isServing) return;
     installConflist(settings.cniConfDir, settings.stateDir, localNode.podMtu);
-    if (canServePods(decision)) this.standing.condition = READY;
-    if (!this.serving) log.info(`serving pods from ${decision.report.blocks.map(({ cidr }) => cidr).join(", ")}`);
-    this.serving = true;
+    if (canServePods(decision)) this.status.condition = READY;
+    if (!this.isServing) log.info(`serving pods from ${decision.report.blocks.map(({ cidr }) => cidr).join(", ")}`);
+    this.isServing = true;
   }
 
   async #requireKernel(): Promise<void> {
-    const missing = await missingForPods(this.#services.settings);
-    if (missing.length > 0) throw new Error(missing.map(({ problem, remedy }) => `${problem}; ${remedy}`).join("; "));
+    const missing = this.#kernelSuffices ? [] : await missingFromKernel(this.#context.settings);
+    if (missing.length > 0) throw new Error(missing.map(describeFault).join("; "));
     this.#kernelSuffices = true;
   }
 
   /** A node that was never served says why. While it has no block, the controller has the better reason. */
-  #explain(message: string, { node, blockIndex }: ClusterInput): void {
-    this.#services.warn("AgentFailing", message);
-    if (this.serving || node.condition?.unavailable === false || !blockIndex.byNode.get(node.name)?.some(isServing))
-      return;
-    this.standing = { ...this.standing, condition: { unavailable: true, reason: "AgentFailing", message } };
+  #reportFailure(node: Node, message: string): void {
+    this.#context.warn("AgentFailing", message);
+    const hasBlock = this.#blockIndex.byNode.get(node.name)?.some(isServing);
+    if (this.isServing || node.condition?.unavailable === false || !hasBlock) return;
+    this.status = { ...this.status, condition: { unavailable: true, reason: "AgentFailing", message } };
   }
 }

@@ -1,30 +1,34 @@
-import type { Condition } from "../api/node.ts";
-import { nodeAddress } from "../api/peer.ts";
+// What the agent says on its Node about the default network.
+
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
+import type { Condition, Node } from "../api/node.ts";
+import { isSame } from "../api/parse.ts";
 import type { Report } from "../api/report.ts";
 import type { Decision } from "./ipam/decide.ts";
-import type { LocalNode } from "./transport/local-node.ts";
+import type { StatusUpdate } from "./ipam/publisher.ts";
 
-/** What the agent wants its Node to say. A part that is absent is left as it is. */
-export interface Standing {
+/** A part that is absent is left as it is. */
+export interface NodeStatus {
   report?: Report;
   condition?: Condition;
 }
 
 export const READY: Condition = { unavailable: false, reason: "PodwireReady", message: "podwire serves pods here" };
 
-type Health = Pick<Report, "probes" | "paths" | "problems">;
-
-export function reportOf(
-  { uplinks, mode }: LocalNode,
-  { report }: Decision,
-  { probes, paths, problems }: Health,
-): Report {
-  const health = { probes: probes || undefined, paths, problems: problems?.length ? problems : undefined };
-  return { version: 1, addresses: uplinks.map(nodeAddress), mode, ...health, ...report };
-}
-
 export function canServePods({ leases }: Decision): boolean {
   return leases.pools.some(({ families, blocks }) =>
     families.every((family) => blocks.some((block) => block.family === family)),
   );
+}
+
+export function statusUpdate({ report, condition }: NodeStatus, node: Node): StatusUpdate {
+  const update = { condition: isSame(condition, node.condition) ? undefined : condition };
+  if (!report || isSame(report, node.report)) return update;
+  const isUrgent = !node.report || !isSame(withoutUsage(report), withoutUsage(node.report));
+  return { ...update, report: { annotation: ANNOTATION.report, text: JSON.stringify(report), isUrgent } };
+}
+
+/** One fault can change every node's paths and problems at once, so those wait their turn too. */
+function withoutUsage(report: Report): object {
+  return { ...report, paths: undefined, problems: undefined, blocks: report.blocks.map(({ cidr }) => cidr) };
 }

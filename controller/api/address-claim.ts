@@ -1,11 +1,12 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { addressPerFamily } from "@podwire/shared/contracts/schemas";
-import { Address, AddressError } from "@podwire/shared/ip";
+import { type Address, AddressError } from "@podwire/shared/ip";
 import * as z from "zod/mini";
-import type { StoredObject } from "../store/index.ts";
 import { poolNamedBy } from "./namespace.ts";
+import type { StoredObject } from "./object.ts";
 import { parse } from "./parse.ts";
-import { hasEnded } from "./pod-old.ts";
+import type { PodObject } from "./pod.ts";
+import { isOnPodNetwork } from "./pod.ts";
 
 /** A pod that asks for static or sticky addresses. */
 export interface Claimant {
@@ -32,31 +33,19 @@ export interface StatefulSet {
   end: number;
 }
 
-const ownerSchema = z.object({ kind: z.string(), name: z.string(), uid: z.optional(z.string()) });
-const podSchema = z.object({
-  metadata: z.object({ ownerReferences: z.optional(z.array(ownerSchema)) }),
-  spec: z.object({ nodeName: z.optional(z.string()), hostNetwork: z.optional(z.boolean()) }),
-  status: z.optional(
-    z.object({ phase: z.optional(z.string()), podIPs: z.optional(z.array(z.object({ ip: z.string() }))) }),
-  ),
-});
-
 const setSchema = z.object({
   spec: z.object({ replicas: z.optional(z.int()), ordinals: z.optional(z.object({ start: z.optional(z.int()) })) }),
 });
 
 /** Undefined for every other pod, so that the controller keeps none of those. */
-export function readClaimant(object: StoredObject): Claimant | undefined {
-  const { name, namespace = "", uid, creationTimestamp: created = "", annotations } = object.metadata;
+export function addressClaimOf(object: PodObject): Claimant | undefined {
+  const { metadata, node, owner, addresses: running } = object;
+  const { name, namespace = "", uid, creationTimestamp: created = "", annotations } = metadata;
   const ip = annotations?.[ANNOTATION.ip]?.trim();
   if (!ip && annotations?.[ANNOTATION.sticky]?.trim().toLowerCase() !== "true") return undefined;
-  const { metadata, spec, status } = parse(podSchema, object);
-  if (spec.hostNetwork || hasEnded(status?.phase)) return undefined;
-  const running = status?.podIPs?.flatMap((entry) => Address.tryParse(entry.ip) ?? []) ?? [];
-  const pool = poolNamedBy(object.metadata);
-  const pod = { namespace, name, uid, created, node: spec.nodeName, pool, addresses: [], running };
+  if (!isOnPodNetwork(object)) return undefined;
+  const pod = { namespace, name, uid, created, node, pool: poolNamedBy(metadata), addresses: [], running };
   if (!ip) {
-    const owner = metadata.ownerReferences?.find(({ kind }) => kind === "StatefulSet");
     return owner
       ? { ...pod, statefulSet: owner.name, ownerUid: owner.uid }
       : { ...pod, problem: `${ANNOTATION.sticky} is for pods of a StatefulSet` };

@@ -1,9 +1,11 @@
+import { layOut } from "@podwire/shared/contracts/block-layout";
 import { prefixText } from "@podwire/shared/contracts/schemas";
-import { Prefix } from "@podwire/shared/ip";
+import { type Address, Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
-import type { StoredObject } from "../store/index.ts";
+import type { StoredObject } from "./object.ts";
 import { parse } from "./parse.ts";
 import { peerSchema } from "./peer.ts";
+import { FAMILIES } from "./pool.ts";
 
 const text = z.optional(z.string());
 
@@ -82,4 +84,13 @@ export function findOverlaps(blocks: Iterable<Block>): Map<Block, Block[]> {
 /** The overlapping block that this one must yield to, if any. */
 export function seniorTo(block: Block, overlaps: Map<Block, Block[]>): Block | undefined {
   return overlaps.get(block)?.find((other) => bySeniority(other, block) < 0);
+}
+
+/** The addresses that a node with these blocks, oldest first, puts on its overlay device. */
+export function gatewaysOf(blocks: Block[]): Address[] {
+  const ordinary = blocks.filter(({ cidr, claim, peer }) => peer && !claim && cidr.size >= 4n);
+  return FAMILIES.flatMap((family) => {
+    const block = ordinary.find(({ cidr }) => cidr.family === family);
+    return block ? layOut(block.cidr).gateway : [];
+  });
 }

@@ -1,5 +1,6 @@
-import type { Subject } from "../runtime/events.ts";
-import type { Kind } from "../store/index.ts";
+// The objects that podwire stores or reads, each with one schema, and pure functions on them. It imports only shared
+// and the plugin's contracts. This file names the kinds.
+import type { Kind } from "./object.ts";
 
 export const POOLS: Kind = { apiVersion: "podwire.io/v1alpha1", kind: "AddressPool", plural: "addresspools" };
 export const BLOCKS: Kind = { apiVersion: "podwire.io/v1alpha1", kind: "AddressBlock", plural: "addressblocks" };
@@ -10,18 +11,4 @@ export const NAMESPACES: Kind = { apiVersion: "v1", kind: "Namespace", plural: "
 export const STATEFUL_SETS: Kind = { apiVersion: "apps/v1", kind: "StatefulSet", plural: "statefulsets" };
 export const SERVICE_CIDRS: Kind = { apiVersion: "networking.k8s.io/v1", kind: "ServiceCIDR", plural: "servicecidrs" };
 
-/** Something for an operator to know, to be recorded as an Event. */
-export interface Warning {
-  about: Subject;
-  reason: string;
-  message: string;
-}
-
-export function warning(
-  { apiVersion, kind }: Kind,
-  { name, namespace, uid }: { name: string; namespace?: string; uid?: string },
-  reason: string,
-  message: string,
-): Warning {
-  return { about: { apiVersion, kind, name, namespace, uid }, reason, message };
-}
+export const EVENTS: Kind = { apiVersion: "v1", kind: "Event", plural: "events" };

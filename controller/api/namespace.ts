@@ -1,5 +1,5 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
-import type { StoredObject } from "../store/index.ts";
+import type { StoredObject } from "./object.ts";
 import type { Labels } from "./selector.ts";
 
 export interface Namespace {
@@ -16,3 +16,9 @@ export function readNamespace({ metadata }: StoredObject): Namespace {
 export function poolNamedBy({ annotations }: StoredObject["metadata"]): string | undefined {
   return annotations?.[ANNOTATION.pool]?.trim().toLowerCase() || undefined;
 }
+
+/** Its labels as a policy sees them. Kubernetes gives every namespace one with its name; other stores do not. */
+export const labelsOfNamespace = ({ name, labels }: Namespace): Labels => ({
+  ...labels,
+  "kubernetes.io/metadata.name": name,
+});

@@ -1,12 +1,10 @@
 // A Network's addresses are an AddressPool that the controller makes. Its name holds the Network's number, so
 // creating it is the atomic claim of a VNI and a routing table. Its blocks carry that name.
-import { FIRST_NUMBER, LAST_NUMBER } from "@podwire/cni/networks";
+import { FIRST_NUMBER, LAST_NUMBER } from "@podwire/shared/contracts/network-marks";
 import { type Address, Prefix } from "@podwire/shared/ip";
 import type { Block } from "./block.ts";
 import { MAX_PREFIX, type Network, type NetworkSpec, routesOf, subnetsOf } from "./network.ts";
 import { numberOfPool, poolName } from "./network-number.ts";
-import type { Entry } from "./network-report.ts";
-import type { Node } from "./node.ts";
 import type { Pool } from "./pool.ts";
 
 const DEFAULT_BLOCK_SIZE = 27;
@@ -21,6 +19,9 @@ export function signatureOf(name: string, spec: NetworkSpec): string {
 
 export const networkNamedBy = ({ configured }: Pool): string | undefined => configured?.split(" ")[1];
 
+/** The type that a Network's pool was made for. */
+export const networkTypeOf = ({ configured }: Pool): string | undefined => configured?.split(" ")[2];
+
 /** Two leaders can each make one. The first to be accepted serves, and the other overlaps it. */
 export function poolOfNetwork({ name, spec }: Network, pools: Pool[]): (Pool & { number: number }) | undefined {
   const signature = spec && signatureOf(name, spec);
@@ -33,15 +34,19 @@ export function poolOfNetwork({ name, spec }: Network, pools: Pool[]): (Pool & {
     .sort((a, b) => b.status.cidrs.length - a.status.cidrs.length || a.number - b.number)[0];
 }
 
-export const PENDING = "its pool has yet to be accepted by the controller";
+const refusalOf = (pool: Pool | undefined): string | undefined =>
+  pool?.status.conditions.find(({ status }) => status === "False")?.message;
+
+/** Whether the controller has neither accepted nor refused the pool yet. */
+export const isAwaitingAcceptance = (pool: Pool | undefined): boolean => !pool?.status.cidrs.length && !refusalOf(pool);
 
 /** Undefined once the pool's ranges are in force. */
 export function whyNotAccepted(pool: Pool | undefined): string | undefined {
-  const refusal = pool?.status.conditions.find(({ status }) => status === "False");
-  return pool?.status.cidrs.length ? undefined : (refusal?.message ?? PENDING);
+  if (isAwaitingAcceptance(pool)) return "its pool has yet to be accepted by the controller";
+  return pool?.status.cidrs.length ? undefined : refusalOf(pool);
 }
 
-/** The pool is open to a node only while the node takes part in the network, which `asMember` shows by a label. */
+/** No node has the selector's label, so only `selects` opens the pool: to the nodes that report being members. */
 export function poolSpecFor(spec: NetworkSpec, number: number): object {
   const { ipv4, ipv6, exclude, maxBlocksPerNode } = spec.pool;
   // By default there are at least four blocks, where the range has room for them.
@@ -63,18 +68,6 @@ export function poolSpecFor(spec: NetworkSpec, number: number): object {
     // A wire's ends are not leased as blocks are.
     state: spec.type === "wire" ? "Disabled" : "Active",
   };
-}
-
-/** The node as the code for pools and leases should see it: with these entries for its labels and its report. */
-export function asMember(node: Node, entries: Entry[]): Node {
-  const labels = entries.flatMap(({ number, member }) => (member ? [[poolName(number), "member"]] : []));
-  const report = node.report && {
-    ...node.report,
-    blocks: entries.flatMap(({ blocks }) => blocks),
-    want: entries.flatMap(({ want }) => want),
-    released: entries.flatMap(({ released }) => released),
-  };
-  return { ...node, labels: Object.fromEntries(labels), podCidrs: [], report };
 }
 
 /** The addresses of each end of a wire. */

@@ -1,7 +1,7 @@
 // What an agent says about Networks, in an annotation of its own Node. It lists each that has left a trace on the node.
 import { decodeJson } from "@podwire/cni";
-import { FIRST_NUMBER, LAST_NUMBER } from "@podwire/cni/networks";
 import { isPodLink } from "@podwire/shared/contracts/marks";
+import { FIRST_NUMBER, LAST_NUMBER } from "@podwire/shared/contracts/network-marks";
 import { addressText } from "@podwire/shared/contracts/schemas";
 import * as z from "zod/mini";
 import type { Node } from "./node.ts";
@@ -30,7 +30,7 @@ export const formatEntries = (networks: Entry[]): string | null =>
 const known = new WeakMap<Node, Entry[]>();
 
 /** A report that cannot be read counts as empty. The node's agent then writes it again. */
-export function entriesOf(node: Node): Entry[] {
+export function networkEntriesOf(node: Node): Entry[] {
   const text = node.networkReport;
   return text ? known.getOrInsertComputed(node, () => decodeJson(schema, text)?.networks ?? []) : [];
 }

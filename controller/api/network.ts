@@ -2,7 +2,7 @@ import { INTERFACE_NAME, NETWORK_NAME, NETWORK_TYPES } from "@podwire/cni/networ
 import { addressText, explain, prefixText } from "@podwire/shared/contracts/schemas";
 import type { Family, Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
-import type { StoredObject } from "../store/index.ts";
+import type { StoredObject } from "./object.ts";
 import { isName } from "./object.ts";
 import { selectorSchema } from "./selector.ts";
 
@@ -104,4 +104,17 @@ function findFlaw(spec: NetworkSpec): string | undefined {
     if (routes.slice(0, index).some((earlier) => earlier.to.equals(to))) return `${place} repeats ${to}`;
   }
   return undefined;
+}
+
+const statusSchema = z.object({
+  number: z.optional(z.int()),
+  attachments: z.int(),
+  conditions: z.array(z.object({ status: z.string(), message: z.string(), lastTransitionTime: z.string() })),
+});
+
+/** A Network with the status that the controller last gave it. */
+export type NetworkWithStatus = Network & { status?: z.output<typeof statusSchema> };
+
+export function readNetworkWithStatus(object: StoredObject): NetworkWithStatus {
+  return { ...readNetwork(object), status: statusSchema.safeParse(object.status).data };
 }

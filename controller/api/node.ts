@@ -3,13 +3,13 @@ import { plainAddress } from "@podwire/shared/contracts/schemas";
 import { Address, Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
-import { SETTINGS } from "../config/table.ts";
-import type { Patch, StoredObject } from "../store/index.ts";
-import { timestamp } from "../store/semantics.ts";
+import type { Patch, StoredObject } from "./object.ts";
+import { timestamp } from "./object.ts";
 import { parse } from "./parse.ts";
-import { isRoutable, type Mode } from "./peer.ts";
+import { isRoutable, MODES, type Mode } from "./peer.ts";
 import { parseReport, type Report } from "./report.ts";
 import type { Labels } from "./selector.ts";
+import { mtu, nodeAddresses, oneOf } from "./values.ts";
 
 const CONDITION = "NetworkUnavailable";
 
@@ -84,10 +84,10 @@ export function readNode(object: StoredObject): Node {
     published: annotations[ANNOTATION.podCidrs],
     report: annotation(ANNOTATION.report, parseReport),
     networkReport: annotations[ANNOTATION.networkReport],
-    nodeIp: annotation(ANNOTATION.nodeIp, SETTINGS.nodeIp.parse),
+    nodeIp: annotation(ANNOTATION.nodeIp, nodeAddresses),
     endpoint: annotation(ANNOTATION.endpoint, readEndpoint),
-    mtu: annotation(ANNOTATION.mtu, SETTINGS.mtu.parse),
-    mode: annotation(ANNOTATION.mode, SETTINGS.mode.parse),
+    mtu: annotation(ANNOTATION.mtu, mtu),
+    mode: annotation(ANNOTATION.mode, oneOf(...MODES)),
     condition: condition && {
       unavailable: condition.status !== "False",
       reason: condition.reason,

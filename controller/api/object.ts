@@ -1,5 +1,39 @@
+// What all stored objects have in common: their kind, name and metadata.
 import * as z from "zod/mini";
-import { type Kind, type Ref, type StoredObject, StoreError } from "../store/index.ts";
+
+/** A type of object in the cluster store, named as Kubernetes names it. */
+export interface Kind {
+  apiVersion: string;
+  kind: string;
+  plural: string;
+}
+
+/** An object as it is stored. Only its metadata is checked here; whoever reads the rest validates it. */
+export interface StoredObject {
+  metadata: {
+    name: string;
+    namespace?: string;
+    uid?: string;
+    resourceVersion?: string;
+    creationTimestamp?: string;
+    labels?: Record<string, string>;
+    annotations?: Record<string, string>;
+  };
+  [field: string]: unknown;
+}
+
+export interface Ref {
+  name: string;
+  namespace?: string;
+}
+
+/** A change to parts of an object that leaves the rest to its other writers. */
+export interface Patch {
+  /** Null removes an annotation. */
+  annotations?: Record<string, string | null>;
+  /** Merged field by field; null removes a field. A Node's conditions merge by type, and other lists are replaced. */
+  status?: Record<string, unknown>;
+}
 
 const optionalText = z.optional(z.string());
 const texts = z.optional(z.record(z.string(), z.string()));
@@ -32,24 +66,7 @@ export function isNameable({ name, namespace }: Ref): boolean {
 
 export const NAME_RULE = 'use lower-case letters, digits, "-" and ".", with a letter or digit at each end';
 
-/** For an object that is to be made. */
-export function refuseBadName(kind: Kind, ref: Ref): void {
-  if (isNameable(ref)) return;
-  throw new StoreError("refused", `${JSON.stringify(keyOf(ref))} cannot name a ${kind.kind}; ${NAME_RULE}`);
-}
-
-/** For an object that should exist, which none with a bad name does. */
-export function requireName(kind: Kind, ref: Ref): Ref {
-  if (isNameable(ref)) return ref;
-  throw missing(kind, ref);
-}
-
-export function missing(kind: Kind, ref: Ref): StoreError {
-  return new StoreError("missing", `there is no ${kind.kind} ${JSON.stringify(keyOf(ref))}`);
-}
-
-/** Kubernetes takes a write with no version as one with no condition. */
-export function requireVersion(kind: Kind, ref: Ref, resourceVersion: string | undefined): void {
-  if (!resourceVersion)
-    throw new StoreError("refused", `a write to ${kind.kind} ${keyOf(ref)} names no resourceVersion`);
+/** In whole seconds, as Kubernetes writes it. */
+export function timestamp(date: Date): string {
+  return date.toISOString().replace(/\.\d+Z$/, "Z");
 }

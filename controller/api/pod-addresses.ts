@@ -18,3 +18,25 @@ export function* withLeasedAddresses(pods: Iterable<Pod>, blockIndex: BlockIndex
     yield pod.addresses.every(counts) ? pod : { ...pod, addresses: pod.addresses.filter(counts) };
   }
 }
+
+/**
+ * The pod behind each address, by the address's text. A status can be stale, so two pods may list one address. A
+ * terminating pod then yields, and otherwise the address gets the rights of neither.
+ */
+export function ownersOf(pods: Iterable<Pod>): Map<string, Pod> {
+  const owners = new Map<string, Pod>();
+  const contested = new Set<string>();
+  for (const pod of pods) {
+    for (const key of pod.addresses) {
+      const other = owners.get(key);
+      if (!other || (other.terminating && !pod.terminating)) {
+        owners.set(key, pod);
+        contested.delete(key);
+      } else if (other.terminating === pod.terminating) {
+        contested.add(key);
+      }
+    }
+  }
+  for (const key of contested) owners.delete(key);
+  return owners;
+}

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
-import { ownersOf, readPod } from "./pod.ts";
+import { readPod } from "./pod.ts";
+import { ownersOf } from "./pod-addresses.ts";
 
 const read = (name: string, rest: object, metadata = {}) =>
   readPod({ metadata: { namespace: "x", name, uid: "1", ...metadata }, ...rest });

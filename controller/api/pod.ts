@@ -1,12 +1,72 @@
+// Pods. One schema reads them for the controller, the agent and the commands, and each keeps only what it needs.
+
 import { Address } from "@podwire/shared/ip";
 import * as z from "zod/mini";
-import type { StoredObject } from "../store/index.ts";
+import type { StoredObject } from "./object.ts";
 import { parse } from "./parse.ts";
-import { hasEnded, runtimeUid } from "./pod-old.ts";
-import { type NamedPort, protocolSchema } from "./ports.ts";
+import type { NamedPort } from "./ports.ts";
+import { protocolSchema } from "./ports.ts";
 import type { Labels } from "./selector.ts";
 
-/** All that policy needs of a pod. An agent may hold one for every pod in the cluster. */
+const text = z.nullish(z.string());
+const list = <T extends z.ZodMiniType>(item: T) => z.nullish(z.array(item));
+const port = z.object({ name: text, containerPort: z.int().check(z.gte(1), z.lte(65535)), protocol: protocolSchema });
+const containers = list(z.object({ restartPolicy: text, ports: list(port) }));
+const podSchema = z.object({
+  metadata: z.object({
+    deletionTimestamp: text,
+    ownerReferences: list(z.object({ kind: z.string(), name: z.string(), uid: z.optional(z.string()) })),
+  }),
+  spec: z.nullish(
+    z.object({ nodeName: text, hostNetwork: z.nullish(z.boolean()), containers, initContainers: containers }),
+  ),
+  status: z.nullish(
+    z.object({
+      phase: text,
+      podIP: text,
+      podIPs: list(z.object({ ip: z.string() })),
+      conditions: list(z.object({ type: z.string(), status: z.string() })),
+    }),
+  ),
+});
+
+/** All that podwire reads of a Pod. */
+export interface PodObject {
+  metadata: StoredObject["metadata"];
+  node?: string;
+  hostNetwork: boolean;
+  /** A pod that has ended still lists its addresses, which may be another's by now. */
+  hasEnded: boolean;
+  isReady: boolean;
+  terminating: boolean;
+  /** The StatefulSet that it names as its owner. Whoever makes a pod can name any. */
+  owner?: { name: string; uid?: string };
+  addresses: Address[];
+  ports: NamedPort[];
+}
+
+export function parsePod(object: StoredObject): PodObject {
+  const { metadata, spec, status } = parse(podSchema, object);
+  const sidecars = spec?.initContainers?.filter(({ restartPolicy }) => restartPolicy === "Always") ?? [];
+  const listed = status?.podIPs?.map(({ ip }) => ip) ?? [status?.podIP ?? ""];
+  return {
+    metadata: object.metadata,
+    node: spec?.nodeName ?? undefined,
+    hostNetwork: spec?.hostNetwork ?? false,
+    hasEnded: status?.phase === "Succeeded" || status?.phase === "Failed",
+    isReady: status?.conditions?.some(({ type, status }) => type === "Ready" && status === "True") ?? false,
+    terminating: Boolean(metadata.deletionTimestamp),
+    owner: metadata.ownerReferences?.find(({ kind }) => kind === "StatefulSet"),
+    addresses: listed.flatMap((ip) => Address.tryParse(ip.trim())?.withoutZone() ?? []),
+    ports: [...(spec?.containers ?? []), ...sidecars]
+      .flatMap(({ ports }) => ports ?? [])
+      .flatMap(({ name, protocol, containerPort }) => (name ? { name, protocol, port: containerPort } : [])),
+  };
+}
+
+export const isOnPodNetwork = ({ hostNetwork, hasEnded }: PodObject): boolean => !hostNetwork && !hasEnded;
+
+/** What an agent keeps of a pod. It may hold one for every pod in the cluster. */
 export interface Pod {
   namespace: string;
   name: string;
@@ -14,62 +74,31 @@ export interface Pod {
   uid?: string;
   node?: string;
   labels: Labels;
-  /** In their one canonical text, which is also how the compiler keys and writes them. */
+  /** In their one canonical text, which is also how the policy compiler keys and writes them. */
   addresses: string[];
   ports: NamedPort[];
   terminating: boolean;
 }
 
-const text = z.nullish(z.string());
-const port = z.object({ name: text, containerPort: z.int().check(z.gte(1), z.lte(65535)), protocol: protocolSchema });
-const containers = z.nullish(z.array(z.object({ restartPolicy: text, ports: z.nullish(z.array(port)) })));
-const podSchema = z.object({
-  metadata: z.object({ deletionTimestamp: text }),
-  spec: z.nullish(
-    z.object({ nodeName: text, hostNetwork: z.nullish(z.boolean()), containers, initContainers: containers }),
-  ),
-  status: z.nullish(z.object({ phase: text, podIP: text, podIPs: z.nullish(z.array(z.object({ ip: z.string() }))) })),
-});
-
 /** Undefined for a pod that is not on the pod network. */
 export function readPod(object: StoredObject): Pod | undefined {
-  const { namespace = "default", name, labels = {} } = object.metadata;
-  const { metadata, spec, status } = parse(podSchema, object);
-  if (spec?.hostNetwork || hasEnded(status?.phase)) return undefined;
-  const sidecars = spec?.initContainers?.filter(({ restartPolicy }) => restartPolicy === "Always") ?? [];
-  const listed = status?.podIPs?.map(({ ip }) => ip) ?? [status?.podIP ?? ""];
+  const pod = parsePod(object);
+  if (!isOnPodNetwork(pod)) return undefined;
+  const { metadata, node, addresses, ports, terminating } = pod;
+  const { namespace = "default", name, labels = {} } = metadata;
   return {
     namespace,
     name,
-    uid: runtimeUid(object.metadata),
-    node: spec?.nodeName ?? undefined,
+    uid: runtimeUid(metadata),
+    node,
     labels,
-    addresses: listed.flatMap((ip) => Address.tryParse(ip.trim())?.withoutZone().toString() ?? []),
-    ports: [...(spec?.containers ?? []), ...sidecars]
-      .flatMap(({ ports }) => ports ?? [])
-      .flatMap(({ name, protocol, containerPort }) => (name ? { name, protocol, port: containerPort } : [])),
-    terminating: Boolean(metadata.deletionTimestamp),
+    addresses: addresses.map(String),
+    ports,
+    terminating,
   };
 }
 
-/**
- * The pod behind each address, by the address's text. A status can be stale, so two pods may list one address. A
- * terminating pod then yields, and otherwise the address gets the rights of neither.
- */
-export function ownersOf(pods: Iterable<Pod>): Map<string, Pod> {
-  const owners = new Map<string, Pod>();
-  const contested = new Set<string>();
-  for (const pod of pods) {
-    for (const key of pod.addresses) {
-      const rival = owners.get(key);
-      if (!rival || (rival.terminating && !pod.terminating)) {
-        owners.set(key, pod);
-        contested.delete(key);
-      } else if (rival.terminating === pod.terminating) {
-        contested.add(key);
-      }
-    }
-  }
-  for (const key of contested) owners.delete(key);
-  return owners;
+/** The uid that the runtime and the plugin know. A static pod's is not that of its object. */
+export function runtimeUid({ uid, annotations }: StoredObject["metadata"]): string | undefined {
+  return annotations?.["kubernetes.io/config.mirror"] ?? uid;
 }

@@ -2,8 +2,8 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { explain, prefixText } from "@podwire/shared/contracts/schemas";
 import { bitsOf, type Family, type Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
-import type { StoredObject } from "../store/index.ts";
-import { type Labels, matches, NOTHING, selectorSchema, selectsAll } from "./selector.ts";
+import type { StoredObject } from "./object.ts";
+import { NOTHING, selectorSchema, selectsAll } from "./selector.ts";
 
 export const FAMILIES: Family[] = [4, 6];
 export const DEFAULT_BLOCK_SIZE: Record<Family, number> = { 4: 24, 6: 64 };
@@ -135,10 +135,10 @@ export function byAge(a: Pool, b: Pool): number {
 }
 
 /** Why a node cannot draw on a pool, in words that follow the pool's name. */
-export function whyClosed(pool: Pool, nodeLabels: Labels): string | undefined {
+export function whyClosed(pool: Pool, selectsNode: boolean): string | undefined {
   if (pool.status.cidrs.length === 0) return "has no accepted range";
   if (pool.spec.state === "Draining") return "is draining";
-  return matches(pool.spec.nodeSelector, nodeLabels) ? undefined : "does not select this node";
+  return selectsNode ? undefined : "does not select this node";
 }
 
 /** Of the pools that are open to a node, those in which it keeps addresses ready before any pod asks. */

@@ -26,7 +26,9 @@ export const reportSchema = z.object({
     }),
   ),
   /** What the agent finds wrong with its node, for `podwire status`. */
-  problems: z.optional(z.array(z.object({ reason: z.string(), message: z.string() })).check(z.maxLength(32))),
+  problems: z.optional(
+    z.array(z.object({ reason: z.string(), problem: z.string(), remedy: z.string() })).check(z.maxLength(32)),
+  ),
   /** The blocks that the node holds, with the addresses in use in each. A block that was lost is leased again. */
   blocks: z.array(z.object({ cidr: prefixText(), used: count })),
   /** How many blocks it should have in all, where that is more than it has. */

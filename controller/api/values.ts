@@ -1,8 +1,7 @@
-// Each parser takes the text of a setting and throws with the fix. Its caller names the setting and the source.
+// Parsers for what users write in settings and annotations. Each throws with the fix, and its caller names the source.
 import { resolve } from "node:path";
 import { Address, Prefix } from "@podwire/shared/ip";
 import { closestMatch } from "leven";
-import { etcdMembers, STORE_FORMS } from "../runtime/open-store.ts";
 import { isName, NAME_RULE } from "./object.ts";
 
 const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
@@ -32,6 +31,8 @@ export function integer(least: number, most: number): (text: string) => number {
     throw new Error(`${quoted(text)} is not a whole number from ${least} to ${most}`);
   };
 }
+
+export const mtu = integer(576, 65535);
 
 export function boolean(text: string): boolean {
   if (/^(true|yes|on|1)$/i.test(text)) return true;
@@ -63,13 +64,6 @@ export function directory(text: string): string {
 export function nodeName(text: string): string {
   if (isName(text.toLowerCase())) return text.toLowerCase();
   throw new Error(`${quoted(text)} cannot name a node; ${NAME_RULE}`);
-}
-
-export function store(text: string): string {
-  if (text.toLowerCase() === "kubernetes") return "kubernetes";
-  if (/^dir:./i.test(text)) return `dir:${directory(text.slice("dir:".length).trim())}`;
-  if (/^etcd:/i.test(text)) return `etcd:${etcdMembers(text.slice("etcd:".length))}`;
-  throw new Error(`${quoted(text)} is not a store; use ${STORE_FORMS}`);
 }
 
 export function httpsUrl(text: string): string {

@@ -1,3 +1,4 @@
+import { isUnexpected } from "@podwire/shared/system/errors";
 import { messageOf } from "@podwire/shared/system/text";
 import { CommanderError } from "commander";
 import { UsageError } from "../config/usage-error.ts";
@@ -18,6 +19,8 @@ function report(error: unknown): number {
   // Commander has had its say already.
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : MISUSED;
   process.stderr.write(errorLine(messageOf(error)));
+  const isAnticipated = error instanceof UsageError || error instanceof Unanswered;
+  if (!isAnticipated && isUnexpected(error)) console.error(error);
   if (error instanceof Unanswered) return UNANSWERED;
   return error instanceof UsageError ? MISUSED : FAILED;
 }

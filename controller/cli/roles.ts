@@ -1,7 +1,8 @@
-import { Command, Option } from "commander";
+import { Command } from "commander";
 import type { Sources } from "../config/index.ts";
-import { defaultOf, flagOf, type Role, settingsOf } from "../config/table.ts";
+import type { Role } from "../config/table.ts";
 import { stopSignal, untilStopped } from "../runtime/stop-signal.ts";
+import { withSettings } from "./cluster/command.ts";
 import { type OutputOptions, outputOption, printable, report } from "./output/index.ts";
 
 type Flags = Sources["flags"];
@@ -49,26 +50,4 @@ export function cleanupCommand(): Command {
 
 function roleCommand(role: Role, example: string): Command {
   return withSettings(new Command(role), role, example);
-}
-
-/** Gives a command the flags of a role's settings, and an example of its arguments. */
-export function withSettings(command: Command, role: Role, example: string): Command {
-  command.option("--config <file>", "a YAML or JSON file of settings");
-  for (const [key, setting] of settingsOf(role)) {
-    const fallback = defaultOf(setting, role);
-    const note = setting.required ? " (required)" : fallback ? ` (default: ${fallback})` : "";
-    const option = new Option(`${flagOf(key)} <${setting.value}>`, `${setting.help}${note}`);
-    // Commander would take --no-masquerade for the opposite of --masquerade.
-    option.negate = false;
-    if (setting.list) option.argParser((text, earlier?: string) => (earlier ? `${earlier},${text}` : text));
-    command.addOption(option);
-  }
-  return command.addHelpText(
-    "after",
-    `
-A setting such as --state-dir is also the variable PODWIRE_STATE_DIR and the config key stateDir.
-
-Example:
-  podwire ${command.name()} ${example}`,
-  );
 }

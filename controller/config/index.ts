@@ -1,3 +1,4 @@
+// Settings, from flags, variables and a file. table.ts lists them all. It imports api and store.
 import type { Family } from "@podwire/shared/ip";
 import { blockSizes } from "./block-size.ts";
 import { type Given, readConfigFile } from "./file.ts";

@@ -1,4 +1,6 @@
+import { MODES } from "../api/peer.ts";
 import * as values from "../api/values.ts";
+import { storeSpec } from "./store.ts";
 
 /** A client is a command that only talks to the store. */
 export type Role = "controller" | "agent" | "cleanup" | "client";
@@ -29,7 +31,7 @@ export const SETTINGS = {
     roles: STORE_USERS,
     value: "store",
     help: "where cluster state lives: kubernetes, dir:PATH or etcd:URL[,URL]",
-    parse: values.store,
+    parse: storeSpec,
     default: "kubernetes",
   },
   apiServer: {
@@ -97,10 +99,10 @@ export const SETTINGS = {
     roles: AGENT,
     value: "mode",
     help: "how to reach peers: direct, vxlan, or auto to choose for each",
-    parse: values.oneOf("auto", "direct", "vxlan"),
+    parse: values.oneOf(...MODES),
     default: "auto",
   },
-  mtu: { roles: AGENT, value: "bytes", help: "the pods' MTU (default: detected)", parse: values.integer(576, 65535) },
+  mtu: { roles: AGENT, value: "bytes", help: "the pods' MTU (default: detected)", parse: values.mtu },
   noMasquerade: {
     roles: AGENT,
     value: "cidrs",

@@ -1,82 +1,76 @@
-// The controller: while it leads, it follows the cluster, plans, and writes.
+// The controller: while it leads, it watches the cluster, plans, and writes. plan/ is a pure function from the cluster
+// to pools' and blocks' next state, sync/ reads the cluster and writes that, and networks/ adds the Networks.
+// It imports runtime, config, store and api.
+
 import { hostname } from "node:os";
-import { Registry } from "prom-client";
-import { withoutNetworks } from "../api/network-number.ts";
 import type { ControllerSettings } from "../config/index.ts";
 import { lead } from "../runtime/election.ts";
-import { createRecorder } from "../runtime/events.ts";
-import { createLog } from "../runtime/log.ts";
-import { openStore } from "../runtime/open-store.ts";
+import { openDaemon } from "../runtime/index.ts";
 import { ReconcileLoop } from "../runtime/reconcile-loop.ts";
 import { serve } from "../runtime/server.ts";
-import { pause } from "../store/waiting.ts";
-import { BEAT_MS, restAfterCounts } from "./beat.ts";
 import { DEFAULT_POOL, defaultPoolWrite } from "./default-pool.ts";
-import { ManagerInformers, UNSYNCED_MS } from "./informers.ts";
 import { controllerMetrics } from "./metrics.ts";
-import { networkController } from "./networks/run.ts";
-import { type Cluster, planOptions } from "./plan/cluster.ts";
-import { type Plan, plan } from "./plan/plan.ts";
-import { applyWrites, type Write, writesOf } from "./writes.ts";
+import { manageNetworks } from "./networks/index.ts";
+import type { Cluster, PlanOptions } from "./plan/cluster.ts";
+import { withoutNetworks } from "./plan/cluster.ts";
+import { plan } from "./plan/plan.ts";
+import { ManagerInformers } from "./sync/informers.ts";
+import type { Changes } from "./sync/reconciler.ts";
+import { reconcilerFor, UNSYNCED_MS } from "./sync/reconciler.ts";
+import { writesOf } from "./sync/writes.ts";
 
 export async function runController(settings: ControllerSettings, signal: AbortSignal): Promise<void> {
-  const log = createLog(settings.logLevel);
-  const store = await openStore(settings.store, settings);
-  const recorder = createRecorder(store, "podwire-controller", log);
-  const registry = new Registry();
+  const daemon = await openDaemon("podwire-controller", settings);
+  const { store, log, registry } = daemon;
+  const quarantineMs = settings.quarantine;
   const loop = new ReconcileLoop("controller_reconcile", registry, log);
+  // A loop of its own, so that no Network can hold up the default network's leases.
+  const networksLoop = new ReconcileLoop("controller_networks", registry, log);
   const showMetrics = controllerMetrics(registry);
-  const networks = networkController({ store, recorder, registry, log, quarantineMs: settings.quarantine });
   let leading: ManagerInformers | undefined;
-  let countsDueAt = 0;
 
-  async function pass(view: ManagerInformers, term: AbortSignal): Promise<number> {
-    const cluster = withoutNetworks(view.cluster);
-    if (!cluster) return UNSYNCED_MS;
+  function changesFor(cluster: Cluster, informers: ManagerInformers, options: PlanOptions): Changes {
     const send = defaultPoolWrite(cluster.pools, settings);
-    const first: Write[] = send
-      ? [{ action: "write the default pool", informer: view.pools, name: DEFAULT_POOL, send }]
+    const first = send
+      ? [{ action: "write the default pool", informer: informers.pools, name: DEFAULT_POOL, send }]
       : [];
     // With no pool yet, a plan would only mark every node as unserved.
-    if (cluster.pools.length === 0) return write(first, term);
-
-    const started = performance.now();
-    const next = plan(cluster, planOptions(settings.quarantine));
-    const planningMs = performance.now() - started;
+    if (cluster.pools.length === 0) return { warnings: [], writes: first };
+    const next = plan(cluster, options);
     showMetrics(next);
-    const warnings = [...next.warnings, ...view.strayWarnings];
-    for (const { about, reason, message } of warnings) recorder.warn(view.identify(about), reason, message);
-    const restMs = await write([...first, ...writesOf(withoutEarlyCounts(next, cluster), view)], term);
-    // A plan covers the whole cluster, so in a large one, changes are left to gather.
-    await pause(planningMs, term);
-    return restMs;
+    return {
+      warnings: [...next.warnings, ...informers.strayWarnings],
+      writes: [...first, ...writesOf(next, informers)],
+    };
   }
 
-  function withoutEarlyCounts(next: Plan, cluster: Cluster): Plan {
-    if (performance.now() < countsDueAt) return { ...next, pools: next.pools.filter(({ urgent }) => urgent) };
-    if (next.pools.length > 0) countsDueAt = performance.now() + restAfterCounts(cluster, next.pools.length);
-    return next;
-  }
-
-  async function write(writes: Write[], term: AbortSignal): Promise<number> {
-    const hadConflict = await applyWrites(store, writes, log, term);
-    return hadConflict ? 0 : Math.min(BEAT_MS, Math.max(settings.quarantine, 1000));
+  async function serveTerm(term: AbortSignal): Promise<void> {
+    const informers = new ManagerInformers(store, log, () => {
+      loop.wake();
+      networksLoop.wake();
+    });
+    const reconcile = reconcilerFor(daemon, informers, { quarantineMs, pauseFactor: 1 }, term);
+    async function reconcileDefaultNetwork(): Promise<number> {
+      const whole = informers.cluster;
+      if (!whole) return UNSYNCED_MS;
+      const cluster = withoutNetworks(whole);
+      return reconcile(cluster, (options) => changesFor(cluster, informers, options));
+    }
+    leading = informers;
+    await Promise.all([
+      informers.run(term),
+      loop.run(reconcileDefaultNetwork, term),
+      manageNetworks({ ...daemon, informers, loop: networksLoop, quarantineMs }, term),
+    ]);
+    leading = undefined;
+    showMetrics(undefined);
   }
 
   const server =
     settings.listen &&
     (await serve(settings.listen, { healthy: () => loop.stuck, ready: () => leading?.problem, registry }));
   try {
-    await lead(store, `${hostname()}/${process.pid}`, log, signal, async (term) => {
-      const view = new ManagerInformers(store, log, () => {
-        loop.wake();
-        networks.wake();
-      });
-      leading = view;
-      await Promise.all([view.run(term), loop.run(() => pass(view, term), term), networks.run(view, term)]);
-      leading = undefined;
-      showMetrics(undefined);
-    });
+    await lead(store, `${hostname()}/${process.pid}`, log, signal, serveTerm);
   } finally {
     server?.close();
     store.close();

@@ -1,10 +1,11 @@
 import { hash, randomBytes } from "node:crypto";
 import { messageOf } from "@podwire/shared/system/text";
+import { EVENTS } from "../api/index.ts";
+import type { StoredObject } from "../api/object.ts";
 import { keyOf } from "../api/object.ts";
-import type { Kind, Store, StoredObject } from "../store/index.ts";
+import type { Subject } from "../api/warning.ts";
+import type { Store } from "../store/index.ts";
 import type { Logger } from "./log.ts";
-
-export const EVENTS: Kind = { apiVersion: "v1", kind: "Event", plural: "events" };
 
 const REPEAT_MS = 30 * 60_000;
 /** How soon a warning may be repeated if its Event was not written. */
@@ -14,14 +15,6 @@ const MAX_QUEUED = 200;
 const BURST = 25;
 const GAP_MS = 1000;
 const MAX_MESSAGE = 1024;
-
-export interface Subject {
-  apiVersion: string;
-  kind: string;
-  name: string;
-  namespace?: string;
-  uid?: string;
-}
 
 export interface Recorder {
   /** Logs a warning and records it as an Event. It is safe to call on every pass: repeats are held back. */

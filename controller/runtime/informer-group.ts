@@ -1,4 +1,5 @@
-import type { Kind, Store, StoredObject } from "../store/index.ts";
+import type { Kind, StoredObject } from "../api/object.ts";
+import type { Store } from "../store/index.ts";
 import { Informer, type InformerOptions } from "./informer.ts";
 import type { Logger } from "./log.ts";
 
@@ -7,9 +8,9 @@ export class InformerGroup {
   readonly #all: Pick<Informer<unknown>, "run" | "synced" | "problem">[] = [];
   readonly #store: Store;
   readonly #log: Logger;
-  readonly #onChange: () => void;
+  readonly #onChange: (() => void) | undefined;
 
-  constructor(store: Store, log: Logger, onChange: () => void) {
+  constructor(store: Store, log: Logger, onChange?: () => void) {
     this.#store = store;
     this.#log = log;
     this.#onChange = onChange;

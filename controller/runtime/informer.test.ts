@@ -93,11 +93,11 @@ test("a wait ends at once if the version differs already, and at its timeout if 
 
 test("damage takes away nothing that was known, even where the store gives only the object's name", () => {
   const { log, messages } = capturedLog();
-  const follow = vi.fn(() => new Promise(() => {}));
+  const listAndWatch = vi.fn(() => new Promise(() => {}));
   const read = ({ spec }) => spec ?? "empty";
-  const informer = new Informer({ follow }, NODES, { read, onChange() {}, log });
+  const informer = new Informer({ listAndWatch }, NODES, { read, onChange() {}, log });
   informer.run(testScope().signal());
-  const [, , handler] = follow.mock.calls[0];
+  const [, , handler] = listAndWatch.mock.calls[0];
   handler.put({ metadata: { name: "a", resourceVersion: "1" }, spec: "whole" });
   handler.put({ metadata: { name: "a", resourceVersion: "2" }, damaged: "a is damaged" });
   expect([informer.get("a"), informer.versionOf("a"), messages]).toEqual(["whole", "2", ["a is damaged"]]);
@@ -106,10 +106,14 @@ test("damage takes away nothing that was known, even where the store gives only 
 });
 
 test("nothing is held of an object that is not wanted, whether it was listed or watched", () => {
-  const follow = vi.fn(() => new Promise(() => {}));
-  const informer = new Informer({ follow }, NODES, { read: ({ spec }) => spec, onChange() {}, log: capturedLog().log });
+  const listAndWatch = vi.fn(() => new Promise(() => {}));
+  const informer = new Informer({ listAndWatch }, NODES, {
+    read: ({ spec }) => spec,
+    onChange() {},
+    log: capturedLog().log,
+  });
   informer.run(testScope().signal());
-  const [, , handler] = follow.mock.calls[0];
+  const [, , handler] = listAndWatch.mock.calls[0];
   const put = (name, spec) => handler.put({ metadata: { name, resourceVersion: "1" }, spec });
   handler.begin();
   put("listed");

@@ -1,15 +1,9 @@
 import { messageOf } from "@podwire/shared/system/text";
-import { keyOf } from "../api/object.ts";
-import {
-  type Fields,
-  type Kind,
-  type Store,
-  type StoredObject,
-  StoreError,
-  type WatchHandler,
-} from "../store/index.ts";
+import { type Kind, keyOf, type StoredObject } from "../api/object.ts";
+import { type Fields, type Store, StoreError, type WatchHandler } from "../store/index.ts";
 import { backoff, pause } from "../store/waiting.ts";
 import type { Logger } from "./log.ts";
+import { detailsOf } from "./log.ts";
 
 const MAX_PAUSE_MS = 15_000;
 
@@ -18,7 +12,7 @@ export interface InformerOptions<T> {
   /** What to keep of an object. Undefined keeps nothing; a throw is logged, and keeps its version alone. */
   read: (object: StoredObject) => T | undefined;
   /** Called after the first listing, and then whenever a kept value has changed. */
-  onChange: () => void;
+  onChange?: () => void;
   log: Logger;
   /** Takes a kind that does not exist as empty. */
   optional?: boolean;
@@ -37,11 +31,14 @@ export class Informer<T> {
   synced = false;
   /** Why it is not following the store now. */
   problem: string | undefined;
+  /** Whether its last try failed, as opposed to a first listing that is still under way. */
+  isFailing = false;
 
   readonly #store: Store;
   readonly #kind: Kind;
   readonly #options: InformerOptions<T>;
   readonly #waiters = new Map<string, Set<() => void>>();
+  readonly #listeners = new Set<() => void>();
   #entries = new Map<string, Entry<T>>();
   #announcing = false;
 
@@ -49,6 +46,7 @@ export class Informer<T> {
     this.#store = store;
     this.#kind = kind;
     this.#options = options;
+    if (options.onChange) this.#listeners.add(options.onChange);
     this.problem = `${kind.plural} have not been listed yet`;
   }
 
@@ -64,13 +62,20 @@ export class Informer<T> {
           this.#swap(new Map());
         } else {
           const problem = `cannot follow ${this.#kind.plural}: ${messageOf(error)}`;
-          if (problem !== this.problem) log.warn(`${problem}; trying again`);
+          if (problem !== this.problem) log.warn(detailsOf(error), `${problem}; trying again`);
           this.problem = problem;
+          this.isFailing = true;
         }
       }
       if (performance.now() - started > 4 * MAX_PAUSE_MS) failures = 0;
       await pause(backoff(failures, MAX_PAUSE_MS), signal);
     }
+  }
+
+  /** Adds a listener, so that one watch serves several readers. Gives the function that removes it. */
+  subscribe(onChange: () => void): () => void {
+    this.#listeners.add(onChange);
+    return () => this.#listeners.delete(onChange);
   }
 
   get(key: string): T | undefined {
@@ -157,6 +162,7 @@ export class Informer<T> {
     this.#entries = entries;
     this.synced = true;
     this.problem = undefined;
+    this.isFailing = false;
     for (const key of this.#waiters.keys()) this.#wake(key);
   }
 
@@ -170,7 +176,7 @@ export class Informer<T> {
     this.#announcing = true;
     queueMicrotask(() => {
       this.#announcing = false;
-      this.#options.onChange();
+      for (const listener of this.#listeners) listener();
     });
   }
 }

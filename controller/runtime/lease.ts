@@ -1,5 +1,6 @@
 import * as z from "zod/mini";
-import { type Kind, type Store, StoreError } from "../store/index.ts";
+import type { Kind } from "../api/object.ts";
+import { type Store, StoreError } from "../store/index.ts";
 
 export const LEASES: Kind = { apiVersion: "coordination.k8s.io/v1", kind: "Lease", plural: "leases" };
 export const LEASE_NAME = "podwire-controller";

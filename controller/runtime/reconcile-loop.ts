@@ -3,6 +3,7 @@ import { messageOf } from "@podwire/shared/system/text";
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import { backoff, pause } from "../store/waiting.ts";
 import type { Logger } from "./log.ts";
+import { detailsOf } from "./log.ts";
 
 const MAX_RETRY_MS = 5000;
 /** How long a change waits, at most, while some other work keeps failing. */
@@ -57,7 +58,7 @@ export class ReconcileLoop {
         this.#succeeded.setToCurrentTime();
         failures = 0;
       } catch (error) {
-        if (messageOf(error) !== this.failure) this.#log.error(`${messageOf(error)}; trying again`);
+        if (messageOf(error) !== this.failure) this.#log.error(detailsOf(error), `${messageOf(error)}; trying again`);
         this.failure = messageOf(error);
         this.#failures.inc();
         restMs = backoff(failures++, MAX_RETRY_MS);

@@ -1,28 +1,5 @@
-/** A type of object in the cluster store, named as Kubernetes names it. */
-export interface Kind {
-  apiVersion: string;
-  kind: string;
-  plural: string;
-}
-
-/** An object as it is stored. Only its metadata is checked here; whoever reads the rest validates it. */
-export interface StoredObject {
-  metadata: {
-    name: string;
-    namespace?: string;
-    uid?: string;
-    resourceVersion?: string;
-    creationTimestamp?: string;
-    labels?: Record<string, string>;
-    annotations?: Record<string, string>;
-  };
-  [field: string]: unknown;
-}
-
-export interface Ref {
-  name: string;
-  namespace?: string;
-}
+// The cluster store: one interface, and a folder for each backend. It imports api and shared.
+import type { Kind, Patch, Ref, StoredObject } from "../api/object.ts";
 
 /** Narrows `listAndWatch` to objects whose fields equal these, such as `{ "metadata.name": "a" }`. */
 export type Fields = Record<string, string>;
@@ -33,14 +10,6 @@ export interface WatchHandler {
   put(object: StoredObject): void;
   remove(object: StoredObject): void;
   synced(): void;
-}
-
-/** A change to parts of an object that leaves the rest to its other writers. */
-export interface Patch {
-  /** Null removes an annotation. */
-  annotations?: Record<string, string | null>;
-  /** Merged field by field; null removes a field. A Node's conditions merge by type, and other lists are replaced. */
-  status?: Record<string, unknown>;
 }
 
 export type Failure =

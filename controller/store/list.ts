@@ -1,5 +1,6 @@
+import type { Kind, StoredObject } from "../api/object.ts";
 import { keyOf } from "../api/object.ts";
-import type { Kind, Store, StoredObject } from "./index.ts";
+import type { Store } from "./index.ts";
 
 /** One listing, in the order of the names. */
 export async function listAll(store: Store, kind: Kind): Promise<StoredObject[]> {

@@ -1,7 +1,9 @@
 // What the API server does to objects, for the backends that only keep them.
+
 import { randomUUID } from "node:crypto";
-import { keyOf, missing, storedObject } from "../api/object.ts";
-import { type Fields, type Kind, type Patch, type Ref, type StoredObject, StoreError } from "./index.ts";
+import { type Kind, keyOf, type Patch, type Ref, type StoredObject, storedObject, timestamp } from "../api/object.ts";
+import { type Fields, StoreError } from "./index.ts";
+import { missing } from "./names.ts";
 
 export const MAX_OBJECT = 2 ** 20;
 export const DEEPEST_OBJECT = 64;
@@ -46,11 +48,6 @@ export function hasFields(object: StoredObject, fields: Fields): boolean {
 export function isDeeperThan(levels: number, value: unknown): boolean {
   if (typeof value !== "object" || value === null) return false;
   return levels === 0 || Object.values(value).some((part) => isDeeperThan(levels - 1, part));
-}
-
-/** In whole seconds, as Kubernetes writes it. */
-export function timestamp(date: Date): string {
-  return date.toISOString().replace(/\.\d+Z$/, "Z");
 }
 
 /** `PLURAL[.GROUP]`. */

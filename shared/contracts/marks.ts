@@ -4,7 +4,23 @@ import { digest } from "./digest.ts";
 /** On routes and routing rules: `ip route show proto 112`. */
 export const ROUTE_PROTOCOL = 112;
 export const LINK_PREFIX = "pw";
+/** Of the family inet. A feature's own table has this name, a hyphen and one word. */
+export const NFTABLES_TABLE = "podwire";
 export const TUNNEL_LINK = "pw-vxlan";
+/** "pw" in ASCII. */
+export const VNI = 0x7077;
+
+/** Pods' packets for a peer's own address carry this mark, which sends them to NODE_TABLE. */
+export const NODE_MARK = 0x1000;
+export const NODE_TABLE = 112;
+/** Unless another program has a rule before it. */
+export const NODE_RULE_PRIORITY = 30_000;
+/** A probe starts as a VXLAN packet of this VNI does, so whatever passes the tunnel passes it, and no tunnel takes it. */
+export const PROBE_VNI = 0x70_7770;
+/** Of a probe between pods' addresses. Not the tunnel's, which a network may pass from any address. Nothing listens. */
+export const DIRECT_PROBE_PORT = 28_791;
+/** The nflog group through which probes reach the agent, ahead of any input chain. */
+export const PROBE_GROUP = 28_791;
 /** The link group of a pod's host veth. The agent's rules know a pod by it from its first packet. A multiple of 4. */
 export const POD_GROUP = 112;
 /** The groups up to this one are also pods': those that a NetworkPolicy may select. See `podGroup`. */
@@ -28,3 +44,6 @@ export const isPodLink = (name: string): boolean => POD_LINK.test(name);
 export const shaperLinkName = (podLink: string): string => `${podLink}b`;
 
 export const isShaperLink = (name: string): boolean => name.endsWith("b") && isPodLink(name.slice(0, -1));
+
+/** The agent's own devices, such as tunnels and bridges. */
+export const isDeviceLink = (name: string): boolean => name.startsWith(`${LINK_PREFIX}-`);

@@ -32,7 +32,7 @@ export function* parseList<T>(text: string, parse: (entry: string) => T): Genera
     try {
       // Most lines are one clean entry.
       if (/^[\w.:/-]+$/.test(line)) yield parse(line);
-      else if (line !== "") for (const entry of entriesOf(line)) yield parse(entry);
+      else if (line !== "") for (const entry of networkEntriesOf(line)) yield parse(entry);
     } catch (error) {
       throw error instanceof AddressError
         ? new AddressError(`line ${number}: ${error.message}`, { cause: error })
@@ -41,7 +41,7 @@ export function* parseList<T>(text: string, parse: (entry: string) => T): Genera
   }
 }
 
-function* entriesOf(line: string): Generator<string, undefined> {
+function* networkEntriesOf(line: string): Generator<string, undefined> {
   const comment = line.indexOf("#");
   let entry = "";
   for (const [word] of (comment < 0 ? line : line.slice(0, comment)).matchAll(/[^\s,;"']+|[,;]+/g)) {

@@ -15,12 +15,12 @@ export class LockTimeout extends Error {}
  * Runs `action` under an exclusive flock on `path`, a file or directory that exists. The kernel drops the lock with
  * its holder, so a crash leaves none behind. It polls, so that a daemon keeps serving and a frozen holder is named.
  */
-export async function withLock<T>(path: string, action: () => T): Promise<T> {
+export async function withLock<T>(path: string, action: () => T, timeoutMs = TIMEOUT_MS): Promise<T> {
   const fd = openSync(path, "r");
   try {
     for (let waited = 0; !tryLock(fd); ) {
-      if (waited > TIMEOUT_MS) {
-        throw new LockTimeout(`${path} has been locked for ${TIMEOUT_MS / 1000} s; find its holder with lslocks`);
+      if (waited > timeoutMs) {
+        throw new LockTimeout(`${path} has been locked for ${timeoutMs / 1000} s; find its holder with lslocks`);
       }
       const pause = Math.min(1 + Math.floor(waited * PAUSE_SHARE), MAX_PAUSE_MS);
       await new Promise((resolve) => setTimeout(resolve, pause));

@@ -1,7 +1,8 @@
 // What every backend of the store port must do, with the informer and the election on top of it.
 import { randomUUID } from "node:crypto";
 import { describe, expect, test } from "vitest";
-import type { Fields, Kind, Store } from "../../controller/store/index.ts";
+import type { Kind } from "../../controller/api/object.ts";
+import type { Fields, Store } from "../../controller/store/index.ts";
 import { eventually, testScope } from "../support/index.ts";
 
 export const NODES: Kind = { apiVersion: "v1", kind: "Node", plural: "nodes" };

@@ -1,6 +1,6 @@
 import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, STATEFUL_SETS } from "../../controller/api/index.ts";
 import { plan } from "../../controller/manager/plan/plan.ts";
-import { writesOf } from "../../controller/manager/writes.ts";
+import { writesOf } from "../../controller/manager/sync/writes.ts";
 import { StoreError } from "../../controller/store/index.ts";
 import { View } from "./store.ts";
 import { QUARANTINE_MS, type World } from "./world.ts";

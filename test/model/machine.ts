@@ -5,6 +5,7 @@ import type { Wish } from "../../cni/protocol/runtime-config.ts";
 import { usageOf } from "../../cni/store/entries.ts";
 import { LeakCollector } from "../../controller/agent/ipam/collector.ts";
 import { decideLeases } from "../../controller/agent/ipam/decide.ts";
+import { inDefaultNetwork } from "../../controller/agent/ipam/input.ts";
 import { findConflicts, leasedBlocksOf } from "../../controller/agent/ipam/leased-blocks.ts";
 import { EMPTY_LEDGER } from "../../controller/agent/ipam/ledger.ts";
 import { BlockIndex } from "../../controller/api/block-index.ts";
@@ -67,7 +68,7 @@ export class Machine {
     const witness = { isDead: (key) => !this.sandboxes.some((sandbox) => sandbox.key === key) };
     for (const key of this.#collector.findLeaks({ witness }, { entries }, now)) this.#free(key);
     const input = {
-      node,
+      holder: inDefaultNetwork(node),
       pools: view.of(POOLS).values(),
       blockIndex: new BlockIndex(view.of(BLOCKS).values()),
       namespaces: view.of(NAMESPACES).values(),

@@ -1,20 +1,23 @@
 // The model's cluster state. It keeps every version, so that each reader can lag by as much as it likes.
 
-import { readClaimant, readStatefulSet } from "../../controller/api/address-claim.ts";
+import { addressClaimOf, readStatefulSet } from "../../controller/api/address-claim.ts";
 import { readBlock } from "../../controller/api/block.ts";
 import { readNamespace } from "../../controller/api/namespace.ts";
 import { readNode } from "../../controller/api/node.ts";
+import type { Kind, Patch, Ref, StoredObject } from "../../controller/api/object.ts";
 import { keyOf } from "../../controller/api/object.ts";
+import { parsePod } from "../../controller/api/pod.ts";
 import { readPool } from "../../controller/api/pool.ts";
-import type { Kind, Patch, Ref, StoredObject } from "../../controller/store/index.ts";
 import { patched } from "../../controller/store/semantics.ts";
+
+const readClaim = (object) => addressClaimOf(parsePod(object));
 
 const READERS = {
   addresspools: readPool,
   addressblocks: readBlock,
   nodes: readNode,
   namespaces: readNamespace,
-  pods: readClaimant,
+  pods: readClaim,
   statefulsets: readStatefulSet,
 };
 const PLURALS = Object.keys(READERS);

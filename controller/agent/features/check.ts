@@ -1,17 +1,18 @@
-import type { Desired } from "../../cli/doctor/node-state.ts";
-import type { AgentSettings } from "../../config/index.ts";
+// What `podwire doctor` gives a check, and takes from it.
 
-export interface Fault {
-  problem: string;
-  remedy: string;
-}
+import { inet, tableState } from "@podwire/shared/netlink/nftables";
+import type { Kind } from "../../api/object.ts";
+import type { Fault } from "../../api/warning.ts";
+import type { AgentSettings } from "../../config/index.ts";
+import { netfilter } from "../kernel/nftables/ruleset.ts";
+import type { NodeState } from "./index.ts";
 
 export interface CheckContext {
   settings: AgentSettings;
-  /** What the agent should make of this node. Rejects where that cannot be worked out. */
-  desired(): Promise<Desired>;
-  /** The same, from a new look at the cluster and the node. */
-  desiredNow(): Promise<Desired>;
+  /** What the agent should know of this node. Rejects where that cannot be worked out. */
+  state(): Promise<NodeState>;
+  /** Whether the cluster has an object of this kind. */
+  hasAny(kind: Kind): Promise<boolean>;
   /** The only peer to probe, if not all. */
   peer: string | undefined;
   /** Tells of something that a check has left out. */
@@ -19,7 +20,19 @@ export interface CheckContext {
 }
 
 /** A check that throws counts as not run. */
-export type Check = (patient: CheckContext) => Fault[] | Promise<Fault[]>;
+export type Check = (context: CheckContext) => Fault[] | Promise<Fault[]>;
+
+export interface Difference {
+  /** Such as "missing". */
+  state: string;
+  object: string;
+}
+
+/** For a table whose content depends on every pod of the cluster, so that only its presence can be checked. */
+export function unlessTableIsActive(name: string, purpose: string): Difference[] {
+  const state = tableState(netfilter(), inet(name));
+  return state === "active" ? [] : [{ state, object: `table inet ${name} (which ${purpose})` }];
+}
 
 const MAX_NAMED = 5;
 

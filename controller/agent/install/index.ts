@@ -1,9 +1,9 @@
-// Watches the CNI config directory, which others write too.
+// What the container runtime needs on the node: the plugin's executable, and a conflist that others may add to. This
+// file watches the config directory.
 import { messageOf } from "@podwire/shared/system/text";
 import type { AgentSettings } from "../../config/index.ts";
 import type { Logger } from "../../runtime/log.ts";
 import { pause } from "../../store/waiting.ts";
-import type { Warn } from "../recorder.ts";
 import { conflictingConfigs, conflistProblems } from "./config-problems.ts";
 import { otherConfigs, readConflist } from "./conflist.ts";
 
@@ -11,7 +11,7 @@ const RESYNC_MS = 3000;
 
 interface Services {
   settings: Pick<AgentSettings, "cniConfDir" | "cniBinDir">;
-  warn: Warn;
+  warn(reason: string, message: string): void;
   log: Logger;
   /** Called when the conflist may need writing. */
   wake(): void;

@@ -1,4 +1,5 @@
-import { AddressStore, type Details, type Transaction, vethWitness } from "@podwire/cni";
+import type { Allocation } from "@podwire/cni";
+import { AddressStore, type Details, readHoldings, type Transaction, vethWitness } from "@podwire/cni";
 import { Address } from "@podwire/shared/ip";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 
@@ -17,12 +18,19 @@ export function openAddressStore(stateDir: string, netlink: Netlink, warn: (mess
   return new AddressStore({ name: NETWORK, stateDir }, vethWitness(netlink, NETWORK, warn));
 }
 
+export function attachmentOf({ key, addresses, details }: Allocation): Attachment {
+  return { key, addresses: addresses.flatMap((text) => Address.tryParse(text) ?? []), details };
+}
+
 export function listAttachments(transaction: Transaction): Attachment[] {
-  return [...transaction.entries.allocations].map(([key, addresses]) => ({
-    key,
-    addresses: addresses.flatMap((text) => Address.tryParse(text) ?? []),
-    details: transaction.detailsOf(key) ?? {},
-  }));
+  return Array.from(transaction.entries.allocations, ([key, addresses]) =>
+    attachmentOf({ key, addresses, details: transaction.detailsOf(key) ?? {} }),
+  );
+}
+
+/** The default network's, read with no lock, for commands. */
+export function attachmentsIn(stateDir: string): Attachment[] {
+  return (readHoldings(stateDir, false)?.all ?? []).filter(({ network }) => network === NETWORK).map(attachmentOf);
 }
 
 export function describeAttachment({ key, addresses, details: { pod } }: Attachment): string {

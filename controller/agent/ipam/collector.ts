@@ -5,7 +5,12 @@ export const SUSPICION_MS = 5000;
 
 /** Finds the allocations that no DEL will free. The evidence is that their veth is gone, seen under the store's lock. */
 export class LeakCollector {
+  readonly #graceMs: number;
   #suspectedAt = new Map<string, number>();
+
+  constructor(graceMs = SUSPICION_MS) {
+    this.#graceMs = graceMs;
+  }
 
   get hasSuspects(): boolean {
     return this.#suspectedAt.size > 0;
@@ -16,7 +21,7 @@ export class LeakCollector {
       witness.isDead(key, () => transaction.detailsOf(key)),
     );
     const since = (key: string): number => this.#suspectedAt.get(key) ?? now;
-    const leaks = dead.filter((key) => now - since(key) >= SUSPICION_MS);
+    const leaks = dead.filter((key) => now - since(key) >= this.#graceMs);
     this.#suspectedAt = new Map(dead.filter((key) => !leaks.includes(key)).map((key) => [key, since(key)]));
     return leaks;
   }

@@ -1,24 +1,24 @@
 import type { Leases } from "@podwire/shared/contracts/leases";
+import type { LeaseReport } from "../../api/membership.ts";
 import { byPriority, whyClosed } from "../../api/pool.ts";
-import type { Report } from "../../api/report.ts";
 import { capacityIn, findSurplus, inDemand, type PoolCapacity, wantsOf } from "./demand.ts";
 import type { IpamInput } from "./input.ts";
 import { isOpen, type LeasedBlock, leasedBlocksOf } from "./leased-blocks.ts";
 import type { Ledger } from "./ledger.ts";
 import { offer } from "./offer.ts";
 
-/** `commitLeases` carries it out. */
+/** `NodeIpam.commit` carries it out. */
 export interface Decision {
   ledger: Ledger;
   leases: Leases;
-  report: Pick<Report, "blocks" | "want" | "released">;
+  report: LeaseReport;
   holdings: LeasedBlock[];
 }
 
 /** Which of the node's blocks pods may use, which it gives back, and how many more it wants. */
 export function decideLeases(input: IpamInput): Decision {
   const { holdings: all, released: releasedBefore, lost } = leasedBlocksOf(input);
-  const pools = input.pools.filter((pool) => !whyClosed(pool, input.node.labels)).sort(byPriority);
+  const pools = input.pools.filter((pool) => !whyClosed(pool, input.holder.isSelectedBy(pool))).sort(byPriority);
   const stocksOf = (holdings: LeasedBlock[]): PoolCapacity[] =>
     pools.map((pool) => capacityIn(pool, holdings.filter(isOpen), input));
 

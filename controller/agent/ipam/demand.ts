@@ -2,9 +2,9 @@
 import { MARKER_MS } from "@podwire/cni";
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { Address, type Family, Prefix } from "@podwire/shared/ip";
+import { gatewaysOf } from "../../api/block.ts";
 import { blockSizeOf, blocksCounted, familiesOf, familyKey, homePools, type Pool } from "../../api/pool.ts";
 import type { Report } from "../../api/report.ts";
-import { gatewaysOf } from "../transport/local-node.ts";
 import type { IpamInput } from "./input.ts";
 import type { LeasedBlock } from "./leased-blocks.ts";
 
@@ -28,7 +28,7 @@ export interface PoolCapacity {
   waiting: number;
 }
 
-export function capacityIn(pool: Pool, open: LeasedBlock[], { node, entries, now }: IpamInput): PoolCapacity {
+export function capacityIn(pool: Pool, open: LeasedBlock[], { holder, entries, now }: IpamInput): PoolCapacity {
   const waiting = entries.waiting.filter(
     (entry) => entry.pool === pool.name && entry.at > now - MARKER_MS.abandoned,
   ).length;
@@ -38,7 +38,7 @@ export function capacityIn(pool: Pool, open: LeasedBlock[], { node, entries, now
     );
     const perBlock = Number(capacityOf(Prefix.of(Address.fromBigInt(family, 0n), blockSizeOf(pool, family))));
     const free = holdings.reduce((sum, holding) => sum + holding.free, 0);
-    const counted = holdings.reduce((sum, { block }) => sum + blocksCounted(block, pool, node), 0);
+    const counted = holdings.reduce((sum, { block }) => sum + blocksCounted(block, pool, holder), 0);
     const room = pool.spec.maxBlocksPerNode - counted;
     const canGrow =
       pool.spec.state === "Active" && room > 0 && (pool.status[familyKey(family)]?.blocks.free ?? "0") !== "0";
@@ -72,9 +72,9 @@ export function wantsOf(demanded: PoolCapacity[]): Report["want"] {
 
 /** Blocks that have been empty for the grace period, and that the node can do without. Later ones go first. */
 export function findSurplus(all: PoolCapacity[], demanded: PoolCapacity[], input: IpamInput): LeasedBlock[] {
-  const { node, blockIndex, settings, now } = input;
+  const { holder, blockIndex, settings, now } = input;
   // kube-proxy masquerades to the tunnel's addresses, so live connections use them even when their blocks are empty.
-  const gateways = gatewaysOf(blockIndex.routedTo(node.name));
+  const gateways = gatewaysOf(blockIndex.routedTo(holder.name));
   const surplus: LeasedBlock[] = [];
   const everyStock = all.flatMap(({ stocks }) => stocks);
   const remaining = (family: Family): number =>
@@ -86,7 +86,7 @@ export function findSurplus(all: PoolCapacity[], demanded: PoolCapacity[], input
       let spare = demanded.includes(poolStock) ? spareAtFirst : Infinity;
       for (const holding of holdings.toReversed()) {
         const { block, free, emptySince = Infinity } = holding;
-        const fixed = block.pinned || node.podCidrs.some((cidr) => cidr.equals(block.cidr));
+        const fixed = block.pinned || holder.podCidrs.some((cidr) => cidr.equals(block.cidr));
         const needed = free > spare || (holdings.length === 1 && spare !== Infinity) || remaining(family) === 1;
         const hasGateway = gateways.some((gateway) => block.cidr.contains(gateway));
         if (fixed || hasGateway || needed || now < emptySince + settings.blockGrace) continue;

@@ -23,16 +23,16 @@ export interface LeasedBlocks {
   lost: { id: string; cidr: Prefix; used: number }[];
 }
 
-export function leasedBlocksOf({ node, blockIndex, entries, ledger, settings, now }: IpamInput): LeasedBlocks {
+export function leasedBlocksOf({ holder, blockIndex, entries, ledger, settings, now }: IpamInput): LeasedBlocks {
   const { taken, freedAt } = usageOf(entries);
   const live = parseAll(taken);
   const cooling = parseAll(
     [...freedAt].flatMap(([address, at]) => (at > now - settings.cooldown && !taken.has(address) ? address : [])),
   );
-  const given = new Set([...ledger.released, ...(node.report?.released ?? [])]);
+  const given = new Set([...ledger.released, ...(holder.reported?.released ?? [])]);
   const holdings: LeasedBlock[] = [];
   const released: string[] = [];
-  for (const block of blockIndex.byNode.get(node.name) ?? []) {
+  for (const block of blockIndex.byNode.get(holder.name) ?? []) {
     const id = block.lease?.id;
     if (id === undefined) continue;
     if (given.has(id)) {
@@ -48,7 +48,7 @@ export function leasedBlocksOf({ node, blockIndex, entries, ledger, settings, no
   }
 
   // The last report stands in for a ledger that was lost too.
-  const remembered = [...ledger.held, ...(node.report?.blocks ?? []).map(({ cidr }) => ({ id: "", cidr }))];
+  const remembered = [...ledger.held, ...(holder.reported?.blocks ?? []).map(({ cidr }) => ({ id: "", cidr }))];
   const lost = remembered
     .filter(({ cidr }, index) => remembered.findIndex((other) => other.cidr.equals(cidr)) === index)
     .filter(({ cidr }) => !holdings.some(({ block }) => block.cidr.equals(cidr)))
@@ -65,7 +65,7 @@ export const isOpen = ({ adopted, block }: LeasedBlock): boolean => adopted && b
  * the quarantine. Each comes with that node's block.
  */
 export function findConflicts(
-  { node, blockIndex, entries }: IpamInput,
+  { holder, blockIndex, entries }: IpamInput,
   { holdings }: LeasedBlocks,
 ): Map<string, Block> {
   const own = holdings.filter(({ adopted }) => adopted);
@@ -74,7 +74,7 @@ export function findConflicts(
     const theirs = parseAll(addresses)
       .filter((address) => !own.some(({ block }) => block.cidr.contains(address)))
       .flatMap((address) => blockIndex.overlapping(Prefix.of(address)))
-      .find((block) => block.node !== node.name && block.lease && !blockIndex.yields(block));
+      .find((block) => block.node !== holder.name && block.lease && !blockIndex.yields(block));
     if (theirs) conflicts.set(key, theirs);
   }
   return conflicts;

@@ -7,7 +7,7 @@ import type { LeasedBlock } from "./leased-blocks.ts";
 
 /** What the plugin may give to pods. Parts that are empty are left out, since every ADD reads all of it. */
 export function offer(stocks: PoolCapacity[], open: LeasedBlock[], input: IpamInput): Leases {
-  const { node, pools, namespaces, everyNamespaceExists, settings } = input;
+  const { holder, pools, namespaces, everyNamespaceExists, settings } = input;
   const offered = stocks.map(({ pool: { name, spec }, stocks }): PoolLeases => {
     const selected = selectsAll(spec.namespaceSelector)
       ? undefined
@@ -26,7 +26,7 @@ export function offer(stocks: PoolCapacity[], open: LeasedBlock[], input: IpamIn
     return { pod: `${claim.namespace}/${claim.pod}`, pool: pool.name, families: familiesOf(pool), block: cidr };
   });
   const closed = pools.flatMap((pool): [string, string][] => {
-    const reason = whyClosed(pool, node.labels);
+    const reason = whyClosed(pool, holder.isSelectedBy(pool));
     return reason ? [[pool.name, reason]] : [];
   });
   const defaults = namespaces.flatMap(({ name, pool }): [string, string][] => (pool ? [[name, pool]] : []));

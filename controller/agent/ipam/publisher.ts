@@ -1,69 +1,86 @@
-import { ANNOTATION } from "@podwire/shared/contracts/annotations";
-import { NODES } from "../../api/index.ts";
-import { conditionPatch, type Node } from "../../api/node.ts";
-import { isSame } from "../../api/parse.ts";
-import type { Report } from "../../api/report.ts";
-import type { Informer } from "../../runtime/informer.ts";
-import { type Store, StoreError } from "../../store/index.ts";
-import type { Standing } from "../status.ts";
+// Writes what the agent has to say to its own Node, for the default network and for the Networks.
 
-const REST_MS = 60_000;
+import { NODES } from "../../api/index.ts";
+import type { Condition, Node } from "../../api/node.ts";
+import { conditionPatch } from "../../api/node.ts";
+import type { Daemon } from "../../runtime/index.ts";
+import type { Informer } from "../../runtime/informer.ts";
+import { ReconcileLoop } from "../../runtime/reconcile-loop.ts";
+import { StoreError } from "../../store/index.ts";
+import { unlessAborted } from "../../store/waiting.ts";
+
+const RESYNC_MS = 60_000;
 /** Every write of a Node reaches all who watch Nodes, so figures that nothing waits for are sent seldom. */
 const USAGE_GAP_MS = 10_000;
 /** In a large cluster, more seldom still: every five minutes at 5,000 nodes, as a kubelet does. */
 const USAGE_GAP_MS_PER_NODE = 60;
+/** How long to wait for a write to show in the informer. */
 const ECHO_MS = 5000;
 
-export const usageGapMs = (nodeCount: number): number => Math.max(USAGE_GAP_MS, nodeCount * USAGE_GAP_MS_PER_NODE);
+/** How the Node differs from what the agent wants it to say. */
+export interface StatusUpdate {
+  /** An annotation that is out of date. Null removes it. */
+  report?: { annotation: string; text: string | null; isUrgent: boolean };
+  condition?: Condition;
+}
 
-/** Writes the agent's standing to its own Node. */
-export class Publisher {
-  readonly #store: Store;
-  readonly #nodes: Informer<Node>;
-  readonly #name: string;
+interface Context extends Daemon {
+  nodeName: string;
+  /** It holds the agent's own Node. */
+  nodes: Informer<Node>;
+  nodeCount(): number;
+}
+
+/** It has a loop of its own, so that a slow API server never delays a repair. */
+export class StatusPublisher {
+  readonly loop: ReconcileLoop;
+  readonly #context: Context;
   #reportedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(store: Store, nodes: Informer<Node>, name: string) {
-    this.#store = store;
-    this.#nodes = nodes;
-    this.#name = name;
+  /** `name` goes into the names of the loop's metrics. */
+  constructor(name: string, context: Context) {
+    this.loop = new ReconcileLoop(name, context.registry, context.log);
+    this.#context = context;
   }
 
-  /** Makes one write at most, and gives the milliseconds until it should be asked again. */
-  async publish({ report, condition }: Standing, nodeCount: number): Promise<number> {
-    const [store, ref] = [this.#store, { name: this.#name }];
-    const node = this.#nodes.get(ref.name);
+  /** Resolves as soon as `signal` aborts: a write that is under way may wait long, and nothing depends on it. */
+  async run(updateFor: (node: Node) => StatusUpdate, signal: AbortSignal): Promise<void> {
+    const unsubscribe = this.#context.nodes.subscribe(this.loop.wake);
+    await unlessAborted(
+      this.loop.run(() => this.#publish(updateFor), signal),
+      signal,
+    ).catch(() => {});
+    unsubscribe();
+  }
+
+  /** Makes one write at most, and gives the milliseconds until it should run again. */
+  async #publish(updateFor: (node: Node) => StatusUpdate): Promise<number> {
+    const { store, nodes, nodeName: name, nodeCount } = this.#context;
+    const node = nodes.get(name);
     if (!node) {
-      if (store.registersNodes || !this.#nodes.synced) return REST_MS;
-      return this.#write(() => store.create(NODES, { metadata: ref }));
+      if (store.registersNodes || !nodes.synced) return RESYNC_MS;
+      return this.#write(() => store.create(NODES, { metadata: { name } }));
     }
-    const isStale = report && !isSame(report, node.report);
-    const usageOnly = isStale && node.report && isSame(withoutUsage(report), withoutUsage(node.report));
-    const wait = usageOnly ? this.#reportedAt + usageGapMs(nodeCount) - performance.now() : 0;
-    if (isStale && wait <= 0) {
+    const { report, condition } = updateFor(node);
+    const usageDueAt = this.#reportedAt + Math.max(USAGE_GAP_MS, nodeCount() * USAGE_GAP_MS_PER_NODE);
+    const waitMs = report?.isUrgent ? 0 : usageDueAt - performance.now();
+    if (report && waitMs <= 0) {
       this.#reportedAt = performance.now();
-      return this.#write(() =>
-        store.patch(NODES, ref, { annotations: { [ANNOTATION.report]: JSON.stringify(report) } }),
-      );
+      return this.#write(() => store.patch(NODES, { name }, { annotations: { [report.annotation]: report.text } }));
     }
-    if (condition && !isSame(condition, node.condition)) {
-      return this.#write(() => store.patch(NODES, ref, { status: conditionPatch(condition, Date.now()) }));
-    }
-    return isStale ? wait : REST_MS;
+    if (condition)
+      return this.#write(() => store.patch(NODES, { name }, { status: conditionPatch(condition, Date.now()) }));
+    return report ? waitMs : RESYNC_MS;
   }
 
   /** Waits until the write has come back, so that it is not made twice. */
   async #write(write: () => Promise<unknown>): Promise<number> {
-    const version = this.#nodes.versionOf(this.#name);
+    const { nodes, nodeName } = this.#context;
+    const version = nodes.versionOf(nodeName);
     await write().catch((error) => {
       if (!(error instanceof StoreError && ["conflict", "missing"].includes(error.failure))) throw error;
     });
-    await this.#nodes.changedFrom(this.#name, version, ECHO_MS);
+    await nodes.changedFrom(nodeName, version, ECHO_MS);
     return 0;
   }
-}
-
-/** One fault can change every node's paths and problems at once, so those wait their turn too. */
-function withoutUsage(report: Report): object {
-  return { ...report, paths: undefined, problems: undefined, blocks: report.blocks.map(({ cidr }) => cidr) };
 }

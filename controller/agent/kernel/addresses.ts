@@ -1,4 +1,3 @@
-import { TUNNEL_LINK } from "@podwire/shared/contracts/marks";
 import {
   addAddress,
   deleteAddress,
@@ -15,11 +14,13 @@ export const addresses = listedKind<LinkAddress>({
       const link = links.get(device);
       return link ? loneAddress(link.index, address) : [];
     }),
-  list: (host) =>
-    listAddresses(host.netlink).filter(
-      ({ link, address }) =>
-        host.isPodLink(link) || (link === host.links.get(TUNNEL_LINK)?.index && !address.isLinkLocal),
-    ),
+  list({ netlink, links, scope, isPodLink }) {
+    const tunnels = [...links.values()].filter(({ name, vxlan }) => vxlan && scope.ownsDevice(name));
+    const isOnTunnel = (link: number): boolean => tunnels.some(({ index }) => index === link);
+    return listAddresses(netlink).filter(
+      ({ link, address }) => isPodLink(link) || (isOnTunnel(link) && !address.isLinkLocal),
+    );
+  },
   key: ({ link, address, prefix }) => `${link} ${address}/${prefix.length}`,
   describe: ({ address }) => `address ${address}`,
   matches: () => true,

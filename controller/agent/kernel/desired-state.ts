@@ -1,5 +1,8 @@
+// What should exist in the kernel, as plain data. Links go by name, since one that is made again gets a new index.
+
 import type { HostEnd } from "@podwire/cni";
-import type { Address, Mac } from "@podwire/shared/ip";
+import type { Address, Family, Mac } from "@podwire/shared/ip";
+import type { PortSettings } from "@podwire/shared/netlink/bridge";
 import type { Vxlan } from "@podwire/shared/netlink/link";
 import type { Neighbour } from "@podwire/shared/netlink/neighbour";
 import type { Route } from "@podwire/shared/netlink/route";
@@ -16,12 +19,34 @@ export interface Tunnel {
   sysctls: Sysctls;
 }
 
-/** Kernel objects that should exist. Links go by name, since one that is made again gets a new index. */
+/** A link that should be up, and perhaps in a group and in a bridge. */
+export interface Port extends PortSettings {
+  name: string;
+  group?: number;
+  bridge?: string;
+}
+
 export interface DesiredState {
   tunnels?: Tunnel[];
+  bridges?: { name: string; mac: Mac; sysctls: Sysctls }[];
+  ports?: Port[];
+  /** Links that must carry nothing: down, in no bridge, and in this group. */
+  parked?: { name: string; group: number }[];
   podLinks?: HostEnd[];
   addresses?: { device: string; address: Address }[];
   neighbours?: (Omit<Neighbour, "link"> & { device: string })[];
+  /** A bridge's static FDB entries, each for one of its ports. */
+  staticMacs?: { device: string; macs: Mac[] }[];
   routes?: (Omit<Route, "link"> & { device?: string })[];
   rules?: Rule[];
+  /** The families that the host must forward. */
+  forwarding?: Family[];
+}
+
+/** The part of the kernel that one sync owns. What it finds there and does not want, it removes. */
+export interface Scope {
+  nftablesTable: string;
+  ownsDevice(name: string): boolean;
+  /** Of the routes and rules that have podwire's protocol. */
+  ownsRoutingTable(table: number | undefined): boolean;
 }

@@ -2,26 +2,41 @@ import { isPodLink } from "@podwire/shared/contracts/marks";
 import { type Link, listLinks } from "@podwire/shared/netlink/link";
 import type { Request } from "@podwire/shared/netlink/message";
 import type { Netlink } from "@podwire/shared/netlink/socket";
-import type { DesiredState } from "./desired-state.ts";
+import type { DesiredState, Scope } from "./desired-state.ts";
+
+/** The kernel that a sync works on. */
+export interface Target {
+  netlink: Netlink;
+  scope: Scope;
+  sysctlDir: string;
+  /** Where the host's earlier sysctls are noted, for `podwire cleanup`. */
+  recordDir: string;
+}
 
 /** The host as it was when its links were last listed. */
-export class Host {
-  readonly netlink: Netlink;
-  readonly sysctlDir: string;
-  readonly links: Map<string, Link>;
-  readonly #podLinks: Set<number | undefined>;
+export interface Host extends Target {
+  links: Map<string, Link>;
+  /** By name, the links that the desired state puts in a group. */
+  ports: Set<string>;
+  /** The indexes of the links whose permanent neighbours and FDB entries are the scope's. */
+  ownLinks: number[];
+  isPodLink(index: number | undefined): boolean;
+}
 
-  constructor(netlink: Netlink, sysctlDir: string) {
-    this.netlink = netlink;
-    this.sysctlDir = sysctlDir;
-    const links = listLinks(netlink);
-    this.links = new Map(links.map((link) => [link.name, link]));
-    this.#podLinks = new Set(links.filter(({ name }) => isPodLink(name)).map(({ index }) => index));
-  }
-
-  isPodLink(index: number | undefined): boolean {
-    return this.#podLinks.has(index);
-  }
+export function readHost(target: Target, desired: DesiredState[]): Host {
+  const all = listLinks(target.netlink);
+  const podLinks = new Set<unknown>(all.filter(({ name }) => isPodLink(name)).map(({ index }) => index));
+  // A port with no group is one of the node's own interfaces, and keeps its neighbours.
+  const ports = new Set(
+    desired.flatMap((state) => state.ports ?? []).flatMap(({ name, group }) => (group ? name : [])),
+  );
+  return {
+    ...target,
+    links: new Map(all.map((link) => [link.name, link])),
+    ports,
+    ownLinks: all.filter(({ name }) => ports.has(name) || target.scope.ownsDevice(name)).map(({ index }) => index),
+    isPodLink: (index) => podLinks.has(index),
+  };
 }
 
 /** One step from what the kernel has towards what it should have. */
@@ -31,6 +46,10 @@ export interface Change {
   state: "missing" | "different" | "stale";
   /** Such as "route 10.244.1.0/24". */
   object: string;
+  /** The name of the link, or the number of the routing table, that it is part of. */
+  owner?: string | number;
+  /** Present where no pod can work without it: what to check if the kernel refuses. */
+  advice?: string;
   /** Sent in order; or a function, for what netlink cannot do. */
   remedy: Request[] | (() => void);
 }
@@ -42,11 +61,12 @@ export type Kind = (host: Host, desired: DesiredState[], assumed?: DesiredState[
 export interface Listed<T> {
   name: string;
   /** Leaves out those whose link does not exist. */
-  wanted(wiring: DesiredState, host: Host): T[];
+  wanted(state: DesiredState, host: Host): T[];
   /** Only those that podwire made. Where there are thousands, it holds on to none that fails `isAmiss`. */
   list(host: Host, isAmiss: (object: T) => boolean): T[];
   key(object: T): string;
   describe(object: T): string;
+  ownerOf?(object: T): Change["owner"];
   matches(actual: T, wanted: T): boolean;
   put(wanted: T, actual: T | undefined): Request[];
   /** Undefined for one that is not the agent's to remove. */
@@ -55,19 +75,18 @@ export interface Listed<T> {
   overlap?: true;
 }
 
-/** `varied` gives the same kind for another owner's objects. */
-export function listedKind<T>(kind: Listed<T>): Kind & { varied(parts: Partial<Listed<T>>): Kind } {
-  const compare: Kind = (host, desired, assumed) => {
+export function listedKind<T>(kind: Listed<T>): Kind {
+  return (host, desired, assumed) => {
     // Of two objects with one key, the later counts.
     const wanted = new Map<string, T>();
-    for (const wiring of desired) for (const object of kind.wanted(wiring, host)) wanted.set(kind.key(object), object);
+    for (const state of desired) for (const object of kind.wanted(state, host)) wanted.set(kind.key(object), object);
     const present = new Set<T>();
     const isAmiss = (actual: T): boolean => {
       const object = wanted.get(kind.key(actual));
       if (object) present.add(object);
       return !object || !kind.matches(actual, object);
     };
-    const listed = assumed?.flatMap((wiring) => kind.wanted(wiring, host)) ?? kind.list(host, isAmiss);
+    const listed = assumed?.flatMap((state) => kind.wanted(state, host)) ?? kind.list(host, isAmiss);
     const amiss = new Map(listed.filter(isAmiss).map((actual) => [kind.key(actual), actual]));
 
     const puts: Change[] = [];
@@ -77,11 +96,12 @@ export function listedKind<T>(kind: Listed<T>): Kind & { varied(parts: Partial<L
     const removals: Change[] = [];
     for (const [key, object] of amiss) {
       const removal = !wanted.has(key) && kind.remove(object, host);
-      if (removal) removals.push({ kind: kind.name, state: "stale", object: kind.describe(object), remedy: [removal] });
+      if (!removal) continue;
+      const owner = kind.ownerOf?.(object);
+      removals.push({ kind: kind.name, state: "stale", object: kind.describe(object), owner, remedy: [removal] });
     }
     return kind.overlap ? [...puts, ...removals] : [...removals, ...puts];
   };
-  return Object.assign(compare, { varied: (parts: Partial<Listed<T>>) => listedKind({ ...kind, ...parts }) });
 }
 
 /** Worded and encoded only on demand, since a first sync has tens of thousands. */
@@ -106,6 +126,10 @@ class Put<T> implements Change {
 
   get object(): string {
     return this.#kind.describe(this.#wanted);
+  }
+
+  get owner(): Change["owner"] {
+    return this.#kind.ownerOf?.(this.#wanted);
   }
 
   get remedy(): Request[] {

@@ -1,8 +1,17 @@
-import { TUNNEL_LINK } from "@podwire/shared/contracts/marks";
-import { deleteNeighbour, listNeighbours, type Neighbour, setNeighbour } from "@podwire/shared/netlink/neighbour";
+import type { StaticMac } from "@podwire/shared/netlink/neighbour";
+import {
+  deleteNeighbour,
+  deleteStaticMac,
+  FLOOD_MAC,
+  listNeighbours,
+  listStaticMacs,
+  type Neighbour,
+  setNeighbour,
+  setStaticMac,
+} from "@podwire/shared/netlink/neighbour";
 import { listedKind, sameValue } from "./kind.ts";
 
-/** The tunnel's neighbours, and its forwarding entries. */
+/** Permanent neighbours, and tunnels' FDB entries. */
 export const neighbours = listedKind<Neighbour>({
   name: "neighbour",
   wanted: ({ neighbours = [] }, { links }) =>
@@ -10,16 +19,37 @@ export const neighbours = listedKind<Neighbour>({
       const link = links.get(device)?.index;
       return link ? { table, link, address, mac, permanent } : [];
     }),
-  list({ netlink, links }, isAmiss) {
-    const link = links.get(TUNNEL_LINK)?.index;
-    if (!link) return [];
-    return (["forwarding", "neighbour"] as const).flatMap((table) =>
-      listNeighbours(netlink, table, [link], (entry) => entry.permanent && isAmiss(entry)),
+  list({ netlink, ownLinks }, isAmiss) {
+    const tables = ownLinks.length > 0 ? (["forwarding", "neighbour"] as const) : [];
+    return tables.flatMap((table) =>
+      listNeighbours(netlink, table, ownLinks, (entry) => entry.permanent && isAmiss(entry)),
     );
   },
-  key: ({ table, link, address, mac }) => `${link} ${table === "forwarding" ? mac : address}`,
-  describe: ({ table, address }) => `${table} entry ${address}`,
+  key({ table, link, address, mac }) {
+    if (table === "neighbour") return `${link} ${address}`;
+    // The flood entry has a VTEP for each peer.
+    return sameValue(mac, FLOOD_MAC) ? `${link} ${mac} ${address}` : `${link} ${mac}`;
+  },
+  describe: ({ table, address }) => `${table === "neighbour" ? "neighbour" : "FDB"} entry ${address}`,
   matches: (actual, wanted) => actual.address.equals(wanted.address) && sameValue(actual.mac, wanted.mac),
   put: (wanted) => [setNeighbour(wanted)],
   remove: deleteNeighbour,
+});
+
+export const staticMacs = listedKind<StaticMac>({
+  name: "neighbour",
+  wanted: ({ staticMacs = [] }, { links }) =>
+    staticMacs.flatMap(({ device, macs }) => {
+      const link = links.get(device)?.index;
+      return link ? macs.map((mac) => ({ link, mac })) : [];
+    }),
+  list({ netlink, links, ownLinks }) {
+    const hasBridge = links.values().some(({ index, kind }) => kind === "bridge" && ownLinks.includes(index));
+    return hasBridge ? listStaticMacs(netlink, ...ownLinks) : [];
+  },
+  key: ({ link, mac }) => `${link} ${mac}`,
+  describe: ({ mac }) => `static MAC ${mac}`,
+  matches: () => true,
+  put: (wanted) => [setStaticMac(wanted)],
+  remove: deleteStaticMac,
 });

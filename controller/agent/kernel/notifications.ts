@@ -19,16 +19,21 @@ const RTNLGRP = {
 
 export const subscribe = (): Subscription => new Subscription(Object.values(RTNLGRP));
 
+/** By index, the links whose neighbours are podwire's. On one that is `true` the kernel learns none by itself. */
+export type WatchedLinks = Map<number | undefined, boolean>;
+
 /**
- * Whether the kernel has announced anything that may concern podwire's objects. `tunnel` is that link's index.
- * With `ownChanges`, routes and neighbours are passed over, as the echo of what the caller has just done.
+ * Empties the queue of netlink notifications, and says whether any may concern podwire's objects. With `ownChanges`,
+ * routes and neighbours are passed over, as the echo of what the caller has just done.
  */
-export function mayHaveDrifted(subscription: Subscription, tunnel: number | undefined, ownChanges = false): boolean {
+export function mayHaveDrifted(subscription: Subscription, links: WatchedLinks, ownChanges = false): boolean {
   return subscription.drain(({ type, body }) => {
-    if (type === RTM_NEWROUTE || type === RTM_DELROUTE)
+    if (type === RTM_NEWROUTE || type === RTM_DELROUTE) {
       return protocolOf(body) === ROUTE_PROTOCOL ? !ownChanges : isUpstream(body);
-    if (type === RTM_NEWNEIGH || type === RTM_DELNEIGH) return !ownChanges && linkOfNeighbour(body) === tunnel;
-    // A link or an address that goes takes IPv4 routes with it, unannounced.
+    }
+    if (type === RTM_NEWNEIGH) return !ownChanges && links.get(linkOfNeighbour(body)) === true;
+    if (type === RTM_DELNEIGH) return !ownChanges && links.has(linkOfNeighbour(body));
+    // A link or an address that goes takes IPv4 routes with it, with no notification.
     return true;
   });
 }

@@ -1,7 +1,6 @@
 import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { CREATE_NEW, CREATE_OR_REPLACE } from "@podwire/shared/netlink/message";
 import { addRoute, deleteRoute, listRoutes, MAIN_TABLE, type Route, routeKey } from "@podwire/shared/netlink/route";
-import { NODE_TABLE } from "../transport/vxlan.ts";
 import { type Host, listedKind, sameValue } from "./kind.ts";
 
 export const routes = listedKind<Route>({
@@ -14,14 +13,12 @@ export const routes = listedKind<Route>({
       const { destination, protocol, table, metric, gateway, onlink, source } = route;
       return link ? { destination, protocol, table, metric, link, gateway, onlink, source } : [];
     }),
-  list: ({ netlink }, isAmiss) =>
-    listRoutes(
-      netlink,
-      ROUTE_PROTOCOL,
-      (route) => (route.table === MAIN_TABLE || route.table === NODE_TABLE) && isAmiss(route),
-    ),
+  list: ({ netlink, scope }, isAmiss) =>
+    listRoutes(netlink, ROUTE_PROTOCOL, (route) => scope.ownsRoutingTable(route.table) && isAmiss(route)),
   key: routeKey,
-  describe: ({ destination }) => `route ${destination}`,
+  describe: ({ destination, table = MAIN_TABLE }) =>
+    `route ${destination}${table === MAIN_TABLE ? "" : ` in table ${table}`}`,
+  ownerOf: ({ table }) => table,
   matches: (actual, wanted) =>
     actual.link === wanted.link &&
     Boolean(actual.blackhole) === Boolean(wanted.blackhole) &&

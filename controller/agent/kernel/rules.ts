@@ -1,19 +1,23 @@
-import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
-import { MAIN_TABLE } from "@podwire/shared/netlink/route";
+import { isPodLink, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { findLink } from "@podwire/shared/netlink/link";
 import { addRule, deleteRule, listRules, type Rule } from "@podwire/shared/netlink/rule";
-import { NODE_TABLE } from "../transport/vxlan.ts";
 import { listedKind } from "./kind.ts";
 
 export const rules = listedKind<Rule>({
   name: "rule",
   wanted: ({ rules = [] }) => rules,
-  list: ({ netlink }) =>
-    listRules(netlink, ROUTE_PROTOCOL).filter(({ table }) => table === NODE_TABLE || table === MAIN_TABLE),
-  key: ({ family, priority, mark, to, table }) => `${family} ${priority} ${mark} ${to} ${table}`,
+  list: ({ netlink, scope }) => listRules(netlink, ROUTE_PROTOCOL).filter(({ table }) => scope.ownsRoutingTable(table)),
+  key: ({ family, priority, mark, from, to, table }) => `${family} ${priority} ${mark} ${from} ${to} ${table}`,
+  ownerOf: ({ table }) => table,
   describe: ({ family, to, table }) => (to ? `rule for ${to}` : `IPv${family} rule for table ${table}`),
   matches: () => true,
   put: (wanted) => [addRule(wanted)],
-  remove: deleteRule,
+  remove(rule, { netlink, ports }) {
+    const { from = "", table } = rule;
+    // The plugin makes an attachment's rules, and one may be newer than the desired state.
+    const isNew = isPodLink(from) && !ports.has(from) && findLink(netlink, from)?.group === table;
+    return isNew ? undefined : deleteRule(rule);
+  },
   // A rule that moves is never absent.
   overlap: true,
 });

@@ -1,5 +1,5 @@
 // The network that the node itself is on.
-import { isPodLink, ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
+import { isDeviceLink, isPodLink, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { type Address, Prefix } from "@podwire/shared/ip";
 import { type ListedAddress, listAddresses } from "@podwire/shared/netlink/address";
 import { type HostRoute, listUpstreamRoutes } from "@podwire/shared/netlink/host-route";
@@ -54,7 +54,7 @@ export function readUnderlay(netlink: Netlink, node: Node, settings: Settings): 
   const all = listAddresses(netlink).filter(({ address }) => !address.isLinkLocal);
   const held = all.filter(({ link }) => {
     const name = links.get(link)?.name;
-    return name && !isPodLink(name) && name !== TUNNEL_LINK && link !== ipvsLink;
+    return name && !isPodLink(name) && !isDeviceLink(name) && link !== ipvsLink;
   });
   const routes = listUpstreamRoutes(netlink).filter(
     ({ protocol, links }) => protocol !== ROUTE_PROTOCOL && links.length > 0,
@@ -126,4 +126,8 @@ function exitsOf(routes: HostRoute[], held: ListedAddress[]): Exit[] {
       return { link, source, subnets: own.flatMap(({ prefix }) => (prefix.contains(source) ? [] : prefix)) };
     });
   });
+}
+
+export function isHostAddress({ present }: Underlay, ip: Address): boolean {
+  return ip.isLoopback || present.some(({ address }) => address.equals(ip));
 }

@@ -1,8 +1,11 @@
 // A peer on the node's link, which a direct route reaches only if the link passes pods' addresses.
+
 import type { Address, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
-import type { DirectPath } from "./index.ts";
-import { gatewaysOf, type LocalNode } from "./local-node.ts";
+import { gatewaysOf } from "../../api/block.ts";
+import type { Path } from "./index.ts";
+import type { LocalNode } from "./local-node.ts";
+import { uplinkFor } from "./position.ts";
 
 /** "draining" is direct, with the tunnel still open for what the peer sends. Undefined is no path yet. */
 export type Choice = "direct" | "draining" | "vxlan" | undefined;
@@ -25,11 +28,18 @@ export interface Adjacency {
   otherwise: Choice;
 }
 
-/** Undefined where the route is direct with no proof, as the peer's is: by a mode, or since either end cannot probe. */
-export function adjacencyOf(localNode: LocalNode, name: string, all: Block[], path: DirectPath): Adjacency | undefined {
-  const { gateway: address, uplink, fallback: endpoint } = path;
+/** Undefined where the route is direct with no proof, as the peer's is, since either end cannot probe. */
+export function adjacencyOf(
+  localNode: LocalNode,
+  name: string,
+  all: Block[],
+  path: Path,
+  fallback: Path,
+): Adjacency | undefined {
+  const [address, endpoint] = [path.via, fallback.via];
+  const uplink = uplinkFor(localNode, address.family);
   const peer = all[0]?.peer;
-  if (!endpoint || localNode.probes === false || (peer?.mode && !peer.probes)) return undefined;
+  if (!uplink || localNode.probes === false || (peer?.mode && !peer.probes)) return undefined;
   const { family } = address;
   const probeAddress = (gateways: Address[]): Address | undefined =>
     gateways.find((gateway) => gateway.family === family)?.add(-1);

@@ -1,25 +1,19 @@
-// From the cluster's state to the kernel's.
-import { layOut } from "@podwire/shared/contracts/block-layout";
-import { ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
-import { routesToPod } from "@podwire/shared/contracts/pod-routes";
-import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
-import { MAIN_TABLE } from "@podwire/shared/netlink/route";
-import type { Rule } from "@podwire/shared/netlink/rule";
+// From the cluster's blocks to the node's datapath: its own ranges, and the way to every peer.
+
+import type { Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import type { BlockIndex } from "../../api/block-index.ts";
 import { isSame } from "../../api/parse.ts";
-import { FAMILIES, type Pool, poolOf } from "../../api/pool.ts";
-import type { AgentSettings } from "../../config/index.ts";
-import type { Attachment } from "../ipam/attachment.ts";
-import type { DesiredState } from "../kernel/desired-state.ts";
-import { priorityAmong } from "../kernel/host-rules.ts";
-import { type Choose, UNPROVEN } from "./adjacency.ts";
+import type { Pool } from "../../api/pool.ts";
+import { FAMILIES, poolOf } from "../../api/pool.ts";
+import type { Choose } from "./adjacency.ts";
+import { UNPROVEN } from "./adjacency.ts";
+import { TRANSPORTS } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
-import { type PeerState, planPeer } from "./peer.ts";
-import { NODE_MARK, NODE_RULE_PRIORITY, NODE_TABLE, tunnelMac, VNI } from "./vxlan.ts";
-
-/** Behind any route to a pod, even for a block of one address. */
-const BLACKHOLE_METRIC = 4096;
+import type { PeerState } from "./peer.ts";
+import { planPeer } from "./peer.ts";
+import { PeerAddresses } from "./peer-addresses.ts";
+import type { Transport } from "./transport.ts";
 
 /** A range whose pods are on this node. */
 export interface OwnRange {
@@ -30,18 +24,19 @@ export interface OwnRange {
 export interface Datapath {
   localNode: LocalNode;
   ranges: OwnRange[];
-  own: DesiredState;
-  /** A peer's wiring stays the same object until it changes. */
+  /** A peer's state stays the same object until it changes. */
   peers: PeerState[];
+  /** Those that a peer uses, or that the node's mode asks for. */
+  transports: Transport[];
+  /** Of all peers. The planner keeps one, and updates it with each plan. */
+  peerAddresses: PeerAddresses;
 }
 
-type Settings = Pick<AgentSettings, "nodeName" | "vxlanPort" | "vxlanChecksumOffload">;
+export type Planner = (localNode: LocalNode, ranges: OwnRange[], blockIndex: BlockIndex) => Datapath;
 
 /** A pure function that remembers its answer for each peer, so that one more node costs the same in any cluster. */
-export function datapathPlanner(
-  settings: Settings,
-  choose: Choose = UNPROVEN,
-): (localNode: LocalNode, ranges: OwnRange[], blockIndex: BlockIndex) => Datapath {
+export function datapathPlanner(nodeName: string, choose: Choose = UNPROVEN): Planner {
+  const peerAddresses = new PeerAddresses();
   let last: LocalNode | undefined;
   let known = new WeakMap<Block[], PeerState>();
   const isOutdated = (adjacency: PeerState["adjacencies"][number]): boolean => adjacency.choice !== choose(adjacency);
@@ -51,7 +46,7 @@ export function datapathPlanner(
     const peers: PeerState[] = [];
     const isRouted = (block: Block): boolean => block.peer !== undefined && !blockIndex.yields(block);
     for (const [name, blocks] of blockIndex.byNode) {
-      if (name === settings.nodeName) continue;
+      if (name === nodeName) continue;
       let peer = known.get(blocks);
       if (!peer || peer.adjacencies.some(isOutdated)) {
         peer = planPeer(localNode, name, blocks.filter(isRouted), choose);
@@ -59,12 +54,11 @@ export function datapathPlanner(
       }
       peers.push(peer);
     }
-    const tunnelled = localNode.mode === "vxlan" || peers.some(({ vteps }) => vteps.length > 0);
-    const own = {
-      ...wireNode(localNode, ranges, tunnelled, settings),
-      rules: routingRules({ localNode, ranges, peers }, tunnelled),
-    };
-    return { localNode, ranges, peers, own };
+    peerAddresses.update(peers);
+    const transports = TRANSPORTS.filter(
+      (transport) => transport.name === localNode.mode || peers.some((peer) => peer.transports.includes(transport)),
+    );
+    return { localNode, ranges, peers, transports, peerAddresses };
   };
 }
 
@@ -82,68 +76,4 @@ export function familiesAt({ localNode, ranges }: Pick<Datapath, "localNode" | "
   return FAMILIES.filter(
     (family) => localNode.families.includes(family) || ranges.some(({ cidr }) => cidr.family === family),
   );
-}
-
-export const sourcesAt = ({ uplinks }: LocalNode): Address[] => uplinks.map(({ address }) => address);
-
-/** What the plugin made on the host for each pod. The agent puts back what is missing, and removes none of it. */
-export function wirePods(attachments: Attachment[], { localNode, ranges }: Datapath): DesiredState {
-  const sources = sourcesAt(localNode);
-  const all = attachments.flatMap(({ key, addresses }) => addresses.map((address) => ({ device: key, address })));
-  return {
-    podLinks: attachments.map(({ key: name, addresses, details }) => {
-      return { name, families: addresses.map(({ family }) => family), routesLocalnet: Boolean(details.ports?.length) };
-    }),
-    routes: all.flatMap(({ device, address }) => routesToPod(address, sources).map((route) => ({ ...route, device }))),
-    addresses: all.flatMap(({ device, address }) => {
-      const range = ranges.find(({ cidr }) => cidr.contains(address));
-      return range ? { device, address: layOut(range.cidr).gateway } : [];
-    }),
-  };
-}
-
-function wireNode(localNode: LocalNode, ranges: OwnRange[], tunnelled: boolean, settings: Settings): DesiredState {
-  // Or a packet for a free address would go back out by the default route, and round again.
-  const routes = ranges.map(({ cidr }) => {
-    return { destination: cidr, protocol: ROUTE_PROTOCOL, blackhole: true, metric: BLACKHOLE_METRIC };
-  });
-  if (!tunnelled) return { routes };
-  return {
-    routes,
-    tunnels: [
-      {
-        name: TUNNEL_LINK,
-        mtu: localNode.tunnelMtu,
-        mac: tunnelMac(localNode.endpoint),
-        vxlan: { vni: VNI, port: settings.vxlanPort, local: localNode.tunnelSource },
-        checksumOffload: settings.vxlanChecksumOffload,
-        sysctls: {
-          // Peers' own addresses arrive here, though the main table routes them by the uplink.
-          [`ipv4/conf/${TUNNEL_LINK}/rp_filter`]: "2",
-          [`ipv4/conf/${TUNNEL_LINK}/forwarding`]: "1",
-          [`ipv6/conf/${TUNNEL_LINK}/accept_ra`]: "0",
-          [`ipv6/conf/${TUNNEL_LINK}/disable_ipv6`]: familiesAt({ localNode, ranges }).includes(6) ? "0" : "1",
-        },
-      },
-    ],
-    // kube-proxy masquerades to these, and peers route them back through the tunnel.
-    addresses: localNode.gateways.map((address) => ({ device: TUNNEL_LINK, address })),
-  };
-}
-
-/** On a host with no rules of its own there is one for each family, and only while there is a tunnel. */
-function routingRules({ localNode, ranges, peers }: Omit<Datapath, "own">, tunnelled: boolean): Rule[] {
-  return familiesAt({ localNode, ranges }).flatMap((family) => {
-    const { diverts } = localNode.rules[family];
-    const rule = {
-      family,
-      priority: priorityAmong(localNode.rules[family], NODE_RULE_PRIORITY),
-      protocol: ROUTE_PROTOCOL,
-    };
-    const toNodes = { ...rule, mark: NODE_MARK, table: NODE_TABLE };
-    if (!diverts) return tunnelled ? [toNodes] : [];
-    const pods = [...localNode.pooled, ...ranges.map(({ cidr }) => cidr), ...peers.flatMap(({ strays }) => strays)];
-    const toPods = AddressSet.of(pods).only(family).prefixes();
-    return [toNodes, ...toPods.map((to) => ({ ...rule, to, table: MAIN_TABLE }))];
-  });
 }

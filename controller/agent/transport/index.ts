@@ -1,56 +1,41 @@
-import type { Address, Family } from "@podwire/shared/ip";
+// How pods' packets get from node to node. A transport is a file that implements transport.ts, and a line in the list
+// below. datapath.ts plans every peer with them, and probe/ proves the direct paths. It imports kernel, api and config.
+
+import type { Family } from "@podwire/shared/ip";
+import { Address } from "@podwire/shared/ip";
 import type { Peer } from "../../api/peer.ts";
-import type { Uplink } from "../kernel/underlay.ts";
-import type { LocalNode } from "./local-node.ts";
+import type { Fault } from "../../api/warning.ts";
+import { direct } from "./direct.ts";
+import { endpointOf } from "./position.ts";
+import type { Position, Transport } from "./transport.ts";
+import { vxlan } from "./vxlan.ts";
 
-export interface DirectPath {
-  by: "direct";
-  uplink: Uplink;
-  gateway: Address;
-  /** The peer's tunnel endpoint, where the modes leave the choice to probes. */
-  fallback?: Address;
+/** The best first. */
+export const TRANSPORTS: Transport[] = [direct, vxlan];
+
+export interface Path {
+  transport: Transport;
+  /** The next hop, or the peer's tunnel endpoint. */
+  via: Address;
 }
 
-export type Path = DirectPath | { by: "vxlan"; endpoint: Address } | { by: "none"; reason: string };
-
-export type Place = Pick<LocalNode, "mode" | "uplinks" | "tunnelSource" | "endpoint" | "behindNat">;
-
-/** The best path to a peer's pods that addresses and modes allow. Both ends come to the same answer. */
-export function pathTo(localNode: Place, peer: Peer, family: Family): Path {
-  const behindNat = localNode.behindNat || isBehindNat(peer);
-  const endpoint = peer.endpoint ?? addressOf(peer, localNode.tunnelSource.family)?.address;
-  if (endpoint?.equals(localNode.endpoint))
-    return none(`it has this node's address, ${endpoint}; delete the stale Node`);
-
-  const uplink = localNode.uplinks.find(({ address }) => address.family === family);
-  const theirs = addressOf(peer, family);
-  const tunnelAsked = behindNat || localNode.mode === "vxlan" || peer.mode === "vxlan";
-  // A peer's subnet is unknown until its agent has reported.
-  const onLink =
-    uplink &&
-    theirs &&
-    uplink.prefix.contains(theirs.address) &&
-    (!peer.mode || theirs.prefix.contains(uplink.address));
-  const canTunnel = endpoint?.family === localNode.tunnelSource.family;
-  if (onLink && !tunnelAsked) {
-    const isChosen = localNode.mode === "direct" || peer.mode === "direct";
-    return { by: "direct", uplink, gateway: theirs.address, fallback: canTunnel && !isChosen ? endpoint : undefined };
+/** The paths to a peer's pods that addresses and modes allow, the best first, or why there is none. */
+export function pathsTo(node: Position, peer: Peer, family: Family): [Path, ...Path[]] | Fault {
+  if (endpointOf(node, peer)?.equals(node.endpoint)) {
+    return { problem: `it has this node's address, ${node.endpoint}`, remedy: "delete the stale Node" };
   }
-  if (!tunnelAsked && localNode.mode === "direct" && (peer.mode ?? "direct") === "direct") {
-    return none(`the two share no IPv${family} subnet, which mode direct needs; use mode auto`);
+  const paths: Path[] = [];
+  let fault = { problem: "no transport reaches it", remedy: "correct the nodes' addresses" };
+  for (const transport of TRANSPORTS) {
+    const via = transport.reach(node, peer, family);
+    if (via instanceof Address) paths.push({ transport, via });
+    else fault = via ?? fault;
   }
-  if (canTunnel) return { by: "vxlan", endpoint };
-  return none(
-    `it has no IPv${localNode.tunnelSource.family} address for the tunnel; give the nodes a family in common`,
-  );
+  const [best, ...rest] = paths;
+  return best ? [best, ...rest] : fault;
 }
 
-export function isBehindNat({ endpoint, addresses }: Peer): boolean {
-  return endpoint !== undefined && !addresses.some(({ address }) => address.equals(endpoint));
+/** The path to fall back to, should probes find that the best one does not work. A mode can rule that out. */
+export function fallbackOf(node: Position, peer: Peer, [best, next]: [Path, ...Path[]]): Path | undefined {
+  return best.transport.isOverlay || node.mode === "direct" || peer.mode === "direct" ? undefined : next;
 }
-
-export function addressOf({ addresses }: Peer, family: Family): Peer["addresses"][number] | undefined {
-  return addresses.find(({ address }) => address.family === family);
-}
-
-const none = (reason: string): Path => ({ by: "none", reason });

@@ -1,16 +1,16 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
-import { layOut } from "@podwire/shared/contracts/block-layout";
 import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
+import { gatewaysOf } from "../../api/block.ts";
+import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import type { Mode } from "../../api/peer.ts";
 import { FAMILIES, type Pool, whyClosed } from "../../api/pool.ts";
 import type { AgentSettings } from "../../config/index.ts";
 import { type HostRules, hostRulesOf } from "../kernel/host-rules.ts";
 import type { Underlay, Uplink } from "../kernel/underlay.ts";
+import { vxlan } from "./vxlan.ts";
 
-/** The outer IP, UDP and VXLAN headers, and the inner Ethernet one. */
-export const TUNNEL_OVERHEAD = { 4: 50, 6: 70 };
 /** The kernel takes IPv6 off a link with a smaller MTU. */
 const MIN_IPV6_MTU = 1280;
 
@@ -39,7 +39,7 @@ export interface LocalNode {
   rules: Record<Family, HostRules>;
 }
 
-export interface Surroundings extends Pick<Underlay, "addresses" | "present" | "rules"> {
+export interface LocalNodeInput extends Pick<Underlay, "addresses" | "present" | "rules"> {
   settings: Pick<AgentSettings, "mode" | "mtu" | "nodeIp">;
   node: Node;
   pools: Pool[];
@@ -47,7 +47,7 @@ export interface Surroundings extends Pick<Underlay, "addresses" | "present" | "
   blocks: Block[];
 }
 
-export function localNodeOf({ settings, node, addresses, present, rules, pools, blocks }: Surroundings): LocalNode {
+export function localNodeOf({ settings, node, addresses, present, rules, pools, blocks }: LocalNodeInput): LocalNode {
   const find = (address?: Address): Uplink | undefined => present.find((uplink) => address?.equals(uplink.address));
   const uplinks = addresses
     .flatMap((address) => find(address) ?? [])
@@ -64,13 +64,13 @@ export function localNodeOf({ settings, node, addresses, present, rules, pools, 
   const mode = node.mode ?? settings.mode;
   const override = node.mtu ?? settings.mtu;
   const directMtu = Math.min(...uplinks.map(({ mtu }) => mtu));
-  const tunnelMtu = Math.min(directMtu, outer.mtu - TUNNEL_OVERHEAD[outer.address.family]);
+  const tunnelMtu = Math.min(directMtu, outer.mtu - vxlan.overhead({ tunnelSource: outer.address }));
   const endpoint = node.endpoint ?? outer.address;
   const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
   const ranges = pools.flatMap(({ status }) => status.cidrs);
   const used = [
     ...blocks.flatMap(({ cidr, peer }) => (peer ? cidr : [])),
-    ...pools.flatMap((pool) => (whyClosed(pool, node.labels) ? [] : pool.status.cidrs)),
+    ...pools.flatMap((pool) => (whyClosed(pool, selects(pool, node)) ? [] : pool.status.cidrs)),
     ...ranges.filter(({ family }) => uplinks.some(({ address }) => address.family === family)),
   ];
   const families = FAMILIES.filter((family) => used.some((range) => range.family === family));
@@ -94,13 +94,4 @@ export function localNodeOf({ settings, node, addresses, present, rules, pools, 
     probes: announced?.mode && announced.probes === true,
     rules: { 4: hostRulesOf(rules, 4, reached), 6: hostRulesOf(rules, 6, reached) },
   };
-}
-
-/** The addresses that a node with these blocks, oldest first, gives its tunnel. */
-export function gatewaysOf(blocks: Block[]): Address[] {
-  const ordinary = blocks.filter(({ cidr, claim, peer }) => peer && !claim && cidr.size >= 4n);
-  return FAMILIES.flatMap((family) => {
-    const block = ordinary.find(({ cidr }) => cidr.family === family);
-    return block ? layOut(block.cidr).gateway : [];
-  });
 }

@@ -1,33 +1,45 @@
-import { ROUTE_PROTOCOL, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
-import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
+// From one peer's blocks to the paths, routes and neighbours that reach them.
+
+import type { Family } from "@podwire/shared/ip";
+import { type Address, AddressSet, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
+import type { Peer } from "../../api/peer.ts";
 import { FAMILIES } from "../../api/pool.ts";
-import type { DesiredState } from "../kernel/desired-state.ts";
+import type { Fault } from "../../api/warning.ts";
 import { difference } from "../kernel/nftables/difference.ts";
-import { type Adjacency, adjacencyOf, type Choice, type Choose, UNPROVEN } from "./adjacency.ts";
-import { addressOf, type DirectPath, isBehindNat, type Path, pathTo } from "./index.ts";
+import type { Adjacency, Choice, Choose } from "./adjacency.ts";
+import { adjacencyOf } from "./adjacency.ts";
+import type { Path } from "./index.ts";
+import { fallbackOf, pathsTo } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
-import { NODE_TABLE, tunnelMac } from "./vxlan.ts";
+import { addressOf, eitherIsBehindNat } from "./position.ts";
+import type { PeerPart, Remote, Transport } from "./transport.ts";
 
 /** All that this node does about one peer. */
-export interface PeerState extends Required<Pick<DesiredState, "routes" | "neighbours">> {
+export interface PeerState extends Required<PeerPart> {
   name: string;
+  /** One for each family that has a path. */
   paths: Path[];
+  /** Why the others have none. */
+  faults: Fault[];
   /** The families in which probes choose the path, with what they had chosen. */
   adjacencies: (Adjacency & { choice: Choice })[];
   /** Its own addresses that route to this node's pods, and so see them unmasqueraded. */
   hosts: Address[];
-  /** Where its tunnel packets may come from. */
-  vteps: Address[];
   /** Its blocks that lie in no pool. */
   strays: Prefix[];
+  /** Those that carry, or have just carried, any of its packets. */
+  transports: Transport[];
 }
 
 /** Shared by the thousands of peers that have none. */
 const NONE: never[] = [];
 
+/** An array that has been pushed to keeps room for sixteen more, and there are thousands of peers. */
+const trimmed = <T>(list: T[]): T[] => (list.length > 0 ? [...list] : NONE);
+
 /**
- * The peers whose wiring must be compared, to get from `before` to `after`. Two peers with one address, as a stale Node
+ * The peers whose state must be compared, to get from `before` to `after`. Two peers with one address, as a stale Node
  * and its successor are, share entries; the one that stays is on both sides, so that it keeps them.
  */
 export function changedPeers(before: PeerState[], after: PeerState[]): { had: PeerState[]; has: PeerState[] } {
@@ -41,111 +53,68 @@ export function changedPeers(before: PeerState[], after: PeerState[]): { had: Pe
 }
 
 /** `blocks` are those that should be routed to the peer, oldest first. */
-export function planPeer(localNode: LocalNode, name: string, blocks: Block[], choose: Choose = UNPROVEN): PeerState {
-  const wiring: PeerState = {
-    name,
-    paths: [],
-    adjacencies: [],
-    routes: [],
-    neighbours: [],
-    hosts: [],
-    vteps: [],
-    strays: blocks.flatMap(({ cidr }) => (localNode.pooled.some((range) => range.contains(cidr)) ? [] : cidr)),
-  };
+export function planPeer(node: LocalNode, name: string, blocks: Block[], choose: Choose): PeerState {
   const peer = blocks[0]?.peer;
-  if (!peer) return wiring;
-  const behindNat = localNode.behindNat || isBehindNat(peer);
-  let tunnelled: Address | undefined;
-
-  for (const family of FAMILIES) {
-    const destinations = blocks.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
-    if (destinations.length === 0) continue;
-    const isRouted = localNode.families.includes(family);
-    const host = isRouted && peer.mode && !behindNat ? addressOf(peer, family)?.address : undefined;
-    const possible = pathTo(localNode, peer, family);
-    const adjacency = isRouted && possible.by === "direct" ? adjacencyOf(localNode, name, blocks, possible) : undefined;
-    const chosen = adjacency && choose(adjacency);
-    if (adjacency) wiring.adjacencies.push({ ...adjacency, choice: chosen });
-    const choice = chosen ?? adjacency?.otherwise;
-    const spare = adjacency?.endpoint;
-    const path = !spare || choice === "direct" || choice === "draining" ? possible : choice && tunnelTo(spare);
-
-    // Until its agent has reported, a peer has no pods, and may have no address yet.
-    if (path && (path.by !== "none" || peer.mode)) wiring.paths.push(path);
-    if (path?.by === "none") continue;
-    const endpoint = path?.by === "vxlan" ? path.endpoint : choice === "draining" ? spare : undefined;
-    tunnelled = endpoint ?? tunnelled;
-    if (!isRouted) continue;
-    if (host) wiring.hosts.push(host);
-    if (endpoint)
-      routeThrough(wiring, localNode, { family, endpoint, destinations, host, behindNat }, path?.by === "vxlan");
-    if (path?.by === "direct") {
-      for (const destination of destinations) routeDirectly(wiring, destination, path);
-      if (host && localNode.rules[family].diverts) routeDirectly(wiring, Prefix.of(host), path, NODE_TABLE);
-    } else if (possible.by === "direct" && adjacency?.probe) {
-      routeDirectly(wiring, Prefix.of(adjacency.probe.to), possible);
-    }
-  }
-
-  if (tunnelled) {
-    const mac = tunnelMac(tunnelled);
-    wiring.neighbours.push({ table: "forwarding", device: TUNNEL_LINK, address: tunnelled, mac, permanent: true });
-    // Two nodes behind one NAT may see each other's own addresses.
-    const inside = addressOf(peer, tunnelled.family)?.address;
-    wiring.vteps = inside && !inside.equals(tunnelled) ? [tunnelled, inside] : [tunnelled];
-  }
-  // An array that has been pushed to keeps room for sixteen more, and there are thousands of peers.
-  const trim = <T>(list: T[]): T[] => (list.length > 0 ? [...list] : NONE);
+  const plans = peer
+    ? FAMILIES.flatMap((family) => planFamily(node, { name, peer, blocks }, family, choose) ?? [])
+    : [];
+  const remotes = Map.groupBy(
+    plans.flatMap((plan) => plan.remotes),
+    ({ transport }) => transport,
+  );
+  const parts = peer ? Array.from(remotes, ([transport, own]) => transport.planPeer(node, peer, own)) : [];
+  const gather = <From, T>(from: From[], of: (item: From) => T | T[] | undefined): T[] =>
+    trimmed(from.flatMap((item) => of(item) ?? NONE));
   return {
     name,
-    paths: trim(wiring.paths),
-    adjacencies: trim(wiring.adjacencies),
-    routes: trim(wiring.routes),
-    neighbours: trim(wiring.neighbours),
-    hosts: trim(wiring.hosts),
-    vteps: wiring.vteps,
-    strays: trim(wiring.strays),
+    paths: gather(plans, ({ path }) => path),
+    faults: gather(plans, ({ fault }) => fault),
+    adjacencies: gather(plans, ({ adjacency }) => adjacency),
+    hosts: gather(plans, ({ host }) => host),
+    strays: gather(blocks, ({ cidr }) => (node.pooled.some((range) => range.contains(cidr)) ? undefined : cidr)),
+    transports: trimmed([...remotes.keys()]),
+    routes: gather(parts, ({ routes }) => routes),
+    neighbours: gather(parts, ({ neighbours }) => neighbours),
+    vteps: gather(parts, ({ vteps }) => vteps),
   };
 }
 
-const tunnelTo = (endpoint: Address): Path => ({ by: "vxlan", endpoint });
-
-function routeDirectly(
-  { routes }: PeerState,
-  destination: Prefix,
-  { uplink, gateway }: DirectPath,
-  table?: number,
-): void {
-  const { link: device, address: source, onlink } = uplink;
-  routes.push({ destination, protocol: ROUTE_PROTOCOL, table, device, gateway, onlink, source });
-}
-
-interface Remote {
-  family: Family;
-  endpoint: Address;
-  destinations: Prefix[];
-  /** The peer's own address, where pods reach it unmasqueraded. */
+interface FamilyPlan {
+  path?: Path;
+  fault?: Fault;
+  adjacency?: PeerState["adjacencies"][number];
   host?: Address;
-  behindNat: boolean;
+  remotes: (Remote & Path)[];
 }
 
-/** Without `inUse` only the next hops stay, which the routes need up to the moment that they are replaced. */
-function routeThrough(wiring: PeerState, localNode: LocalNode, remote: Remote, inUse: boolean): void {
-  const { family, endpoint, destinations, host, behindNat } = remote;
-  // The host's own packets need a source to which the peer's pods can answer through the tunnel.
-  const own = behindNat ? [] : localNode.uplinks.map(({ address }) => address);
-  const source = [...own, ...localNode.gateways].find((address) => address.family === family);
-  const mac = tunnelMac(endpoint);
-  const through = (destination: Prefix, table?: number): Address => {
-    const gateway = family === 4 ? destination.first : mac.linkLocal();
-    const onlink = family === 4;
-    const route = { destination, protocol: ROUTE_PROTOCOL, table, device: TUNNEL_LINK, gateway, onlink, source };
-    if (inUse) wiring.routes.push(route);
-    return gateway;
-  };
-  const hops = destinations.map((destination) => through(destination));
-  if (host) hops.push(through(Prefix.of(host), NODE_TABLE));
-  for (const address of family === 4 ? hops : hops.slice(0, 1)) {
-    wiring.neighbours.push({ table: "neighbour", device: TUNNEL_LINK, address, mac, permanent: true });
-  }
+function planFamily(
+  node: LocalNode,
+  { name, peer, blocks: all }: { name: string; peer: Peer; blocks: Block[] },
+  family: Family,
+  choose: Choose,
+): FamilyPlan | undefined {
+  const blocks = all.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
+  if (blocks.length === 0) return undefined;
+  const possible = pathsTo(node, peer, family);
+  // Until its agent has reported, a peer has no pods, and may have no address yet.
+  if (!Array.isArray(possible)) return { fault: peer.mode && possible, remotes: [] };
+  const [best] = possible;
+  // The peer may still send by this path, though this node routes nothing of the family.
+  if (!node.families.includes(family)) return { path: best, remotes: [{ ...best, family, blocks: [] }] };
+
+  const host = peer.mode && !eitherIsBehindNat(node, peer) ? addressOf(peer, family)?.address : undefined;
+  const by = (path: Path): Remote & Path => ({ transport: path.transport, via: path.via, family, blocks, host });
+  const fallback = fallbackOf(node, peer, possible);
+  const probed = fallback && adjacencyOf(node, name, all, best, fallback);
+  if (!fallback || !probed) return { path: best, host, remotes: [by(best)] };
+
+  const adjacency = { ...probed, choice: choose(probed) };
+  const choice = adjacency.choice ?? adjacency.otherwise;
+  if (choice === "direct") return { path: best, adjacency, host, remotes: [by(best)] };
+  if (choice === "draining")
+    return { path: best, adjacency, host, remotes: [by(best), { ...by(fallback), isDraining: true }] };
+  // Probes go on trying the best path, so their one address stays routed by it.
+  const forProbes = adjacency.probe ? [{ ...best, family, blocks: [Prefix.of(adjacency.probe.to)] }] : [];
+  if (!choice) return { adjacency, host, remotes: forProbes };
+  return { path: fallback, adjacency, host, remotes: [by(fallback), ...forProbes] };
 }

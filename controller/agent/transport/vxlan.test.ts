@@ -1,6 +1,7 @@
+import { VNI } from "@podwire/shared/contracts/marks";
 import { Address } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
-import { tunnelMac, VNI } from "./vxlan.ts";
+import { tunnelMac } from "./vxlan-link.ts";
 
 test("nodes of every release derive the same tunnel", () => {
   const macs = ["192.0.2.11", "2001:db8::11"].map((endpoint) => String(tunnelMac(Address.parse(endpoint))));

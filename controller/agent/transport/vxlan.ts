@@ -1,20 +1,101 @@
-// What every node must derive alike about the tunnel, in every release.
-import { digest } from "@podwire/shared/contracts/digest";
-import { type Address, Mac } from "@podwire/shared/ip";
+// The overlay: one VXLAN device, with a permanent neighbour and FDB entry for each peer. It learns and floods nothing.
 
-/** "pw" in ASCII. */
-export const VNI = 0x7077;
+import { NODE_MARK, NODE_TABLE, ROUTE_PROTOCOL, TUNNEL_LINK, VNI } from "@podwire/shared/contracts/marks";
+import { Prefix } from "@podwire/shared/ip";
+import { bothFamilies } from "../kernel/nftables/parts.ts";
+import { eitherIsBehindNat, needsOverlay } from "./position.ts";
+import type { PeerPart, Transport } from "./transport.ts";
+import { tunnelGuard } from "./vxlan-guard.ts";
+import { fdbEntry, neighbourEntry, nextHopTo, tunnelMac, vtepOf, vtepsOf, vxlanLink } from "./vxlan-link.ts";
 
-/** Pods' packets for a peer's own address carry this mark, which sends them to NODE_TABLE. */
-export const NODE_MARK = 0x1000;
-export const NODE_TABLE = 112;
-/** Unless another program has a rule before it. */
-export const NODE_RULE_PRIORITY = 30_000;
+/** The outer IP, UDP and VXLAN headers, and the inner Ethernet one. */
+const OVERHEAD = { 4: 50, 6: 70 };
 
-/** The MAC of the tunnel at an endpoint. Nothing needs publishing, and a reboot changes nothing. */
-export function tunnelMac(endpoint: Address): Mac {
-  if (endpoint.family === 4) return Mac.fromBytes(Uint8Array.of(0x0a, 0x5a, ...endpoint.toBytes()));
-  const bytes = Buffer.alloc(8);
-  bytes.writeBigUInt64BE(digest(endpoint.toString()));
-  return Mac.fromBytes(Uint8Array.of(0x0e, ...bytes.subarray(0, 5)));
-}
+export const vxlan: Transport = {
+  name: "vxlan",
+  isOverlay: true,
+  devices: [TUNNEL_LINK],
+  linkKinds: (mode) => (mode === "direct" ? [] : ["vxlan"]),
+
+  reach(node, peer, family) {
+    if (node.mode === "direct" && (peer.mode ?? "direct") === "direct" && !needsOverlay(node, peer)) {
+      return { problem: `the two share no IPv${family} subnet, which mode direct needs`, remedy: "use mode auto" };
+    }
+    const problem = `it has no IPv${node.tunnelSource.family} address for the tunnel`;
+    return vtepOf(node, peer) ?? { problem, remedy: "give the nodes a family in common" };
+  },
+
+  overhead: ({ tunnelSource }) => OVERHEAD[tunnelSource.family],
+
+  planPeer(node, peer, remotes) {
+    const part: Required<PeerPart> = { routes: [], neighbours: [], vteps: [] };
+    const vtep = remotes[0]?.via;
+    if (!vtep) return part;
+    const mac = tunnelMac(vtep);
+    // The host's own packets need a source to which the peer's pods can answer through the tunnel.
+    const sources = [
+      ...(eitherIsBehindNat(node, peer) ? [] : node.uplinks.map(({ address }) => address)),
+      ...node.gateways,
+    ];
+    for (const { family, blocks, host, isDraining } of remotes) {
+      const source = sources.find((address) => address.family === family);
+      const route = (destination: Prefix, table?: number) => {
+        const gateway = nextHopTo(destination, mac);
+        return {
+          destination,
+          protocol: ROUTE_PROTOCOL,
+          table,
+          device: TUNNEL_LINK,
+          gateway,
+          onlink: family === 4,
+          source,
+        };
+      };
+      const routes = [...blocks.map((block) => route(block)), ...(host ? [route(Prefix.of(host), NODE_TABLE)] : [])];
+      if (!isDraining) part.routes.push(...routes);
+      // IPv6 routes share one next hop.
+      const hops = family === 4 ? routes : routes.slice(0, 1);
+      part.neighbours.push(...hops.map(({ gateway }) => neighbourEntry(TUNNEL_LINK, gateway, mac)));
+    }
+    part.neighbours.push(fdbEntry(TUNNEL_LINK, vtep, mac));
+    return { ...part, vteps: vtepsOf(peer, vtep) };
+  },
+
+  planNode(node, families, settings) {
+    const sysctls = {
+      // Peers' own addresses arrive here, though the main table routes them by the uplink.
+      [`ipv4/conf/${TUNNEL_LINK}/rp_filter`]: "2",
+      [`ipv4/conf/${TUNNEL_LINK}/forwarding`]: "1",
+      [`ipv6/conf/${TUNNEL_LINK}/accept_ra`]: "0",
+      [`ipv6/conf/${TUNNEL_LINK}/disable_ipv6`]: families.includes(6) ? "0" : "1",
+    };
+    return {
+      tunnels: [vxlanLink(node, settings, { name: TUNNEL_LINK, vni: VNI, sysctls })],
+      // kube-proxy masquerades to these, and peers route them back through the tunnel.
+      addresses: node.gateways.map((address) => ({ device: TUNNEL_LINK, address })),
+    };
+  },
+
+  rules(vteps, { vxlanPort }) {
+    // Every packet meets this. The kernel runs an aligned load of 2 or 4 bytes without a function call.
+    const outer = `th dport ${vxlanPort} meta l4proto udp @th,96,32 & 0xffffff00 == ${VNI << 8}`;
+    const { sets, chains } = tunnelGuard(outer, vteps, "after-dnat");
+    // The outer packet inherits the mark, and must not follow it.
+    const unmark = `meta mark & ${NODE_MARK} != 0 oifname "${TUNNEL_LINK}" meta mark set meta mark ^ ${NODE_MARK}`;
+    return {
+      sets,
+      chains: {
+        ...chains,
+        prerouting: [...chains.prerouting, `iifname "${TUNNEL_LINK}" goto decapsulated`],
+        // With the mark, a firewall's reverse-path check finds the tunnel as the way back to a peer's own address.
+        decapsulated: bothFamilies((ip, v) => `${ip} saddr @nodes${v} meta mark set meta mark | ${NODE_MARK}`),
+        postrouting: [unmark, ...chains.postrouting],
+      },
+    };
+  },
+
+  describe: ({ vxlanPort }) => ({
+    way: "through the tunnel",
+    needs: `UDP port ${vxlanPort} is open between the nodes (to untracked packets too, so with no condition on their state)`,
+  }),
+};

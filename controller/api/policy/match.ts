@@ -1,17 +1,11 @@
 // What policies mean. The compiler and `podwire explain` both take it from here.
 
-import type { StoredObject } from "../../store/index.ts";
 import type { Pod } from "../pod.ts";
 import { type Labels, matches, type Selector, selectsAll } from "../selector.ts";
 import type { Direction, Policy, Rule } from "./network-policy.ts";
 
 /** A namespace's labels, or undefined for one that is not known. */
 export type NamespaceLabels = (name: string) => Labels | undefined;
-
-/** Kubernetes gives every namespace this label. Other stores do not. */
-export function readNamespaceLabels({ metadata }: StoredObject): Labels {
-  return { ...metadata.labels, "kubernetes.io/metadata.name": metadata.name };
-}
 
 /** Whether the policy isolates the pod in that direction. */
 export function isolates(policy: Policy, direction: Direction, pod: Pod): boolean {

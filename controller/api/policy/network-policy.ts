@@ -3,7 +3,7 @@ import { parsedText } from "@podwire/shared/contracts/schemas";
 import { AddressError, AddressSet, type Prefix, parseInterfaceAddress, type Range } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
-import type { Kind, StoredObject } from "../../store/index.ts";
+import type { Kind, StoredObject } from "../object.ts";
 import { parse } from "../parse.ts";
 import { LAST_PORT, type PortName, type PortRange, protocolSchema } from "../ports.ts";
 import { type Selector, selectorSchema } from "../selector.ts";

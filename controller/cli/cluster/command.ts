@@ -1,7 +1,6 @@
-import { Command } from "commander";
-import { flagOf, type Role, SETTINGS, settingsOf } from "../../config/table.ts";
+import { Command, Option } from "commander";
+import { defaultOf, flagOf, type Role, SETTINGS, settingsOf } from "../../config/table.ts";
 import { outputOption } from "../output/index.ts";
-import { withSettings } from "../roles.ts";
 
 /** A command that reads the cluster, with the settings of `role` and the two flags that kubectl's users expect. */
 export function readingCommand(name: string, role: Role, examples: string[]): Command {
@@ -13,4 +12,26 @@ export function readingCommand(name: string, role: Role, examples: string[]): Co
     command.option(`${flagOf("stateDir")} <dir>`, `${SETTINGS.stateDir.help} (default: ${SETTINGS.stateDir.default})`);
   }
   return withSettings(command, role, examples.join(`\n  podwire ${name} `));
+}
+
+/** Gives a command the flags of a role's settings, and an example of its arguments. */
+export function withSettings(command: Command, role: Role, example: string): Command {
+  command.option("--config <file>", "a YAML or JSON file of settings");
+  for (const [key, setting] of settingsOf(role)) {
+    const fallback = defaultOf(setting, role);
+    const note = setting.required ? " (required)" : fallback ? ` (default: ${fallback})` : "";
+    const option = new Option(`${flagOf(key)} <${setting.value}>`, `${setting.help}${note}`);
+    // Commander would take --no-masquerade for the opposite of --masquerade.
+    option.negate = false;
+    if (setting.list) option.argParser((text, earlier?: string) => (earlier ? `${earlier},${text}` : text));
+    command.addOption(option);
+  }
+  return command.addHelpText(
+    "after",
+    `
+A setting such as --state-dir is also the variable PODWIRE_STATE_DIR and the config key stateDir.
+
+Example:
+  podwire ${command.name()} ${example}`,
+  );
 }

@@ -1,9 +1,10 @@
 // What the controller makes of a snapshot, whether or not one runs. Pods are left out: a cluster may have too many.
 
-import { NODES, type Warning } from "../../api/index.ts";
-import { withoutNetworks } from "../../api/network-number.ts";
+import { NODES } from "../../api/index.ts";
+import type { Warning } from "../../api/warning.ts";
 import { planNetworks } from "../../manager/networks/plan.ts";
 import type { Cluster } from "../../manager/plan/cluster.ts";
+import { withoutNetworks } from "../../manager/plan/cluster.ts";
 import { plan } from "../../manager/plan/plan.ts";
 import type { HeldRange } from "../../manager/plan/restore.ts";
 import { type Snapshot, unreadableRanges } from "./snapshot.ts";
@@ -28,7 +29,7 @@ export function forecast(snapshot: Snapshot, now: number): Forecast {
     serviceRanges,
   };
   const options = { now, quarantineMs: Number.POSITIVE_INFINITY, newLeaseId: () => "" };
-  const { warnings, held } = plan(withoutNetworks(cluster) ?? cluster, options);
+  const { warnings, held } = plan(withoutNetworks(cluster), options);
   if (networks.length === 0) return { warnings, held };
   const { leases } = planNetworks(networks, cluster, options);
   return {

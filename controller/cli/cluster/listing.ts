@@ -2,9 +2,9 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { messageOf } from "@podwire/shared/system/text";
-import { keyOf } from "../../api/object.ts";
+import { type Kind, keyOf, type StoredObject } from "../../api/object.ts";
 import { openStore } from "../../runtime/open-store.ts";
-import { type Fields, type Kind, type Store, type StoredObject, StoreError } from "../../store/index.ts";
+import { type Fields, type Store, StoreError } from "../../store/index.ts";
 import type { Access } from "./settings.ts";
 import { Unanswered } from "./unanswered.ts";
 

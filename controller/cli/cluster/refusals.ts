@@ -1,15 +1,16 @@
 // The refusals that concern pods. A cluster may have too many pods to list, so the controller's Events name the
 // suspects, and each of those is then read, to see whether the refusal still stands.
+
 import * as z from "zod/mini";
-import { readClaimant } from "../../api/address-claim.ts";
+import { addressClaimOf } from "../../api/address-claim.ts";
 import type { Block } from "../../api/block.ts";
-import { PODS } from "../../api/index.ts";
+import { EVENTS, PODS } from "../../api/index.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
+import type { StoredObject } from "../../api/object.ts";
 import { keyOf } from "../../api/object.ts";
+import { parsePod } from "../../api/pod.ts";
 import { ADDRESS_REFUSED } from "../../manager/plan/claims.ts";
-import { ADDRESS_IGNORED, readStray } from "../../manager/plan/strays.ts";
-import { EVENTS } from "../../runtime/events.ts";
-import type { StoredObject } from "../../store/index.ts";
+import { ADDRESS_IGNORED, strayOf } from "../../manager/plan/strays.ts";
 import { ifPermitted, type List } from "./listing.ts";
 
 /** For each reason, the most pods that are read. Those with the latest Events come first. */
@@ -33,10 +34,10 @@ export interface Refusal {
 export async function readRefusals(list: List, allBlocks: Block[]): Promise<Refusal[]> {
   const blocks = allBlocks.filter((block) => !isOfNetwork(block));
   const isStray = (pod: StoredObject): boolean =>
-    readStray(pod, (name) => blocks.filter(({ node }) => node === name)) !== undefined;
+    strayOf(parsePod(pod), (name) => blocks.filter(({ node }) => node === name)) !== undefined;
 
   function isWaiting(object: StoredObject): boolean {
-    const pod = readClaimant(object);
+    const pod = addressClaimOf(parsePod(object));
     if (!pod || pod.running.length > 0) return false;
     const own = blocks.filter(
       ({ claim, node, phase }) =>

@@ -1,7 +1,7 @@
 import { recordedSettings } from "../../agent/recorded-settings.ts";
 import { cleanupSettings, clientSettings, type Sources } from "../../config/index.ts";
 import { variableOf } from "../../config/table.ts";
-import type { StoreOptions } from "../../runtime/open-store.ts";
+import type { StoreOptions } from "../../store/options.ts";
 
 export type Flags = Sources["flags"] & { kubeconfig?: string; context?: string };
 

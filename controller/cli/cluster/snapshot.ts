@@ -1,12 +1,12 @@
 import type { Prefix } from "@podwire/shared/ip";
 import { type Block, rangeNamed, readBlock } from "../../api/block.ts";
 import { BLOCKS, NETWORKS, NODES, POOLS, SERVICE_CIDRS } from "../../api/index.ts";
+import { type NetworkWithStatus, readNetworkWithStatus } from "../../api/network.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { networkNamedBy } from "../../api/network-pool.ts";
 import { type Node, readNode } from "../../api/node.ts";
 import { type Pool, readPool } from "../../api/pool.ts";
 import { readServiceRanges } from "../../api/service-range.ts";
-import { readTracked, type Tracked } from "../../manager/networks/writes.ts";
 import { ifPermitted, type List } from "./listing.ts";
 
 /** Who has which addresses, as the cluster store says. */
@@ -14,7 +14,7 @@ export interface Snapshot {
   pools: Pool[];
   blocks: Block[];
   nodes: Node[];
-  networks: Tracked[];
+  networks: NetworkWithStatus[];
   serviceRanges: Prefix[];
   unreadable: { kind: string; name: string; reason: string }[];
 }
@@ -24,7 +24,7 @@ export async function readSnapshot(list: List): Promise<Snapshot> {
     list(POOLS, readPool),
     list(BLOCKS, readBlock),
     list(NODES, readNode),
-    ifPermitted(list(NETWORKS, readTracked)),
+    ifPermitted(list(NETWORKS, readNetworkWithStatus)),
     ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),
   ]);
   return {

@@ -3,7 +3,6 @@ import { get, type IncomingMessage } from "node:http";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Check } from "../../agent/features/check.ts";
 import { isServing } from "../../api/block.ts";
-import { entriesOf } from "../../api/network-report.ts";
 
 const TIMEOUT_MS = 5000;
 const LOG = "on Kubernetes, kubectl -n kube-system logs shows it";
@@ -29,24 +28,11 @@ export const checkAgent: Check = async ({ settings: { listen } }) => {
   }
 };
 
-export const checkLeases: Check = async ({ desired }) => {
-  const { node, blockIndex } = await desired();
+export const checkLeases: Check = async ({ state }) => {
+  const { node, blockIndex } = await state();
   const faults = node.problems.map((problem) => ({ problem, remedy: "correct or remove that annotation of the Node" }));
   if (blockIndex.routedTo(node.name).some(isServing)) return faults;
   const reason = node.condition?.unavailable ? `: ${node.condition.message}` : "";
   const remedy = "run podwire status, which shows whether a controller runs and a pool has room for this node";
   return [...faults, { problem: `the node has no block that is open to new pods${reason}`, remedy }];
 };
-
-export const checkNetworks: Check = async ({ desired }) =>
-  entriesOf((await desired()).node).flatMap(({ name, problem }) => {
-    const remedy = "remove that cause, and the agent recovers by itself";
-    return problem ? { problem: `Network ${name} is not served: ${problem}`, remedy } : [];
-  });
-
-/** What only the agent can know, since it alone hears the probes. */
-export const checkReported: Check = async ({ desired }) =>
-  ((await desired()).node.report?.problems ?? []).map(({ message }) => {
-    const [problem = message, ...remedy] = message.split("; ");
-    return { problem, remedy: remedy.join("; ") };
-  });

@@ -1,38 +1,32 @@
 import { messageOf } from "@podwire/shared/system/text";
-import type { Check, CheckContext, Fault } from "../../agent/features/check.ts";
-import { checkPeers } from "../../agent/features/podnet/check-peers.ts";
-import { checkNetworkManagers } from "../../agent/features/podnet/network-managers.ts";
+import { FEATURES } from "../../agent/feature-list.ts";
+import type { Check, CheckContext } from "../../agent/features/check.ts";
+import type { NodeState } from "../../agent/features/index.ts";
 import { SETTINGS_RECORD } from "../../agent/recorded-settings.ts";
+import type { Fault } from "../../api/warning.ts";
 import { type AgentSettings, agentSettings } from "../../config/index.ts";
 import { UsageError } from "../../config/usage-error.ts";
+import { withCluster } from "../cluster/listing.ts";
 import { type ClientConfig, clientConfigOf, type Flags } from "../cluster/settings.ts";
-import { checkAgent, checkLeases, checkNetworks, checkReported } from "./agent.ts";
-import { checkForeignRoutes, checkKernelState } from "./drift.ts";
+import { checkAgent, checkLeases } from "./agent.ts";
+import { checkKernelState } from "./drift.ts";
 import { checkConfigs, checkPlugin } from "./files.ts";
-import { checkFeatures, checkFirewalls, checkForwarding, checkLinkMtus } from "./host.ts";
-import { type Desired, readDesired } from "./node-state.ts";
-import { checkHostPorts, checkRoutingRules, checkSourceNat } from "./routing.ts";
+import { checkFeatures } from "./host.ts";
+import { readNodeState } from "./node-state.ts";
 
-/** Causes come before their symptoms. */
-const CHECKS: Record<string, Check> = {
-  agent: checkAgent,
-  leases: checkLeases,
-  networks: checkNetworks,
-  plugin: checkPlugin,
-  "cni-config": checkConfigs,
-  kernel: checkFeatures,
-  forwarding: checkForwarding,
-  firewalls: checkFirewalls,
-  "source-nat": checkSourceNat,
-  "host-ports": checkHostPorts,
-  "network-managers": checkNetworkManagers,
-  "routing-rules": checkRoutingRules,
-  "foreign-routes": checkForeignRoutes,
-  "kernel-state": checkKernelState,
-  mtu: checkLinkMtus,
-  paths: checkReported,
-  peers: checkPeers,
-};
+/** By name. Causes come before their symptoms, and checks of one name show as one. */
+function checksWith(readState: () => Promise<NodeState>): Map<string, [string, Check][]> {
+  const ofAgent = {
+    agent: checkAgent,
+    leases: checkLeases,
+    plugin: checkPlugin,
+    "cni-config": checkConfigs,
+    kernel: checkFeatures,
+  };
+  const last: Record<string, Check> = { "kernel-state": (context) => checkKernelState(context, readState) };
+  const all = [ofAgent, ...FEATURES.map(({ checks = {} }) => checks), last].flatMap((checks) => Object.entries(checks));
+  return Map.groupBy(all, ([name]) => name);
+}
 
 export interface Diagnosis {
   node: string;
@@ -45,20 +39,21 @@ export interface Diagnosis {
 export async function examine(flags: Flags, peer: string | undefined): Promise<Diagnosis> {
   const client = clientConfigOf(flags);
   const settings = settingsOfAgent(client);
-  let first: Promise<Desired> | undefined;
-  const desiredNow = (): Promise<Desired> => readDesired(settings, client.access);
-  const patient: CheckContext = {
+  const readState = (): Promise<NodeState> => readNodeState(settings, client.access);
+  let first: Promise<NodeState> | undefined;
+  const context: CheckContext = {
     settings,
     peer: peer?.trim().toLowerCase(),
-    desiredNow,
+    state: () => (first ??= readState()),
+    hasAny: (kind) => withCluster(client.access, async (list) => (await list(kind, () => true)).items.length > 0),
     note: (text) => diagnosis.notes.push(text),
-    desired: () => (first ??= desiredNow()),
   };
 
   const diagnosis: Diagnosis = { node: settings.nodeName, passed: [], findings: [], unchecked: [], notes: [] };
-  for (const [check, run] of Object.entries(CHECKS)) {
+  for (const [check, parts] of checksWith(readState)) {
     try {
-      const faults = await run(patient);
+      const faults: Fault[] = [];
+      for (const [, run] of parts) faults.push(...(await run(context)));
       if (faults.length === 0) diagnosis.passed.push(check);
       diagnosis.findings.push(...faults.map((fault) => ({ check, ...fault })));
     } catch (error) {

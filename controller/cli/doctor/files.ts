@@ -3,10 +3,10 @@ import { existsSync, statfsSync } from "node:fs";
 import { join } from "node:path";
 import { unless } from "@podwire/shared/system/libc";
 import { execa } from "execa";
-import { queriedPods } from "../../agent/features/annotations/files.ts";
-import { type Check, type Fault, someOf } from "../../agent/features/check.ts";
+import type { Check } from "../../agent/features/check.ts";
 import { conflictingConfigs, conflistProblems } from "../../agent/install/config-problems.ts";
 import { CONFLIST, holds, mergeConflist, readConflist } from "../../agent/install/conflist.ts";
+import type { Fault } from "../../api/warning.ts";
 
 const RESTORE = "restart the agent, which installs it again";
 
@@ -27,14 +27,9 @@ export const checkPlugin: Check = async ({ settings: { cniBinDir, stateDir } }) 
   return faults;
 };
 
-export const checkConfigs: Check = async ({ settings: { cniBinDir, cniConfDir, stateDir }, desired }) => {
+export const checkConfigs: Check = async ({ settings: { cniBinDir, cniConfDir, stateDir }, state }) => {
   const problems = [...conflictingConfigs(cniConfDir), ...conflistProblems(cniConfDir, cniBinDir)];
   const faults = problems.map(({ problem, remedy }) => ({ problem, remedy }));
-  const missed = queriedPods(stateDir, "missed").map(({ namespace, name }) => `${namespace}/${name}`);
-  if (missed.length > 0) {
-    const problem = `pods started without their annotations, which the agent could not supply: ${someOf(missed)}`;
-    faults.push({ problem, remedy: "once the agent runs, delete those that have the Event RequestIgnored" });
-  }
   const path = join(cniConfDir, CONFLIST);
   const file = readConflist(cniConfDir);
   if (!file) {
@@ -43,7 +38,7 @@ export const checkConfigs: Check = async ({ settings: { cniBinDir, cniConfDir, s
   }
   if (file.damage) return [...faults, { problem: `${path} ${file.damage}`, remedy: RESTORE }];
   // The files above are worth naming even where the cluster cannot be read.
-  const mtu = (await desired().catch((error) => (faults.length > 0 ? undefined : Promise.reject(error))))?.datapath
+  const mtu = (await state().catch((error) => (faults.length > 0 ? undefined : Promise.reject(error))))?.datapath
     .localNode.podMtu;
   if (mtu === undefined || holds(file, mergeConflist(file.conflist, stateDir, mtu))) return faults;
   return [...faults, { problem: `${path} is not as the agent would write it`, remedy: RESTORE }];

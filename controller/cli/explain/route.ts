@@ -1,13 +1,16 @@
 import type { Address } from "@podwire/shared/ip";
-import { isBehindNat, type Place as Position, pathTo } from "../../agent/transport/index.ts";
+import { fallbackOf, pathsTo } from "../../agent/transport/index.ts";
+import { isBehindNat } from "../../agent/transport/position.ts";
+import type { Position, TransportName } from "../../agent/transport/transport.ts";
 import type { Block } from "../../api/block.ts";
 import type { Peer } from "../../api/peer.ts";
+import { describeFault } from "../../api/warning.ts";
 import type { Place } from "./ends.ts";
 import type { World } from "./world.ts";
 
 /** How the first packet travels. */
 export type Route =
-  { by: "self" | "local" | "outside" } | { by: "direct" | "vxlan"; via: Address } | { by: "none"; reason: string };
+  { by: "self" | "local" | "outside" } | { by: TransportName; via: Address } | { by: "none"; reason: string };
 
 export function routeOf({ blocks, paths }: World, from: Place, to: Place): Route {
   if (from.pod && from.pod === to.pod) return { by: "self" };
@@ -18,16 +21,18 @@ export function routeOf({ blocks, paths }: World, from: Place, to: Place): Route
     const { node, address } = source ? to : from;
     return { by: "none", reason: `node ${node} leases no block with ${address}; see podwire status` };
   }
-  const localNode = localNodeOf(source);
-  const path = localNode && pathTo(localNode, destination, to.address.family);
-  if (!path) return { by: "none", reason: `node ${from.node} has no address; see podwire status` };
-  if (path.by === "none") return { by: "none", reason: `node ${to.node} cannot be reached: ${path.reason}` };
-  if (path.by === "vxlan") return { by: "vxlan", via: path.endpoint };
-  const { usual = "direct", except = [] } = paths.get(from.node) ?? {};
-  const isTunnelled = (usual === "vxlan") !== except.some((address) => address.equals(path.gateway));
-  // A peer that answers no probes is routed to directly.
-  if (isTunnelled && path.fallback && destination.probes) return { by: "vxlan", via: path.fallback };
-  return { by: "direct", via: path.gateway };
+  const localNode = positionOf(source);
+  if (!localNode) return { by: "none", reason: `node ${from.node} has no address; see podwire status` };
+  const possible = pathsTo(localNode, destination, to.address.family);
+  if (!Array.isArray(possible))
+    return { by: "none", reason: `node ${to.node} cannot be reached: ${describeFault(possible)}` };
+  const [best] = possible;
+  const { usual = best.transport.name, except = [] } = paths.get(from.node) ?? {};
+  const isBestInUse = (usual === best.transport.name) !== except.some((address) => address.equals(best.via));
+  // A peer that answers no probes keeps the best path.
+  const { transport, via } =
+    (!isBestInUse && destination.probes && fallbackOf(localNode, destination, possible)) || best;
+  return { by: transport.name, via };
 }
 
 function peerOf(blocks: Block[], { node, pod, address }: Place): Peer | undefined {
@@ -35,7 +40,7 @@ function peerOf(blocks: Block[], { node, pod, address }: Place): Peer | undefine
 }
 
 /** What a node's agent makes of its own place, from what it has published. */
-function localNodeOf(peer: Peer): Position | undefined {
+function positionOf(peer: Peer): Position | undefined {
   const uplinks = peer.addresses
     .map(({ address, prefix }) => ({ address, prefix, link: "", mtu: 0 }))
     .sort((a, b) => a.address.family - b.address.family);

@@ -2,12 +2,12 @@ import type { Prefix } from "@podwire/shared/ip";
 import { type Block, readBlock } from "../../api/block.ts";
 import { BlockIndex } from "../../api/block-index.ts";
 import { BLOCKS, NAMESPACES, NODES, PODS, SERVICE_CIDRS } from "../../api/index.ts";
+import { labelsOfNamespace, readNamespace } from "../../api/namespace.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { readNode } from "../../api/node.ts";
 import { keyOf } from "../../api/object.ts";
-import { ownersOf, type Pod, readPod } from "../../api/pod.ts";
-import { withLeasedAddresses } from "../../api/pod-addresses.ts";
-import { readNamespaceLabels } from "../../api/policy/match.ts";
+import { type Pod, readPod } from "../../api/pod.ts";
+import { ownersOf, withLeasedAddresses } from "../../api/pod-addresses.ts";
 import { NETWORK_POLICIES, type Policy, readPolicy } from "../../api/policy/network-policy.ts";
 import type { Report } from "../../api/report.ts";
 import type { Labels } from "../../api/selector.ts";
@@ -33,7 +33,7 @@ export async function readWorld(list: List): Promise<World> {
   const [policies, pods, namespaces, blocks, nodes, services] = await Promise.all([
     list(NETWORK_POLICIES, readPolicy),
     list(PODS, (object) => [keyOf(object.metadata), readPod(object)] as const),
-    list(NAMESPACES, (object) => [object.metadata.name, readNamespaceLabels(object)] as const),
+    list(NAMESPACES, (object) => [object.metadata.name, labelsOfNamespace(readNamespace(object))] as const),
     list(BLOCKS, readBlock),
     ifPermitted(list(NODES, readNode)),
     ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),

@@ -1,8 +1,9 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { POOLS } from "../../api/index.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
+import type { StoredObject } from "../../api/object.ts";
 import { blaming } from "../../config/usage-error.ts";
-import type { Store, StoredObject } from "../../store/index.ts";
+import type { Store } from "../../store/index.ts";
 import { isRecord } from "../../store/semantics.ts";
 import { printLines } from "../output/index.ts";
 import { type Flags, retrying, withStore } from "./connect.ts";

@@ -1,17 +1,17 @@
 // The kinds that the commands know, each with the checks that its CustomResourceDefinition makes on Kubernetes.
 
 import { readBlock } from "../../api/block.ts";
-import { BLOCKS, NAMESPACES, NETWORKS, NODES, POOLS } from "../../api/index.ts";
+import { BLOCKS, EVENTS, NAMESPACES, NETWORKS, NODES, POOLS } from "../../api/index.ts";
 import { readNetwork } from "../../api/network.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { signatureOf } from "../../api/network-pool.ts";
-import { entriesOf } from "../../api/network-report.ts";
+import { networkEntriesOf } from "../../api/network-report.ts";
 import { readNode } from "../../api/node.ts";
+import type { Kind, StoredObject } from "../../api/object.ts";
 import { readPool } from "../../api/pool.ts";
 import { quoted, suggestion } from "../../api/values.ts";
 import { UsageError } from "../../config/usage-error.ts";
-import { EVENTS } from "../../runtime/events.ts";
-import type { Kind, Store, StoredObject } from "../../store/index.ts";
+import type { Store } from "../../store/index.ts";
 import { listAll } from "../../store/list.ts";
 import { isRecord } from "../../store/semantics.ts";
 
@@ -88,7 +88,7 @@ const CATALOGUE: Entry[] = [
     async whyKept(store, name) {
       const nodes = (await listAll(store, NODES)).map(readNode);
       const users = nodes.filter((node) =>
-        entriesOf(node).some((entry) => entry.name === name && entry.attachments > 0),
+        networkEntriesOf(node).some((entry) => entry.name === name && entry.attachments > 0),
       );
       const named = users
         .slice(0, MAX_NAMED)

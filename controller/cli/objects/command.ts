@@ -1,7 +1,7 @@
 // For clusters without Kubernetes. The actions are loaded only when they are run.
 import { Command } from "commander";
+import { withSettings } from "../cluster/command.ts";
 import { type OutputOptions, outputOption } from "../output/index.ts";
-import { withSettings } from "../roles.ts";
 
 type Flags = Record<string, unknown> & { file?: string[] };
 

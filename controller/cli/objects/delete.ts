@@ -1,5 +1,5 @@
-import { missing } from "../../api/object.ts";
 import { UsageError } from "../../config/usage-error.ts";
+import { missing } from "../../store/names.ts";
 import { printLines } from "../output/index.ts";
 import { entryNamed } from "./catalogue.ts";
 import { type Flags, retrying, withStore } from "./connect.ts";

@@ -2,12 +2,12 @@
 import { readText, readTextFile } from "@podwire/shared/system/text";
 import { type Document, isScalar, LineCounter, parseAllDocuments, visit } from "yaml";
 import * as z from "zod/mini";
+import type { StoredObject } from "../../api/object.ts";
 import { isName, NAME_RULE } from "../../api/object.ts";
 import { parse } from "../../api/parse.ts";
 import { quoted } from "../../api/values.ts";
 import { blaming, UsageError } from "../../config/usage-error.ts";
 import { checkYamlSize } from "../../config/yaml-size.ts";
-import type { StoredObject } from "../../store/index.ts";
 import { DEEPEST_OBJECT, isDeeperThan, isRecord } from "../../store/semantics.ts";
 import { type Entry, entryNamed } from "./catalogue.ts";
 

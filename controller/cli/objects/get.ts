@@ -1,6 +1,6 @@
 import { stringify } from "yaml";
-import { missing } from "../../api/object.ts";
 import { listAll } from "../../store/list.ts";
+import { missing } from "../../store/names.ts";
 import { isRecord } from "../../store/semantics.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
 import { formatTable, type OutputOptions, printable, report } from "../output/index.ts";

@@ -1,7 +1,7 @@
 import * as z from "zod/mini";
+import type { StoredObject } from "../../api/object.ts";
 import { parse } from "../../api/parse.ts";
 import { suggestion } from "../../api/values.ts";
-import type { StoredObject } from "../../store/index.ts";
 import { isRecord } from "../../store/semantics.ts";
 import type { Written } from "./files.ts";
 

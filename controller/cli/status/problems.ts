@@ -1,8 +1,8 @@
+import { FEATURES } from "../../agent/feature-list.ts";
 import { NETWORKS, NODES, POOLS } from "../../api/index.ts";
-import { entriesOf } from "../../api/network-report.ts";
+import type { NetworkWithStatus } from "../../api/network.ts";
 import type { Node } from "../../api/node.ts";
 import { FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
-import type { Tracked } from "../../manager/networks/writes.ts";
 import { LEASE_NAME, LEASES } from "../../runtime/lease.ts";
 import { forecast } from "../cluster/forecast.ts";
 import type { Snapshot } from "../cluster/snapshot.ts";
@@ -46,16 +46,13 @@ export function findProblems(snapshot: Snapshot, { leases, ailing }: Daemons, no
     }),
     ...snapshot.pools.flatMap(poolProblems),
     ...snapshot.nodes.flatMap(nodeProblems),
-    ...snapshot.nodes.flatMap(({ name, report }) =>
-      (report?.problems ?? []).map(({ reason, message }) => ({ kind: NODES.kind, name, reason, message })),
-    ),
     ...snapshot.networks.flatMap(networkProblems),
     ...snapshot.nodes.flatMap((node) =>
-      entriesOf(node).flatMap(({ name, problem }) =>
-        problem
-          ? { kind: NODES.kind, name: node.name, reason: "NetworkFailing", message: `Network ${name}: ${problem}` }
-          : [],
-      ),
+      FEATURES.flatMap((feature) => feature.problems?.(node) ?? []).map((problem) => ({
+        kind: NODES.kind,
+        name: node.name,
+        ...problem,
+      })),
     ),
     ...ailing.map(({ name, namespace, node }) => {
       const message = `its agent is not ready, so it may miss changes; see kubectl -n ${namespace} logs ${name}`;
@@ -97,7 +94,7 @@ function nodeProblems({ name, report, condition }: Node): Problem[] {
     : problem("NotReady", "its agent has not yet said that pods can start; run podwire doctor there");
 }
 
-function networkProblems({ name, problem, status }: Tracked): Problem[] {
+function networkProblems({ name, problem, status }: NetworkWithStatus): Problem[] {
   const message = problem ?? status?.conditions.find((condition) => condition.status !== "True")?.message;
   return message ? [{ kind: NETWORKS.kind, name, reason: "NotReady", message }] : [];
 }

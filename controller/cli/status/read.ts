@@ -1,9 +1,10 @@
 import * as z from "zod/mini";
 import { PODS } from "../../api/index.ts";
+import type { StoredObject } from "../../api/object.ts";
+import { parsePod } from "../../api/pod.ts";
 import { quoted } from "../../api/values.ts";
 import { UsageError } from "../../config/usage-error.ts";
 import { LEASE_NAME, LEASES } from "../../runtime/lease.ts";
-import type { StoredObject } from "../../store/index.ts";
 import { ifPermitted, withCluster } from "../cluster/listing.ts";
 import { readRefusals } from "../cluster/refusals.ts";
 import type { Access } from "../cluster/settings.ts";
@@ -13,10 +14,6 @@ import type { AilingAgent, Leadership } from "./problems.ts";
 import { type Status, summarise } from "./summary.ts";
 
 const leaseSchema = z.object({ holderIdentity: z.string().check(z.minLength(1)), renewTime: z.string() });
-const podSchema = z.object({
-  spec: z.object({ nodeName: z.string() }),
-  status: z.object({ conditions: z.optional(z.array(z.object({ type: z.string(), status: z.string() }))) }),
-});
 
 export function readStatus(access: Access): Promise<Status> {
   return withCluster(access, async (list) => {
@@ -50,7 +47,6 @@ function readAilingAgent(pod: StoredObject): AilingAgent | undefined {
   const { name, namespace, labels = {} } = pod.metadata;
   const isAgent = labels["app.kubernetes.io/name"] === "podwire" && labels["app.kubernetes.io/component"] === "agent";
   if (!isAgent) return undefined;
-  const { spec, status } = podSchema.parse(pod);
-  const isReady = status.conditions?.some(({ type, status }) => type === "Ready" && status === "True");
-  return isReady ? undefined : { name, namespace, node: spec.nodeName };
+  const { node, isReady } = parsePod(pod);
+  return isReady || !node ? undefined : { name, namespace, node };
 }

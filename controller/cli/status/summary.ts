@@ -1,11 +1,11 @@
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { type Address, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
-import { entriesOf } from "../../api/network-report.ts";
+import type { NetworkWithStatus } from "../../api/network.ts";
+import { networkEntriesOf } from "../../api/network-report.ts";
 import type { Node } from "../../api/node.ts";
 import { keyOf } from "../../api/object.ts";
 import { blockSizeOf, byPriority, FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
-import type { Tracked } from "../../manager/networks/writes.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
 import { type Daemons, findProblems, type Problem } from "./problems.ts";
 
@@ -64,7 +64,7 @@ export function summarise(snapshot: Snapshot, daemons: Daemons, now: number): St
 export function summariseBlocks({ blocks, nodes }: Snapshot): BlockSummary[] {
   const reported = new Map(
     nodes.flatMap((node) =>
-      [node.report, ...entriesOf(node)]
+      [node.report, ...networkEntriesOf(node)]
         .flatMap((report) => report?.blocks ?? [])
         .map(({ cidr, used }) => [`${node.name} ${cidr}`, used] as const),
     ),
@@ -92,7 +92,7 @@ function summarisePool(pool: Pool): PoolSummary {
   return { name: pool.name, state: pool.spec.state, families };
 }
 
-function summariseNetwork({ name, spec, problem, status }: Tracked, pools: Pool[]): NetworkSummary {
+function summariseNetwork({ name, spec, problem, status }: NetworkWithStatus, pools: Pool[]): NetworkSummary {
   return {
     name,
     type: spec?.type,

@@ -1,9 +1,10 @@
 import { type Holdings, networksDirectory, readHoldings } from "@podwire/cni";
 import { messageOf } from "@podwire/shared/system/text";
 import { PODS } from "../../api/index.ts";
+import type { StoredObject } from "../../api/object.ts";
 import { keyOf } from "../../api/object.ts";
 import type { Pool } from "../../api/pool.ts";
-import type { Fields, StoredObject } from "../../store/index.ts";
+import type { Fields } from "../../store/index.ts";
 import { ifPermitted, withCluster } from "../cluster/listing.ts";
 import type { Access, ClientConfig } from "../cluster/settings.ts";
 import { readSnapshot, type Snapshot } from "../cluster/snapshot.ts";

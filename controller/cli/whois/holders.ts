@@ -2,15 +2,13 @@
 
 import type { Holding } from "@podwire/cni";
 import { Address, Prefix } from "@podwire/shared/ip";
-import * as z from "zod/mini";
 import type { Block } from "../../api/block.ts";
 import { BlockIndex } from "../../api/block-index.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
+import type { StoredObject } from "../../api/object.ts";
 import { keyOf } from "../../api/object.ts";
-import { parse } from "../../api/parse.ts";
+import { parsePod } from "../../api/pod.ts";
 import { isInside } from "../../api/pod-addresses.ts";
-import { hasEnded } from "../../api/pod-old.ts";
-import type { StoredObject } from "../../store/index.ts";
 import type { Query, Window } from "./query.ts";
 
 /** One address of one pod or container. */
@@ -32,19 +30,10 @@ export interface Holder {
 
 const MIN_CONTAINER_ID = 12;
 
-const podSchema = z.object({
-  spec: z.object({ nodeName: z.optional(z.string()), hostNetwork: z.optional(z.boolean()) }),
-  status: z.optional(
-    z.object({ phase: z.optional(z.string()), podIPs: z.optional(z.array(z.object({ ip: z.string() }))) }),
-  ),
-});
-
 export function holdersOfPod(object: StoredObject): Holder[] {
-  const { spec, status } = parse(podSchema, object);
-  if (hasEnded(status?.phase)) return [];
-  const pod = { pod: keyOf(object.metadata), uid: object.metadata.uid, node: spec.nodeName };
-  const addresses = addressesIn(status?.podIPs?.map(({ ip }) => ip) ?? []);
-  return addresses.map((address) => ({ address, ...pod, hostNetwork: spec.hostNetwork || undefined }));
+  const { metadata, node, hostNetwork, hasEnded, addresses } = parsePod(object);
+  const pod = { pod: keyOf(metadata), uid: metadata.uid, node, hostNetwork: hostNetwork || undefined };
+  return hasEnded ? [] : addresses.map((address) => ({ address, ...pod }));
 }
 
 /**

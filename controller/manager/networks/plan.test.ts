@@ -55,8 +55,8 @@ test("a number that a node still reports is neither freed nor given to another N
 
 test("of two pools that two leaders made for one Network, the accepted one serves and the other goes", () => {
   const blue = network("blue");
-  const { standings, orphans } = plan([blue], [poolFor(blue, 112_001, false), poolFor(blue, 112_002)]);
-  expect([standings[0].number, names(orphans)]).toEqual([112_002, [poolName(112_001)]]);
+  const { statuses, orphans } = plan([blue], [poolFor(blue, 112_001, false), poolFor(blue, 112_002)]);
+  expect([statuses[0].number, names(orphans)]).toEqual([112_002, [poolName(112_001)]]);
 });
 
 test("a Network that cannot be read keeps its pool, and a report that cannot be read stops no other node", () => {
@@ -72,7 +72,7 @@ test("a Network that cannot be read keeps its pool, and a report that cannot be 
 
 test("when every number is taken, a Network says so", () => {
   const pools = NUMBERS.map((number) => poolFor(network(`n${number}`), number, false));
-  expect(plan([network("late")], pools).standings[0].problem).toMatch(/all 999 numbers are taken/);
+  expect(plan([network("late")], pools).statuses[0].problem).toMatch(/all 999 numbers are taken/);
 });
 
 test("a node that reports every number keeps no Network from getting one", () => {
@@ -94,7 +94,7 @@ test("no report makes a block in a wire's pool", () => {
 test("a port on a node that does not exist is reported", () => {
   const lan = network("lan", "bridged");
   lan.spec.port = { node: "mistyped", interface: "eth1" };
-  expect(plan([lan], [poolFor(lan, 112_001)]).standings[0].problem).toMatch(/node mistyped, which does not exist/);
+  expect(plan([lan], [poolFor(lan, 112_001)]).statuses[0].problem).toMatch(/node mistyped, which does not exist/);
 });
 
 test("of three that wait for a wire two get an end, and one that lost its block gets its own back", () => {

@@ -1,29 +1,27 @@
 // From the Networks and the nodes' reports to the writes that serve them.
 
-import { NETWORKS, NODES, warning } from "../../api/index.ts";
+import { NETWORKS, NODES } from "../../api/index.ts";
 import { type Network, subnetsOf } from "../../api/network.ts";
 import { isOfNetwork, numberOfPool, poolName } from "../../api/network-number.ts";
 import {
-  asMember,
+  isAwaitingAcceptance,
   NUMBERS,
   networkNamedBy,
-  PENDING,
   poolOfNetwork,
   poolSpecFor,
   signatureOf,
   whyNotAccepted,
 } from "../../api/network-pool.ts";
-import { type Entry, entriesOf } from "../../api/network-report.ts";
-import type { Node } from "../../api/node.ts";
+import { networkEntriesOf } from "../../api/network-report.ts";
 import { isSame } from "../../api/parse.ts";
 import { askedRanges, type Pool, readPool } from "../../api/pool.ts";
+import { warning } from "../../api/warning.ts";
 import type { Cluster, PlanOptions } from "../plan/cluster.ts";
-import { type Plan, plan } from "../plan/plan.ts";
-import { QUOTA_REASONS } from "../plan/quota.ts";
+import { type Plan, planLeases } from "../plan/plan.ts";
 import { vetReports } from "../plan/vet.ts";
 import { planWire } from "./wires.ts";
 
-export interface Standing {
+export interface NetworkStatus {
   network: Network;
   number?: number;
   attachments: number;
@@ -39,7 +37,7 @@ export interface NetworkPlan {
   pools: { name: string; signature: string; spec: object; exists: boolean }[];
   /** Pools that nothing uses any more. */
   orphans: Pool[];
-  standings: Standing[];
+  statuses: NetworkStatus[];
 }
 
 /** A node's report holds a number that has no pool. One that lists more of those than this holds none in a shortage. */
@@ -55,16 +53,16 @@ export function planNetworks(networks: Network[], seen: Cluster, options: PlanOp
   const pools = cluster.pools.filter(isOfNetwork);
   const blocks = Map.groupBy(cluster.blocks, ({ pool }) => numberOfPool(pool));
   const reports = Map.groupBy(
-    [...cluster.nodes.values()].flatMap((node) => entriesOf(node).map((entry) => ({ node, entry }))),
+    [...cluster.nodes.values()].flatMap((node) => networkEntriesOf(node).map((entry) => ({ node, entry }))),
     ({ entry }) => entry.number,
   );
   const served = networks.map((network) => ({ network, pool: poolOfNetwork(network, pools) }));
-  const leases = planLeases(served, cluster, options);
-  const result: NetworkPlan = { leases, pools: [], orphans: [], standings: [] };
+  const leases = leasesOf(served, cluster, options);
+  const result: NetworkPlan = { leases, pools: [], orphans: [], statuses: [] };
   const claimed = new Set(pools.map(({ name }) => numberOfPool(name)));
   const hoarders = new Set(
     [...cluster.nodes.values()].filter(
-      (node) => entriesOf(node).filter(({ number }) => !claimed.has(number)).length > MAX_STRAY_NUMBERS,
+      (node) => networkEntriesOf(node).filter(({ number }) => !claimed.has(number)).length > MAX_STRAY_NUMBERS,
     ),
   );
   for (const node of hoarders) {
@@ -118,8 +116,9 @@ export function planNetworks(networks: Network[], seen: Cluster, options: PlanOp
       (troubled && `on node ${troubled.node.name}, ${troubled.entry.problem}`);
     const attachments = own.reduce((sum, { entry }) => sum + entry.attachments, 0);
     const inUse = attachments > 0 || own.some(({ entry }) => entry.member);
-    result.standings.push({ network, number: pool?.number, attachments, inUse, problem });
-    if (problem && problem !== PENDING && !network.deleting)
+    result.statuses.push({ network, number: pool?.number, attachments, inUse, problem });
+    const isPending = !network.problem && number !== undefined && isAwaitingAcceptance(pool);
+    if (problem && !isPending && !network.deleting)
       leases.warnings.push(warning(NETWORKS, network, "NotReady", problem));
   }
 
@@ -139,8 +138,8 @@ export function planNetworks(networks: Network[], seen: Cluster, options: PlanOp
   return result;
 }
 
-/** The default network's own plan, run on the Networks' pools. All else in the cluster is a range to keep clear of. */
-function planLeases(served: { network: Network; pool?: Pool }[], cluster: Cluster, options: PlanOptions): Plan {
+/** Plans the leases of the Networks' pools. All else in the cluster is a range to keep clear of. */
+function leasesOf(served: { network: Network; pool?: Pool }[], cluster: Cluster, options: PlanOptions): Plan {
   const pools = served.flatMap(({ pool }) => pool ?? []);
   const leased = served.flatMap(({ network, pool }) => (pool && network.spec?.type !== "wire" ? pool.name : []));
   const others = cluster.pools.filter(({ name }) => !pools.some((pool) => pool.name === name));
@@ -160,14 +159,7 @@ function planLeases(served: { network: Network; pool?: Pool }[], cluster: Cluste
   for (const { pool = "", cidr } of foreign.filter((block) => !isOfNetwork(block))) {
     otherPools.set(pool, [...(otherPools.get(pool) ?? []), cidr]);
   }
-  // No node is a member of a wire's pool, or its report could have blocks made over the wire's ends.
-  const numbers = new Set(leased.map(numberOfPool));
-  const leasing = (node: Node): Entry[] => entriesOf(node).filter(({ number }) => numbers.has(number));
-  const nodes = new Map([...cluster.nodes.values()].map((node) => [node.name, asMember(node, leasing(node))]));
+
   const unreadable = [...cluster.unreadable, ...foreign.map(({ cidr }) => cidr)];
-  const next = plan({ ...cluster, pools, blocks: own, unreadable, otherPools, nodes, claimants: new Map() }, options);
-  // A Node's annotation and its condition are about the default network alone.
-  const ofQuota = Object.values(QUOTA_REASONS);
-  const warnings = next.warnings.filter(({ about, reason }) => about.kind !== NODES.kind || ofQuota.includes(reason));
-  return { ...next, nodes: [], warnings };
+  return planLeases({ ...cluster, pools, blocks: own, unreadable, otherPools, claimants: new Map() }, options).result;
 }

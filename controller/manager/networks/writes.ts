@@ -1,25 +1,14 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import * as z from "zod/mini";
 import { NETWORKS, POOLS } from "../../api/index.ts";
-import { FINALIZER, type Network, readNetwork } from "../../api/network.ts";
+import type { NetworkWithStatus } from "../../api/network.ts";
+import { FINALIZER } from "../../api/network.ts";
+import { timestamp } from "../../api/object.ts";
 import type { Informer } from "../../runtime/informer.ts";
-import { type Store, type StoredObject, StoreError } from "../../store/index.ts";
-import { timestamp } from "../../store/semantics.ts";
-import type { ManagerInformers } from "../informers.ts";
-import type { Write } from "../writes.ts";
-import type { NetworkPlan, Standing } from "./plan.ts";
-
-const statusSchema = z.object({
-  number: z.optional(z.int()),
-  attachments: z.int(),
-  conditions: z.array(z.object({ status: z.string(), message: z.string(), lastTransitionTime: z.string() })),
-});
-
-export type Tracked = Network & { status?: z.output<typeof statusSchema> };
-
-export function readTracked(object: StoredObject): Tracked {
-  return { ...readNetwork(object), status: statusSchema.safeParse(object.status).data };
-}
+import { type Store, StoreError } from "../../store/index.ts";
+import type { ManagerInformers } from "../sync/informers.ts";
+import type { Write } from "../sync/writes.ts";
+import type { NetworkPlan, NetworkStatus } from "./plan.ts";
 
 export function poolWrites({ pools, orphans }: NetworkPlan, { pools: informer }: ManagerInformers): Write[] {
   return [
@@ -38,25 +27,23 @@ export function poolWrites({ pools, orphans }: NetworkPlan, { pools: informer }:
   ];
 }
 
-/** Every agent hears of each write, so a change of the count alone waits for `withCounts`. */
-export function statusWrites(standing: Standing, informer: Informer<Tracked>, withCounts: boolean): Write[] {
-  const { network, number, attachments, problem } = standing;
+export function statusWrites(planned: NetworkStatus, informer: Informer<NetworkWithStatus>): Write[] {
+  const { network, number, attachments, problem } = planned;
   const { name } = network;
   const old = informer.get(name)?.status;
   const [status, message] = [problem ? "False" : "True", problem ?? "pods can join"];
   const [before] = old?.conditions ?? [];
-  const isCurrent =
-    old?.number === number && before?.message === message && (!withCounts || old?.attachments === attachments);
-  if (isCurrent) return [];
+  const isUrgent = old?.number !== number || before?.message !== message;
+  if (!isUrgent && old?.attachments === attachments) return [];
   const lastTransitionTime = before?.status === status ? before.lastTransitionTime : timestamp(new Date());
   const conditions = [{ type: "Ready", status, reason: problem ? "NotReady" : "Ready", message, lastTransitionTime }];
   const send = (store: Store): Promise<unknown> =>
     store.patch(NETWORKS, { name }, { status: { number: number ?? null, attachments, conditions } });
-  return [{ action: `update the status of Network ${name}`, routine: true, informer, name, send }];
+  return [{ action: `update the status of Network ${name}`, routine: true, isUrgent, informer, name, send }];
 }
 
 /** The finalizer is there only while it is needed, so an unused Network can be deleted with no controller running. */
-export function finalizerWrites({ network, inUse }: Standing, informer: Informer<Tracked>): Write[] {
+export function finalizerWrites({ network, inUse }: NetworkStatus, informer: Informer<NetworkWithStatus>): Write[] {
   const { name, guarded, deleting } = network;
   if (inUse === guarded || (inUse && deleting)) return [];
   async function send(store: Store): Promise<unknown> {

@@ -1,4 +1,5 @@
 import { type Address, AddressSet, type Prefix } from "@podwire/shared/ip";
+import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import { askedRanges, blockSizeOf, byAge, byPriority, type Pool, whyClosed } from "../../api/pool.ts";
 import type { Cluster } from "./cluster.ts";
@@ -69,7 +70,7 @@ export function addressesOf({ internalIps, report }: Node): Address[] {
   return [...internalIps, ...(report?.addresses.map(({ address }) => address) ?? [])];
 }
 
-export const isOpenTo = (pool: Pool, node: Node): boolean => whyClosed(pool, node.labels) === undefined;
+export const isOpenTo = (pool: Pool, node: Node): boolean => !whyClosed(pool, selects(pool, node));
 
 function findFlaw(pool: Pool, asked: Prefix[]): string | undefined {
   if (asked.length === 0) return "the pool has no range; give spec.ipv4.cidrs or spec.ipv6.cidrs";

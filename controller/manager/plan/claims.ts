@@ -1,11 +1,14 @@
 // Static and sticky addresses: blocks of one address that follow a pod.
+
 import { Prefix, PrefixTable } from "@podwire/shared/ip";
 import { type Claimant, ordinalOf, whyNotMember } from "../../api/address-claim.ts";
 import { type Block, bySeniority } from "../../api/block.ts";
-import { PODS, type Warning, warning } from "../../api/index.ts";
+import { PODS } from "../../api/index.ts";
+import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import { familiesOf, poolOf, whyClosed } from "../../api/pool.ts";
 import { matches } from "../../api/selector.ts";
+import { type Warning, warning } from "../../api/warning.ts";
 import type { AdmittedPool } from "./admit.ts";
 import { assign } from "./assign.ts";
 import type { Cluster, PlanOptions } from "./cluster.ts";
@@ -165,7 +168,7 @@ function whyRefused(pool: AdmittedPool, pod: Claimant, node: Node, { namespaces 
   if (!matches(pool.spec.namespaceSelector, namespaces.get(pod.namespace)?.labels ?? {})) {
     return `pool ${pool.name} does not select namespace ${pod.namespace}`;
   }
-  const closed = whyClosed(pool, node.labels);
+  const closed = whyClosed(pool, selects(pool, node));
   return closed && `pool ${pool.name} ${closed}`;
 }
 

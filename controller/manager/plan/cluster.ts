@@ -3,6 +3,7 @@ import type { Prefix } from "@podwire/shared/ip";
 import type { Claimant, StatefulSet } from "../../api/address-claim.ts";
 import type { Block } from "../../api/block.ts";
 import type { Namespace } from "../../api/namespace.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
 import type { Node } from "../../api/node.ts";
 import type { Pool } from "../../api/pool.ts";
 
@@ -37,4 +38,17 @@ export interface PlanOptions {
 
 export function planOptions(quarantineMs: number): PlanOptions {
   return { now: Date.now(), quarantineMs, newLeaseId: () => randomBytes(8).toString("hex") };
+}
+
+/** The cluster as the default network's plan sees it. The ranges of Networks are taken, and no more than that. */
+export function withoutNetworks(cluster: Cluster): Cluster {
+  const [pools, blocks] = [cluster.pools.filter(isOfNetwork), cluster.blocks.filter(isOfNetwork)];
+  if (pools.length + blocks.length === 0) return cluster;
+  return {
+    ...cluster,
+    pools: cluster.pools.filter((pool) => !isOfNetwork(pool)),
+    blocks: cluster.blocks.filter((block) => !isOfNetwork(block)),
+    unreadable: [...cluster.unreadable, ...blocks.map(({ cidr }) => cidr)],
+    otherPools: new Map(pools.map(({ name, status }) => [name, status.cidrs])),
+  };
 }

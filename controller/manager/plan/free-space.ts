@@ -1,4 +1,5 @@
 import { type Address, AddressSet, bitsOf, type Family, Prefix, PrefixTable } from "@podwire/shared/ip";
+import { isOfNetwork } from "../../api/network-number.ts";
 import type { Node } from "../../api/node.ts";
 import { blockSizeOf, blocksCounted, DEFAULT_BLOCK_SIZE, poolOf } from "../../api/pool.ts";
 import { type AdmittedPool, addressesOf } from "./admit.ts";
@@ -17,7 +18,8 @@ export function couldBeBlock(cidr: Prefix, pool: AdmittedPool): boolean {
 export function assignedRanges(node: Node, pools: AdmittedPool[]): { cidr: Prefix; pool: AdmittedPool }[] {
   return node.podCidrs.flatMap((cidr) => {
     const pool = poolOf(pools, cidr);
-    return pool?.dynamic.contains(cidr) && couldBeBlock(cidr, pool) ? [{ cidr, pool }] : [];
+    const fits = pool?.dynamic.contains(cidr) && !isOfNetwork(pool) && couldBeBlock(cidr, pool);
+    return pool && fits ? [{ cidr, pool }] : [];
   });
 }
 

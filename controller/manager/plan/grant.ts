@@ -1,6 +1,8 @@
 // New blocks for nodes.
+
 import type { Family, Prefix } from "@podwire/shared/ip";
 import { type Block, isServing } from "../../api/block.ts";
+import { leaseReportFor, leaseReportsOf } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import { blocksCounted, familiesOf, homePools } from "../../api/pool.ts";
 import { type AdmittedPool, isOpenTo } from "./admit.ts";
@@ -60,7 +62,10 @@ export function grantBlocks(
   }
 
   function grow(node: Node): void {
-    for (const { pool: name, family, blocks: wanted } of node.report?.want ?? []) {
+    const wants = leaseReportsOf(node).flatMap((report) =>
+      report.want.filter(({ pool }) => leaseReportFor(node, pool) === report),
+    );
+    for (const { pool: name, family, blocks: wanted } of wants) {
       const pool = pools.find((candidate) => candidate.name === name && leasesTo(candidate, node));
       if (!pool) continue;
       const isShort = (): boolean => heldIn(node, pool, family) < wanted;

@@ -1,8 +1,10 @@
 import { type Block, isServing } from "../../api/block.ts";
-import { POOLS, type Warning, warning } from "../../api/index.ts";
+import { POOLS } from "../../api/index.ts";
+import type { Patch } from "../../api/object.ts";
 import { isSame } from "../../api/parse.ts";
 import { FAMILIES, familyKey, type PoolStatus } from "../../api/pool.ts";
-import type { Patch } from "../../store/index.ts";
+import { type Warning, warning } from "../../api/warning.ts";
+import type { AdmittedPool } from "./admit.ts";
 import { admitPools } from "./admit.ts";
 import { grantClaims } from "./claims.ts";
 import type { Cluster, PlanOptions } from "./cluster.ts";
@@ -29,8 +31,39 @@ export interface Plan {
   unserved: number;
 }
 
+/** For the default network: its leases, and what each Node says of them. */
 export function plan(seen: Cluster, options: PlanOptions): Plan {
   const cluster = vetReports(seen);
+  const { result, pools, remaining, tenantWarnings } = planLeases(cluster, options);
+  const { warnings } = result;
+  // Only a block that exists is published: its creation may yet lose to another leader's.
+  const stored = Map.groupBy(
+    remaining.filter(({ claim, peer }) => peer && !claim),
+    ({ node }) => node,
+  );
+  const served = new Set([...remaining, ...result.created].filter(isServing).map(({ node }) => node));
+  for (const node of cluster.nodes.values()) {
+    const said = publish(node, stored.get(node.name) ?? [], served.has(node.name), pools, options.now);
+    if (said.patch) result.nodes.push({ name: node.name, patch: said.patch });
+    if (!served.has(node.name)) result.unserved++;
+    warnings.push(...said.warnings);
+  }
+
+  // These come last, because any tenant can cause them, and the Event recorder's queue is short.
+  for (const refusal of tenantWarnings) warnings.push(refusal);
+  return result;
+}
+
+interface LeasePlan {
+  result: Plan;
+  pools: AdmittedPool[];
+  /** The blocks that exist, and outlive the plan. */
+  remaining: Block[];
+  tenantWarnings: Warning[];
+}
+
+/** The blocks and the status of the cluster's pools, which are the default network's or the Networks'. */
+export function planLeases(cluster: Cluster, options: PlanOptions): LeasePlan {
   const { now } = options;
   const nodes = [...cluster.nodes.values()];
   const pools = admitPools(cluster);
@@ -48,19 +81,6 @@ export function plan(seen: Cluster, options: PlanOptions): Plan {
   const result: Plan = { created, changed, nodes: [], pools: [], warnings, held, statuses: new Map(), unserved: 0 };
   for (const refusal of quota.warnings) warnings.push(refusal);
 
-  // Only a block that exists is published: its creation may yet lose to another leader's.
-  const stored = Map.groupBy(
-    remaining.filter(({ claim, peer }) => peer && !claim),
-    ({ node }) => node,
-  );
-  const served = new Set(blocks.filter(isServing).map(({ node }) => node));
-  for (const node of nodes) {
-    const said = publish(node, stored.get(node.name) ?? [], served.has(node.name), pools, now);
-    if (said.patch) result.nodes.push({ name: node.name, patch: said.patch });
-    if (!served.has(node.name)) result.unserved++;
-    warnings.push(...said.warnings);
-  }
-
   const byPool = Map.groupBy(blocks, ({ pool }) => pool);
   for (const pool of pools) {
     const status = statusOf(pool, byPool.get(pool.name) ?? [], space, cluster, now);
@@ -74,7 +94,5 @@ export function plan(seen: Cluster, options: PlanOptions): Plan {
       warnings.push(warning(POOLS, pool, "PoolExhausted", `no IPv${family} block is free; add a range, or add a pool`));
     }
   }
-  // These come last, because any tenant can cause them, and the Event recorder's queue is short.
-  for (const refusal of claims.warnings) warnings.push(refusal);
-  return result;
+  return { result, pools, remaining, tenantWarnings: claims.warnings };
 }

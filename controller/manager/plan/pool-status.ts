@@ -1,9 +1,10 @@
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
+import { leaseReportFor } from "../../api/membership.ts";
+import { timestamp } from "../../api/object.ts";
 import { isSame } from "../../api/parse.ts";
 import { blockSizeOf, FAMILIES, familyKey, type PoolStatus } from "../../api/pool.ts";
-import { timestamp } from "../../store/semantics.ts";
 import type { AdmittedPool } from "./admit.ts";
 import type { Cluster } from "./cluster.ts";
 import type { FreeSpace } from "./free-space.ts";
@@ -59,9 +60,11 @@ export function isUrgent(before: PoolStatus, after: PoolStatus): boolean {
   return !isSame(gist(before), gist(after));
 }
 
-function usedIn({ cidr, node, claim }: Block, { nodes }: Cluster): bigint {
+function usedIn({ cidr, node, pool, claim }: Block, { nodes }: Cluster): bigint {
   if (claim) return 1n;
-  const reported = BigInt(nodes.get(node ?? "")?.report?.blocks.find((entry) => entry.cidr.equals(cidr))?.used ?? 0);
+  const holder = nodes.get(node ?? "");
+  const report = holder && leaseReportFor(holder, pool);
+  const reported = BigInt(report?.blocks.find((entry) => entry.cidr.equals(cidr))?.used ?? 0);
   return reported < capacityOf(cidr) ? reported : capacityOf(cidr);
 }
 

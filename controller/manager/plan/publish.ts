@@ -3,11 +3,12 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
-import { NODES, type Warning, warning } from "../../api/index.ts";
+import { NODES } from "../../api/index.ts";
 import { type Condition, conditionPatch, type Node } from "../../api/node.ts";
+import type { Patch } from "../../api/object.ts";
 import { isSame } from "../../api/parse.ts";
 import { poolOf } from "../../api/pool.ts";
-import type { Patch } from "../../store/index.ts";
+import { type Warning, warning } from "../../api/warning.ts";
 import { type AdmittedPool, addressesOf, isOpenTo } from "./admit.ts";
 
 const OWN_REASONS = ["NoPool", "PoolExhausted"];

@@ -1,11 +1,12 @@
 // A pool's maxBlocksPerNode, enforced over all the ways in which a node comes by its space.
 import { AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import { type Block, isServing } from "../../api/block.ts";
-import { NODES, type Warning, warning } from "../../api/index.ts";
+import { NODES } from "../../api/index.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { networkNamedBy } from "../../api/network-pool.ts";
 import type { Node } from "../../api/node.ts";
 import { blocksCounted } from "../../api/pool.ts";
+import { type Warning, warning } from "../../api/warning.ts";
 import type { AdmittedPool } from "./admit.ts";
 
 /** The reasons of the Events about a node's share of a pool. */

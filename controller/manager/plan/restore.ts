@@ -4,6 +4,8 @@
 import { Prefix } from "@podwire/shared/ip";
 import { type Claimant, whyNotMember } from "../../api/address-claim.ts";
 import type { Block } from "../../api/block.ts";
+import { leaseReportFor, leaseReportsOf, selects } from "../../api/membership.ts";
+import { networkTypeOf } from "../../api/network-pool.ts";
 import type { Node } from "../../api/node.ts";
 import { blockSizeOf, poolOf } from "../../api/pool.ts";
 import { matches } from "../../api/selector.ts";
@@ -59,7 +61,7 @@ export function restoreBlocks(
     if (!couldBeBlock(cidr, pool) || (!wasLeased && count > quota.roomToReport(node, pool, cidr.family))) return false;
     space.take(cidr);
     quota.charge(node, pool, cidr.family, count);
-    const isLeasable = pool.dynamic.contains(cidr) && matches(pool.spec.nodeSelector, node.labels);
+    const isLeasable = pool.dynamic.contains(cidr) && selects(pool, node);
     if (wasLeased || isLeasable) restore(node, pool, cidr);
     else hold(node, pool, cidr);
     return true;
@@ -83,7 +85,12 @@ export function restoreBlocks(
   }
 
   for (const node of cluster.nodes.values()) {
-    const lost = node.report?.blocks.filter(({ cidr }) => space.isFree(cidr)) ?? [];
+    const lost = leaseReportsOf(node).flatMap((report) =>
+      report.blocks.filter(({ cidr }) => {
+        const pool = space.isFree(cidr) && poolOf(pools, cidr);
+        return pool && networkTypeOf(pool) !== "wire" && leaseReportFor(node, pool.name) === report;
+      }),
+    );
     if (lost.length === 0) continue;
     const spoilt = new Set<string>();
     let singles = quota.blocksOf(node).filter(({ cidr }) => cidr.isSingle).length;

@@ -1,9 +1,11 @@
 // What becomes of a block that exists.
 
 import { type Block, blockName, findOverlaps, seniorTo } from "../../api/block.ts";
-import { BLOCKS, type Warning, warning } from "../../api/index.ts";
+import { BLOCKS } from "../../api/index.ts";
+import { leaseReportFor } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import { poolOf } from "../../api/pool.ts";
+import { type Warning, warning } from "../../api/warning.ts";
 import { type AdmittedPool, isOpenTo } from "./admit.ts";
 import { assign, inPhase, inPool, reaching } from "./assign.ts";
 import { claimPurposes } from "./claims.ts";
@@ -88,7 +90,7 @@ export function reviewBlocks(
 function review(block: Block, holder: Node | undefined, purpose: Purpose, options: PlanOptions): Block | undefined {
   const { now, quarantineMs } = options;
   const { lease, phase, since = "" } = block;
-  const released = lease && holder?.report?.released.includes(lease.id);
+  const released = lease && holder && leaseReportFor(holder, block.pool)?.released.includes(lease.id);
   const expired = !holder && phase === "Quarantined" && now >= Date.parse(since) + quarantineMs;
 
   // While pods may hold its addresses, a block stays with its node whatever else is true.

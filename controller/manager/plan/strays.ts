@@ -1,12 +1,13 @@
 // Pods whose status lists an address outside their node's blocks. Agents ignore such an address under policy, and the
 // controller records the Event, since every agent would otherwise record its own.
-import { Address } from "@podwire/shared/ip";
-import * as z from "zod/mini";
+
+import type { Address } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
-import { PODS, type Warning, warning } from "../../api/index.ts";
+import { PODS } from "../../api/index.ts";
+import type { PodObject } from "../../api/pod.ts";
+import { isOnPodNetwork } from "../../api/pod.ts";
 import { isInside } from "../../api/pod-addresses.ts";
-import { hasEnded } from "../../api/pod-old.ts";
-import type { StoredObject } from "../../store/index.ts";
+import { type Warning, warning } from "../../api/warning.ts";
 
 export const ADDRESS_IGNORED = "AddressIgnored";
 
@@ -22,20 +23,13 @@ export interface Stray {
 /** Gives a node's blocks of the default network. */
 export type BlocksOf = (node: string) => Block[];
 
-const podSchema = z.object({
-  spec: z.object({ nodeName: z.string(), hostNetwork: z.optional(z.boolean()) }),
-  status: z.object({ phase: z.optional(z.string()), podIPs: z.array(z.object({ ip: z.string() })) }),
-});
-
 /** Undefined for every other pod, so that the controller keeps none of those. */
-export function readStray(object: StoredObject, blocksOf: BlocksOf): Stray | undefined {
-  const { spec, status } = podSchema.safeParse(object).data ?? {};
-  if (!spec || !status || spec.hostNetwork || hasEnded(status.phase)) return undefined;
-  const blocks = blocksOf(spec.nodeName);
-  const listed = status.podIPs.flatMap(({ ip }) => Address.tryParse(ip) ?? []);
-  const addresses = listed.filter((address) => !isInside(blocks, address));
-  const { namespace, name, uid } = object.metadata;
-  return addresses.length > 0 ? { namespace, name, uid, node: spec.nodeName, addresses } : undefined;
+export function strayOf(pod: PodObject, blocksOf: BlocksOf): Stray | undefined {
+  const { metadata, node } = pod;
+  if (!node || !isOnPodNetwork(pod)) return undefined;
+  const addresses = pod.addresses.filter((address) => !isInside(blocksOf(node), address));
+  const { namespace, name, uid } = metadata;
+  return addresses.length > 0 ? { namespace, name, uid, node, addresses } : undefined;
 }
 
 /** About one pod of each node at most, so that no node can flood the cluster with Events. */

@@ -2,10 +2,13 @@
 import { Prefix } from "@podwire/shared/ip";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { readClaimant } from "../../api/address-claim.ts";
+import { addressClaimOf } from "../../api/address-claim.ts";
 import { readNode } from "../../api/node.ts";
+import { parsePod } from "../../api/pod.ts";
 import { readPool } from "../../api/pool.ts";
 import { plan } from "./plan.ts";
+
+const readClaim = (object) => addressClaimOf(parsePod(object));
 
 const times = <T>(length: number, item: (index: number) => T) => Array.from({ length }, (_, index) => item(index));
 const CIDRS = ["10.0.0.0/16"];
@@ -25,7 +28,7 @@ function pod(
 ) {
   const annotations = ip ? { "podwire.io/ip": ip } : { "podwire.io/sticky": "true" };
   const metadata = { namespace, name, annotations, ownerReferences: [{ kind: "StatefulSet", name: set, uid }] };
-  return readClaimant({ metadata, spec: { nodeName: "a" }, status: { podIPs: running.map((ip) => ({ ip })) } });
+  return readClaim({ metadata, spec: { nodeName: "a" }, status: { podIPs: running.map((ip) => ({ ip })) } });
 }
 
 /** Gives a function that runs one pass, and keeps the blocks for the next. */

@@ -4,9 +4,9 @@ import { basename, dirname, join } from "node:path";
 import { writeAtomically } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
 import { messageOf, readTextFile } from "@podwire/shared/system/text";
-import { isNameable, keyOf } from "../../api/object.ts";
-import { type Kind, type Ref, type StoredObject, StoreError } from "../index.ts";
-import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, MAX_OBJECT, timestamp } from "../semantics.ts";
+import { isNameable, type Kind, keyOf, type Ref, type StoredObject, timestamp } from "../../api/object.ts";
+import { StoreError } from "../index.ts";
+import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, MAX_OBJECT } from "../semantics.ts";
 
 /** The kernel allows 255 bytes, and a write adds ".tmp". */
 const MAX_FILE_NAME = 251;

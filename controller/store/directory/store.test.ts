@@ -5,7 +5,7 @@ import { electionContract } from "../../../test/contracts/election.ts";
 import { formatContract } from "../../../test/contracts/format.ts";
 import { NODES, record, storeContract } from "../../../test/contracts/store.ts";
 import { capturedLog, eventually, run, suiteScope, testScope } from "../../../test/support/index.ts";
-import { EVENTS } from "../../runtime/events.ts";
+import { EVENTS } from "../../api/index.ts";
 import { Informer } from "../../runtime/informer.ts";
 import { openStore } from "../../runtime/open-store.ts";
 

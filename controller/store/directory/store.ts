@@ -1,7 +1,8 @@
 import { rmSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import { isNameable, refuseBadName, requireVersion } from "../../api/object.ts";
-import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../index.ts";
+import { isNameable, type Kind, type Ref, type StoredObject } from "../../api/object.ts";
+import { type Store, StoreError } from "../index.ts";
+import { refuseBadName, requireVersion } from "../names.ts";
 import { EVENT_LIFETIME_MS, expected, patched, revised, taken } from "../semantics.ts";
 import { fileOf, folderOf, readObject, refsIn, removeFile, statOf, writeJson } from "./files.ts";
 import { locked, prepare } from "./root.ts";

@@ -1,7 +1,8 @@
 import { watch } from "node:fs";
 import { unless } from "@podwire/shared/system/libc";
+import type { Kind, StoredObject } from "../../api/object.ts";
 import { keyOf } from "../../api/object.ts";
-import type { Fields, Kind, StoredObject, WatchHandler } from "../index.ts";
+import type { Fields, WatchHandler } from "../index.ts";
 import { hasFields } from "../semantics.ts";
 import { pause } from "../waiting.ts";
 import { fileOf, folderOf, makeFolder, readObject, refsIn, statOf } from "./files.ts";

@@ -4,11 +4,11 @@ import { text } from "node:stream/consumers";
 import { TLSSocket } from "node:tls";
 import { hasCode } from "@podwire/shared/system/libc";
 import type * as z from "zod/mini";
-import type { StoreOptions } from "../../runtime/open-store.ts";
 import { routesTo } from "../http/proxy.ts";
 import { type Certificates, explainFailure, readPem } from "../http/tls.ts";
 import { failureOf, Transport } from "../http/transport.ts";
 import { StoreError } from "../index.ts";
+import type { StoreOptions } from "../options.ts";
 import { GatewayError, gatewayCutOff, parseJson, refusalOf, UNAVAILABLE, WRONG_PORT_ADVICE } from "./refusal.ts";
 
 /** etcd gives up on a request after 7 s, and says why. */

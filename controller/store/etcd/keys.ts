@@ -2,7 +2,8 @@
 // The name comes first, so that an agent can watch its own Node and hear of no other.
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
-import { type Kind, type Ref, type StoredObject, StoreError } from "../index.ts";
+import type { Kind, Ref, StoredObject } from "../../api/object.ts";
+import { StoreError } from "../index.ts";
 import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, MAX_OBJECT } from "../semantics.ts";
 
 const ROOT = "/podwire/v1";

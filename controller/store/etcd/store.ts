@@ -1,8 +1,9 @@
 import { isDeepStrictEqual } from "node:util";
 import * as z from "zod/mini";
-import { isNameable, refuseBadName, requireVersion } from "../../api/object.ts";
-import type { StoreOptions } from "../../runtime/open-store.ts";
-import { type Kind, type Ref, type Store, type StoredObject, StoreError } from "../index.ts";
+import { isNameable, type Kind, type Ref, type StoredObject } from "../../api/object.ts";
+import { type Store, StoreError } from "../index.ts";
+import { refuseBadName, requireVersion } from "../names.ts";
+import type { StoreOptions } from "../options.ts";
 import { EVENT_LIFETIME_MS, expected, hadConflict, patched, revised, taken } from "../semantics.ts";
 import { Gateway } from "./gateway.ts";
 import { decode, encode, header, keyFor } from "./keys.ts";

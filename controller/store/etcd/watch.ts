@@ -1,5 +1,6 @@
 import * as z from "zod/mini";
-import { type Fields, type Kind, StoreError, type WatchHandler } from "../index.ts";
+import type { Kind } from "../../api/object.ts";
+import { type Fields, StoreError, type WatchHandler } from "../index.ts";
 import { hasFields } from "../semantics.ts";
 import { backoff, pause } from "../waiting.ts";
 import type { Gateway } from "./gateway.ts";

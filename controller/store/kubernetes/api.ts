@@ -2,11 +2,11 @@ import { addAbortListener } from "node:events";
 import type { IncomingMessage } from "node:http";
 import { text } from "node:stream/consumers";
 import { hasCode } from "@podwire/shared/system/libc";
+import type { Credentials, Identity } from "../http/credentials.ts";
 import { explainFailure, validityProblem } from "../http/tls.ts";
 import { failureOf, Transport } from "../http/transport.ts";
 import { StoreError } from "../index.ts";
 import { pause, unlessAborted } from "../waiting.ts";
-import type { Credentials, Identity } from "./credentials.ts";
 import { Refusal } from "./refusal.ts";
 
 const DEADLINE_MS = 15_000;

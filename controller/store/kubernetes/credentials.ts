@@ -1,31 +1,12 @@
 import { existsSync, readFileSync } from "node:fs";
-import type { OutgoingHttpHeaders } from "node:http";
 import { isIPv6 } from "node:net";
 import { homedir } from "node:os";
 import { join } from "node:path";
-import type { StoreOptions } from "../../runtime/open-store.ts";
+import type { Credentials } from "../http/credentials.ts";
 import { routesTo } from "../http/proxy.ts";
-import type { Certificates, TlsSettingNames } from "../http/tls.ts";
-import type { Server } from "../http/transport.ts";
+import type { StoreOptions } from "../options.ts";
 
 const SERVICE_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount";
-
-/** What one request presents, and the CA that it trusts. */
-export interface Identity {
-  headers: OutgoingHttpHeaders;
-  certificates: Certificates;
-  /** Discards it after a 401. Present only where asking again can give another. */
-  invalidate?(): void;
-}
-
-/** Where the API server is, and how to prove to each other who we are. */
-export interface Credentials {
-  server: Server;
-  namespace: string;
-  settingNames: TlsSettingNames;
-  /** Asked for every request, because tokens and certificates rotate. */
-  identity(): Promise<Identity>;
-}
 
 /**
  * Looks in KUBECONFIG, then for a pod's service account, then in ~/.kube/config. `apiServer` replaces the address.

@@ -1,4 +1,4 @@
-import type { Kind, Ref } from "../index.ts";
+import type { Kind, Ref } from "../../api/object.ts";
 
 export function collectionPath({ apiVersion, plural }: Kind, namespace?: string): string {
   const root = apiVersion.includes("/") ? "/apis" : "/api";

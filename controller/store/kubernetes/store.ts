@@ -1,6 +1,8 @@
-import { isNameable, refuseBadName, requireName, requireVersion, storedObject } from "../../api/object.ts";
-import type { StoreOptions } from "../../runtime/open-store.ts";
-import type { Kind, Patch, Ref, Store, StoredObject } from "../index.ts";
+import type { Kind, Patch, Ref, StoredObject } from "../../api/object.ts";
+import { isNameable, storedObject } from "../../api/object.ts";
+import type { Store } from "../index.ts";
+import { refuseBadName, requireName, requireVersion } from "../names.ts";
+import type { StoreOptions } from "../options.ts";
 import { Api, type Call } from "./api.ts";
 import { findCredentials } from "./credentials.ts";
 import { collectionPath, objectPath } from "./paths.ts";

@@ -1,6 +1,6 @@
 import * as z from "zod/mini";
-import { storedObject } from "../../api/object.ts";
-import { type Fields, type Kind, StoreError, type WatchHandler } from "../index.ts";
+import { type Kind, storedObject } from "../../api/object.ts";
+import { type Fields, StoreError, type WatchHandler } from "../index.ts";
 import { backoff, pause } from "../waiting.ts";
 import type { Api } from "./api.ts";
 import { collectionPath } from "./paths.ts";

@@ -2,7 +2,7 @@
 // Takes the number of peers and a directory. Prints the milliseconds, and leaves there the same entries as batch files.
 import { writeFileSync } from "node:fs";
 import { Netlink } from "@podwire/shared/netlink/socket";
-import { DatapathKeeper } from "../../../controller/agent/node-sync.ts";
+import { NodeSync } from "../../../controller/agent/node-sync.ts";
 import { readBlock } from "../../../controller/api/block.ts";
 import { BlockIndex } from "../../../controller/api/block-index.ts";
 import { readNode } from "../../../controller/api/node.ts";
@@ -16,20 +16,20 @@ const blocks = Array.from({ length: Number(count) }, (_, n) => blocksOfPeer(n).m
 const pools = [readPool({ metadata: { name: "default" }, spec: {}, status: { cidrs: CLUSTER_CIDRS } })];
 const node = readNode({ metadata: { name: "measured" } });
 const settings = agentSettings({ flags: { nodeName: node.name, nodeIp: "192.0.2.11,2001:db8::11" }, env: {} });
-const keeper = new DatapathKeeper(settings, new Netlink(), directory);
+const sync = new NodeSync(settings, new Netlink(), directory);
 
 const ms = await timed(async () => {
-  const attempts = await keeper.route(
+  const attempts = await sync.applyRoutes(
     { node, pools, blockIndex: new BlockIndex(blocks), ranges: [], attachments: [] },
     true,
   );
-  await keeper.filter([]);
-  const failure = attempts.find((attempt) => attempt.failure)?.failure;
-  if (failure) throw new Error(failure);
+  await sync.applyTable([]);
+  const failure = attempts.find((attempt) => attempt.error)?.error;
+  if (failure) throw failure;
 });
 
 const batches = { neighbour: [] as string[], forwarding: [] as string[] };
-for (const { neighbours, routes } of keeper.current?.peers ?? []) {
+for (const { neighbours, routes } of sync.state?.datapath.peers ?? []) {
   for (const { table, device, address, mac } of neighbours) {
     batches[table].push(
       table === "forwarding"

@@ -1,6 +1,5 @@
 import { vi } from "vitest";
-import { BLOCKS, NODES, PODS, POOLS } from "../../../controller/api/index.ts";
-import { EVENTS } from "../../../controller/runtime/events.ts";
+import { BLOCKS, EVENTS, NODES, PODS, POOLS } from "../../../controller/api/index.ts";
 import { LEASES } from "../../../controller/runtime/lease.ts";
 import { openStore } from "../../../controller/runtime/open-store.ts";
 import { operate } from "../../lab/addresses/operator.ts";

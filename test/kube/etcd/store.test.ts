@@ -3,7 +3,7 @@ import { copyFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { EVENTS } from "../../../controller/runtime/events.ts";
+import { EVENTS } from "../../../controller/api/index.ts";
 import { Informer } from "../../../controller/runtime/informer.ts";
 import { openStore } from "../../../controller/runtime/open-store.ts";
 import { electionContract } from "../../contracts/election.ts";

@@ -1,7 +1,6 @@
 import { existsSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
-import { NETWORKS, PODS, STATEFUL_SETS } from "../../../controller/api/index.ts";
-import { EVENTS } from "../../../controller/runtime/events.ts";
+import { EVENTS, NETWORKS, PODS, STATEFUL_SETS } from "../../../controller/api/index.ts";
 import { podwireJson } from "../../lab/cli/operator.ts";
 import { addressesOn } from "../../lab/networks/inspect.ts";
 import { type AgentHost, agentHost } from "../../support/agent.ts";

@@ -3,7 +3,8 @@ import { Netlink } from "@podwire/shared/netlink/socket";
 import { expect, test, vi } from "vitest";
 import { openAddressStore } from "../../../controller/agent/ipam/attachment.ts";
 import { SUSPICION_MS } from "../../../controller/agent/ipam/collector.ts";
-import { StoreKeeper } from "../../../controller/agent/ipam/index.ts";
+import { NodeIpam } from "../../../controller/agent/ipam/index.ts";
+import { inDefaultNetwork } from "../../../controller/agent/ipam/input.ts";
 import { readLedger } from "../../../controller/agent/ipam/ledger.ts";
 import { readBlock } from "../../../controller/api/block.ts";
 import { BlockIndex } from "../../../controller/api/block-index.ts";
@@ -17,6 +18,9 @@ import { addPods, ipamOf, metricOf, startSite, storeOf } from "./site.ts";
 // These tests mostly wait, each in a lab of its own.
 const scope = suiteScope();
 vi.setConfig({ testTimeout: 300_000 });
+
+const scan = (ipam: NodeIpam, cluster, isResync: boolean) =>
+  ipam.scan(cluster, { recovers: () => isResync, collects: isResync, fences: true }, (found) => found);
 
 test.concurrent("the agent frees an address whose pod vanished, with its connections, and counts it", async () => {
   const site = await startSite(scope, "--cluster-cidr=10.244.0.0/24");
@@ -44,11 +48,11 @@ async function takeOver() {
   const transact = store.transaction.bind(store);
   store.transaction = (action) => transact((transaction) => within(node.namespace.path, () => action(transaction)));
   store.witness.conntrack = undefined;
-  const keeper = new StoreKeeper(store, () => {});
-  site.scope.defer(() => [keeper.close(), netlink.close()]);
+  const ipam = new NodeIpam(store, () => {});
+  site.scope.defer(() => [ipam.close(), netlink.close()]);
   const blocks = (await site.list(BLOCKS)).map(readBlock);
   const cluster = {
-    node: readNode(await site.store.get(NODES, { name: node.name })),
+    holder: inDefaultNetwork(readNode(await site.store.get(NODES, { name: node.name }))),
     pools: (await site.list(POOLS)).map(readPool),
     blockIndex: new BlockIndex(blocks),
     namespaces: [],
@@ -56,43 +60,43 @@ async function takeOver() {
     settings: { cooldown: 0, blockGrace: 0 },
   };
   const recalled = { ...cluster, blockIndex: new BlockIndex(blocks.map((block) => ({ ...block, phase: "Recalled" }))) };
-  return { node, keeper, cluster, recalled };
+  return { node, ipam, cluster, recalled };
 }
 
 test.concurrent("an ADD that lands between the collector's listing and its sweep keeps its allocation", async () => {
-  const { node, keeper, cluster } = await takeOver();
+  const { node, ipam, cluster } = await takeOver();
   const [leak, again] = [await node.addPod("leak"), await node.addPod("again")];
   await node.namespace.ip(`link delete ${leak.veth}`, `link delete ${again.veth}`);
-  expect((await keeper.survey(cluster, true)).leaked).toEqual([]);
-  expect(keeper.hasSuspects).toBe(true);
+  expect((await scan(ipam, cluster, true)).leaked).toEqual([]);
+  expect(ipam.hasSuspects).toBe(true);
 
   // One ADD is for the very attachment under suspicion. The others race with sweeps.
   expect((await node.call("ADD", again, "again")).exitCode).toBe(0);
   const adding = addPods(node, 6);
   const leaked = [];
-  await eventually(async () => leaked.push(...(await keeper.survey(cluster, true)).leaked) > 0, 6 * SUSPICION_MS);
+  await eventually(async () => leaked.push(...(await scan(ipam, cluster, true)).leaked) > 0, 6 * SUSPICION_MS);
   const kept = [again, ...(await adding)].map(({ veth }) => veth);
   expect(leaked.map(({ key }) => key)).toEqual([leak.veth]);
   await eventually(async () => {
-    const { attachments } = await keeper.survey(cluster, false);
+    const { attachments } = await scan(ipam, cluster, false);
     expect(attachments.map(({ key }) => key).sort()).toEqual(kept.sort());
   });
-  expect(keeper.hasSuspects).toBe(false);
+  expect(ipam.hasSuspects).toBe(false);
 });
 
 test.concurrent("a block is not given back while a pod whose record is lost lives in it", async () => {
-  const { node, keeper, recalled } = await takeOver();
+  const { node, ipam, recalled } = await takeOver();
   const pod = await node.addPod("unrecorded");
   rmSync(`${storeOf(node)}/${readdirSync(storeOf(node)).find((file) => file.startsWith(pod.veth))}`);
-  expect((await keeper.settle(recalled, {})).report).toMatchObject({ released: [], blocks: [{ used: 1 }] });
+  expect((await ipam.commit(recalled, {})).report).toMatchObject({ released: [], blocks: [{ used: 1 }] });
   await pod.del();
-  expect((await keeper.settle(recalled, {})).report.released).toHaveLength(1);
+  expect((await ipam.commit(recalled, {})).report.released).toHaveLength(1);
 });
 
 test.concurrent("a block that cannot be closed to pods is not given back", async () => {
-  const { node, keeper, recalled } = await takeOver();
+  const { node, ipam, recalled } = await takeOver();
   rmSync(`${storeOf(node)}/leases.json`);
   mkdirSync(`${storeOf(node)}/leases.json/in-the-way`, { recursive: true });
-  await expect(keeper.settle(recalled, {})).rejects.toThrow();
+  await expect(ipam.commit(recalled, {})).rejects.toThrow();
   expect(readLedger(storeOf(node)).released).toEqual([]);
 });

@@ -1,9 +1,9 @@
 import { Prefix } from "@podwire/shared/ip";
 import { expect } from "vitest";
 import { blockName } from "../../../controller/api/block.ts";
-import { BLOCKS, NODES, POOLS } from "../../../controller/api/index.ts";
-import { EVENTS } from "../../../controller/runtime/events.ts";
-import type { Kind, Store } from "../../../controller/store/index.ts";
+import { BLOCKS, EVENTS, NODES, POOLS } from "../../../controller/api/index.ts";
+import type { Kind } from "../../../controller/api/object.ts";
+import type { Store } from "../../../controller/store/index.ts";
 import { listAll } from "../../../controller/store/list.ts";
 import { eventually } from "../../support/index.ts";
 

@@ -118,7 +118,7 @@ test.for([
   "flush ruleset",
   "flush table inet podwire",
   "flush set inet podwire masqueraded4",
-  "insert rule inet podwire forwarding drop",
+  "insert rule inet podwire forward drop",
   "add table inet podwire { flags dormant; }",
 ])("F2: after nft %s, every rule returns", async (command) => {
   const before = await listing(a.namespace);

@@ -1,7 +1,8 @@
 import { once } from "node:events";
+import { VNI } from "@podwire/shared/contracts/marks";
 import { Address } from "@podwire/shared/ip";
 import { beforeAll, describe, expect, test } from "vitest";
-import { tunnelMac, VNI } from "../../../controller/agent/transport/vxlan.ts";
+import { tunnelMac } from "../../../controller/agent/transport/vxlan-link.ts";
 import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import {
   addTable,

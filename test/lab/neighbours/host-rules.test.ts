@@ -1,8 +1,8 @@
 // Rules and settings of the host, and of the network around it, under which the host's own traffic works.
 import { once } from "node:events";
 import { createInterface } from "node:readline";
+import { VNI } from "@podwire/shared/contracts/marks";
 import { beforeAll, describe, expect, test } from "vitest";
-import { VNI } from "../../../controller/agent/transport/vxlan.ts";
 import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import {
   addTable,

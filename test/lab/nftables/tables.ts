@@ -1,10 +1,12 @@
 // Tables to load: podwire's own, with an element in each set, and one with every other form that the compiler knows.
+
 import { Address, Prefix } from "@podwire/shared/ip";
-import { networksTable } from "../../../controller/agent/features/networks/firewall.ts";
-import { firewallTable } from "../../../controller/agent/features/podnet/rules.ts";
+import { networksTable } from "../../../controller/agent/features/networks/rules.ts";
 import { compile } from "../../../controller/agent/features/policy/compile/compile.ts";
 import type { Table } from "../../../controller/agent/kernel/nftables/compile/source.ts";
-import { NODE_MARK } from "../../../controller/agent/transport/vxlan.ts";
+import { tableOf } from "../../../controller/agent/node-plan.ts";
+import { TRANSPORTS } from "../../../controller/agent/transport/index.ts";
+import { PeerAddresses } from "../../../controller/agent/transport/peer-addresses.ts";
 
 const SAMPLES = {
   ipv4_addr: ["10.1.2.3", "192.0.2.1", "10.0.0.0/24", "10.0.1.0-10.0.1.9"],
@@ -36,15 +38,18 @@ function filled(table: Table): Table {
 /** A node that needs every rule. */
 const addresses = ["192.0.2.1", "2001:db8::1"].map(Address.parse);
 const datapath = {
-  peers: [{ hosts: [], senders: [], strays: [], adjacencies: [{ probe: {} }] }],
+  peers: [{ strays: [], adjacencies: [{ probe: {} }] }],
   ranges: [],
-  own: { tunnels: [{}], rules: [{ mark: NODE_MARK }] },
-  site: { pooled: [], uplinks: addresses.map((address) => ({ address })) },
+  transports: TRANSPORTS,
+  peerAddresses: new PeerAddresses(),
+  localNode: { families: [4, 6], pooled: [], uplinks: addresses.map((address) => ({ address })) },
 };
 const exits = addresses.map((source) => ({ link: 1, source, subnets: [Prefix.of(source, 24)] }));
-const host = { exits, localPorts: [32768, 60999], ipvs: [] };
+const underlay = { exits, localPorts: [32768, 60999], ipvs: [] };
 
-export const FIREWALL = filled(firewallTable(datapath, host, [], { noMasquerade: [], vxlanPort: 4789 }));
+export const FIREWALL = filled(
+  tableOf({ datapath, underlay, attachments: [], settings: { noMasquerade: [], vxlanPort: 4789 } }),
+);
 export const POLICY = filled(compile([], [], () => undefined).table);
 export const NETWORKS = filled(networksTable([], 4789));
 

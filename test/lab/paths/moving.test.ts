@@ -1,8 +1,9 @@
 // What moves a path that is in use, and what must not.
 import { rmSync } from "node:fs";
+import { DIRECT_PROBE_PORT } from "@podwire/shared/contracts/marks";
 import { Address } from "@podwire/shared/ip";
 import { describe, expect, test } from "vitest";
-import { DIRECT_PROBE_PORT, encodeProbe, MAX_EPOCH } from "../../../controller/agent/transport/probe/message.ts";
+import { encodeProbe, MAX_EPOCH } from "../../../controller/agent/transport/probe/message.ts";
 import { addTable, countArrivals, ECHO_PORT, eventually, sendUdp, startFlow, testScope } from "../../support/index.ts";
 import { dropPodAddresses, filterFrames } from "../../support/switch.ts";
 import { podwireJson } from "../cli/operator.ts";

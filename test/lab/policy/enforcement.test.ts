@@ -1,8 +1,7 @@
 import { existsSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
-import { PODS } from "../../../controller/api/index.ts";
+import { EVENTS, PODS } from "../../../controller/api/index.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
-import { EVENTS } from "../../../controller/runtime/events.ts";
 import { folderOf } from "../../../controller/store/directory/files.ts";
 import { listAll } from "../../../controller/store/list.ts";
 import type { AgentHost } from "../../support/agent.ts";

@@ -1,7 +1,7 @@
 // The limits on one pod's rules, in a real kernel, with the agent under caps.
 import { expect, test } from "vitest";
+import { EVENTS } from "../../../controller/api/index.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
-import { EVENTS } from "../../../controller/runtime/events.ts";
 import { listAll } from "../../../controller/store/list.ts";
 import { cap } from "../../support/caps.ts";
 import { eventually, probe, testScope } from "../../support/index.ts";

@@ -1,8 +1,9 @@
 // Kubernetes objects for the policy tests, written as a user would write them.
 
 import { PODS } from "../../../controller/api/index.ts";
+import type { Kind, StoredObject } from "../../../controller/api/object.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
-import type { Kind, Store, StoredObject } from "../../../controller/store/index.ts";
+import type { Store } from "../../../controller/store/index.ts";
 import type { AgentHost, PodOptions } from "../../support/agent.ts";
 import { echoServer } from "../../support/traffic.ts";
 

@@ -1,17 +1,16 @@
 // The agent's side of the annotation relay. It reads a Pod only when the plugin asks, and so needs no watch on them.
+
 import { existsSync, mkdirSync, rmSync } from "node:fs";
 import { POD_REQUESTS, type Reply, relayDirectory, relayPath } from "@podwire/shared/contracts/annotation-relay";
 import { writeAtomically } from "@podwire/shared/system/atomic-file";
 import { messageOf } from "@podwire/shared/system/text";
-import type { Registry } from "prom-client";
 import { PODS } from "../../../api/index.ts";
-import { runtimeUid } from "../../../api/pod-old.ts";
-import type { Recorder } from "../../../runtime/events.ts";
-import type { Logger } from "../../../runtime/log.ts";
+import type { StoredObject } from "../../../api/object.ts";
+import { runtimeUid } from "../../../api/pod.ts";
 import { ReconcileLoop } from "../../../runtime/reconcile-loop.ts";
-import type { Store, StoredObject } from "../../../store/index.ts";
 import { unlessAborted } from "../../../store/waiting.ts";
 import { StoreWatch } from "../../ipam/store-watch.ts";
+import type { AgentContext } from "../index.ts";
 import { type QueriedPod, queriedPods, removeAbandoned } from "./files.ts";
 
 /** For a node that has run out of inotify instances. It is well within the plugin's timeout. */
@@ -19,17 +18,10 @@ const RESYNC_MS = 3000;
 /** How often a pod that missed its request is looked up, to see whether it has gone. */
 const RECHECK_MS = 60_000;
 
-interface Services {
-  stateDir: string;
-  store: Store;
-  recorder: Recorder;
-  registry: Registry;
-  log: Logger;
-}
-
 /** Resolves when `signal` aborts. */
-export async function relayAnnotations(services: Services, signal: AbortSignal): Promise<void> {
-  const { stateDir, store, recorder, registry, log } = services;
+export async function relayAnnotations(context: AgentContext, signal: AbortSignal): Promise<void> {
+  const { store, recorder, registry, log } = context;
+  const { stateDir } = context.settings;
   const directory = relayDirectory(stateDir);
   if (!store.registersNodes) {
     // There are no Pods to read. A node that has left Kubernetes would make the plugin wait for nothing.

@@ -33,7 +33,7 @@ export function hostPortsOf(attachments: Attachment[]): HostPort[] {
 }
 
 /**
- * A steady UDP flow keeps its tracked connection, and so its old destination, for ever. This forgets the flows to the
+ * A steady UDP flow keeps its tracked connection, and so its old destination, for ever. This flushes the flows to the
  * ports of `before` and `now` that do not lead where `now` says.
  */
 export function flushStaleFlows(before: HostPort[], now: HostPort[], isLocal: (address: Address) => boolean): void {

@@ -17,18 +17,20 @@ export function masqueradeOf({ localNode, ranges, peers }: Datapath, exempt: Pre
 
 /**
  * Only a connection's first packet meets the NAT rules, so one that began while they were missing would go on leaving
- * with its pod's address. This forgets those. Nothing has answered them, so nothing is lost.
+ * with its pod's address. This flushes those. Nothing has answered them, so nothing is lost.
  */
 export function flushUnmasqueraded({ masqueraded, internal }: Masquerade, isNode: (address: Address) => boolean): void {
   const [sources, inside] = [AddressSet.of(masqueraded), AddressSet.of(internal)];
   for (const family of FAMILIES) {
     const ranges = masqueraded.filter((range) => range.family === family);
     if (ranges.length === 0) continue;
-    const hints = ranges.map(({ first, length }) => first.toBytes().slice(0, length >> 3));
     flushConnections(
-      { family, hints, unanswered: true },
+      { family, hints: ranges.map(leadingBytes), unanswered: true },
       ({ reply, answered }) =>
         !answered && sources.contains(reply.destination) && !inside.contains(reply.source) && !isNode(reply.source),
     );
   }
 }
+
+/** The whole bytes that every address of a range starts with. */
+export const leadingBytes = ({ first, length }: Prefix): Uint8Array => first.toBytes().slice(0, length >> 3);

@@ -1,16 +1,19 @@
 // What the plugin is told.
+
 import type { NetworkConfig, NetworksConfig } from "@podwire/cni/networks";
+import { bridgeName, tunnelName } from "@podwire/shared/contracts/network-marks";
+import { messageOf } from "@podwire/shared/system/text";
 import { type Network, routesOf, subnetsOf } from "../../../api/network.ts";
 import { poolName } from "../../../api/network-number.ts";
 import { blockOfEnd, poolOfNetwork, whyNotAccepted, wireEnds } from "../../../api/network-pool.ts";
+import type { Pod } from "../../../api/pod.ts";
 import type { Pool } from "../../../api/pool.ts";
 import { matches } from "../../../api/selector.ts";
 import type { AgentSettings } from "../../../config/index.ts";
-import type { Attempt } from "../../kernel/reconciler.ts";
+import type { Attempt } from "../../kernel/apply.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
 import { prioritiesAt } from "./desired.ts";
 import type { Segment } from "./segment.ts";
-import type { LabelledPod } from "./view.ts";
 
 interface Known {
   networks: Network[];
@@ -18,7 +21,7 @@ interface Known {
   /** By name, why a network cannot be served on this node. */
   faults: Map<string, string | undefined>;
   pools: Pool[];
-  pods: LabelledPod[];
+  pods: Pod[];
   localNode: LocalNode;
   settings: Pick<AgentSettings, "nodeName" | "store">;
 }
@@ -58,11 +61,12 @@ export function networksConfigOf({
 
 export const mtuOf = ({ spec }: Segment, localNode: LocalNode): number => spec.mtu ?? localNode.tunnelMtu;
 
-/** Each of a network's links, routes and rules has its number in its description. */
+/** Why a Network cannot be served on this node. */
 export function faultOf(segment: Segment, localNode: LocalNode, attempts: Attempt[]): string | undefined {
-  const own = new RegExp(`(pw-br|pw-vx|table )${segment.number}\\b`);
-  const refused = attempts.find(({ object, failure }) => failure && own.test(object));
-  return refused ? `the kernel refused to ${refused.failure}` : whyTooLarge(segment, localNode);
+  const { number } = segment;
+  const own: unknown[] = [number, bridgeName(number), tunnelName(number)];
+  const refused = attempts.find(({ owner, error }) => error && own.includes(owner));
+  return refused ? `the kernel refused to ${messageOf(refused.error)}` : whyTooLarge(segment, localNode);
 }
 
 function whyTooLarge(segment: Segment, localNode: LocalNode): string | undefined {

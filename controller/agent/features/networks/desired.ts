@@ -1,27 +1,26 @@
 // From a network's blocks and this node's attachments to kernel objects.
-import {
-  bridgeName,
-  hostSysctls,
-  macOf,
-  type Priorities,
-  RULE_PRIORITY,
-  routedGateway,
-  rulesFor,
-  tunnelName,
-} from "@podwire/cni/networks";
+
+import { hostSysctls, type Priorities, rulesFor } from "@podwire/cni/networks";
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import { bridgeName, macOf, RULE_PRIORITY, routedGateway, tunnelName } from "@podwire/shared/contracts/network-marks";
 import { Address, type Family, type Mac, Prefix } from "@podwire/shared/ip";
-import type { PortSettings } from "@podwire/shared/netlink/bridge";
 import { FLOOD_MAC } from "@podwire/shared/netlink/neighbour";
 import { everywhere } from "@podwire/shared/netlink/route";
 import { subnetsOf } from "../../../api/network.ts";
 import type { AgentSettings } from "../../../config/index.ts";
 import type { DesiredState } from "../../kernel/desired-state.ts";
 import { priorityAmong } from "../../kernel/host-rules.ts";
-import { addressOf, pathTo } from "../../transport/index.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
-import { tunnelMac } from "../../transport/vxlan.ts";
+import {
+  fdbEntry,
+  neighbourEntry,
+  nextHopTo,
+  tunnelMac,
+  vtepOf,
+  vtepsOf,
+  vxlanLink,
+} from "../../transport/vxlan-link.ts";
 import type { Member, Segment } from "./segment.ts";
 
 /** Behind any route of the Network's own. */
@@ -29,19 +28,8 @@ const BLACKHOLE_METRIC = 4096;
 /** Each costs three kernel entries. Further ones are found by flooding, as on a switch. */
 const MAX_STATIC_ADDRESSES = 4096;
 
-/** A link that should be up, in a group, and perhaps in a bridge. */
-export interface Port extends PortSettings {
-  name: string;
-  group?: number;
-  bridge?: string;
-}
-
-export interface NetworkWiring extends DesiredState {
+export interface NetworkState extends DesiredState {
   number: number;
-  bridge?: { name: string; mac: Mac };
-  ports: Port[];
-  /** MACs that lie behind the tunnel. */
-  remoteMacs: Mac[];
   /** Where its tunnel packets may come from. */
   vteps: Address[];
 }
@@ -57,39 +45,39 @@ interface Remote {
 }
 
 /** `uplink` is the node's own interface, where it is a port. */
-export function wireSegment(
+export function planNetwork(
   segment: Segment,
   members: Member[],
   { localNode, settings }: Place,
   uplink?: string,
-): NetworkWiring {
+): NetworkState {
   const { number, spec, blocks } = segment;
   const vteps: Address[] = [];
   const remotes = blocks.flatMap(({ node, peer, cidr }): Remote[] => {
-    if (!peer || node === settings.nodeName) return [];
-    const path = pathTo({ ...localNode, mode: "vxlan" }, peer, cidr.family);
-    if (path.by !== "vxlan") return [];
-    // Two nodes behind one NAT may see each other's own addresses.
-    vteps.push(path.endpoint, addressOf(peer, path.endpoint.family)?.address ?? path.endpoint);
-    return [{ cidr, endpoint: path.endpoint }];
+    const endpoint = peer && node !== settings.nodeName ? vtepOf(localNode, peer) : undefined;
+    if (!peer || !endpoint) return [];
+    vteps.push(...vtepsOf(peer, endpoint));
+    return [{ cidr, endpoint }];
   });
   const routed = spec.type === "routed" ? subnetsOf(spec).map(({ family }) => family) : [];
-  const [name, mac] = [tunnelName(number), tunnelMac(localNode.endpoint)];
-  const tunnel = {
+  const name = tunnelName(number);
+  const device = {
     name,
-    mac,
+    vni: number,
     group: number,
-    mtu: localNode.tunnelMtu,
-    vxlan: { vni: number, port: settings.vxlanPort, local: localNode.tunnelSource, learning: spec.type === "bridged" },
-    checksumOffload: settings.vxlanChecksumOffload,
+    learning: spec.type === "bridged",
     sysctls: hostSysctls(name, routed),
   };
+  const tunnel = vxlanLink(localNode, settings, device);
   const parts =
-    routed.length > 0 ? route(segment, members, remotes, routed) : bridge(segment, members, remotes, mac, uplink);
-  // A frame for the bridge's own MAC would otherwise be routed as the host's packets are.
-  const [links, families] = parts.bridge ? [[parts.bridge], [4] as Family[]] : [parts.ports, routed];
+    routed.length > 0
+      ? route(segment, members, remotes, routed)
+      : bridge(segment, members, remotes, tunnel.mac, uplink);
+  // A frame for a bridge's own MAC would otherwise be routed as the host's packets are.
+  const families: Family[] = parts.bridges ? [4] : routed;
+  const links = parts.bridges ?? parts.ports ?? [];
   const rules = links.flatMap((link) => rulesFor(link.name, number, families, prioritiesAt(localNode)));
-  return { number, tunnels: [tunnel], vteps, rules, ...parts };
+  return { number, vteps, tunnels: [tunnel], rules, forwarding: routed, ...parts };
 }
 
 /** Ahead of other programs' rules, and of the default network's. */
@@ -97,9 +85,7 @@ export function prioritiesAt({ rules }: LocalNode): Priorities {
   return { 4: priorityAmong(rules[4], RULE_PRIORITY, 1), 6: priorityAmong(rules[6], RULE_PRIORITY, 1) };
 }
 
-type Parts = Omit<NetworkWiring, "number" | "vteps" | "rules">;
-
-function route({ number, spec }: Segment, members: Member[], remotes: Remote[], families: Family[]): Parts {
+function route({ number, spec }: Segment, members: Member[], remotes: Remote[], families: Family[]): DesiredState {
   const tunnel = tunnelName(number);
   const inTable = { table: number, protocol: ROUTE_PROTOCOL };
   const local = members.flatMap(({ key: device, addresses }) =>
@@ -107,7 +93,7 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
   );
   const hops = remotes.map(({ cidr, endpoint }) => {
     const mac = tunnelMac(endpoint);
-    return { cidr, endpoint, device: tunnel, mac, address: cidr.family === 4 ? cidr.first : mac.linkLocal() };
+    return { cidr, endpoint, device: tunnel, mac, address: nextHopTo(cidr, mac) };
   });
   const through = (destination: Prefix, hop: { device: string; address: Address }) => {
     return { destination, device: hop.device, gateway: hop.address, onlink: !hop.address.isLinkLocal, ...inTable };
@@ -115,16 +101,15 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
   const links = [tunnel, ...members.map(({ key }) => key)];
   return {
     ports: links.map((name) => ({ name, group: number })),
-    remoteMacs: [],
     addresses: local.flatMap(({ device, address }) =>
       address.family === 6 ? { device, address: routedGateway(6) } : [],
     ),
     neighbours: [
-      ...[...local, ...hops].map(({ device, address, mac }) => entry("neighbour", device, address, mac)),
-      ...hops.map(({ endpoint, mac }) => entry("forwarding", tunnel, endpoint, mac)),
+      ...[...local, ...hops].map(({ device, address, mac }) => neighbourEntry(device, address, mac)),
+      ...hops.map(({ endpoint, mac }) => fdbEntry(tunnel, endpoint, mac)),
     ],
     routes: [
-      ...deadEnds(number, families),
+      ...blackholes(number, families),
       // The kernel answers ARP for another's address only if it has a route there.
       ...(families.includes(4) ? [{ destination: Prefix.of(routedGateway(4)), device: tunnel, ...inTable }] : []),
       ...local.map(({ device, address }) => ({ destination: Prefix.of(address), device, ...inTable })),
@@ -140,28 +125,34 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
 }
 
 /** A wire is a bridge that learns nothing and holds back nothing. */
-function bridge({ number, spec }: Segment, members: Member[], remotes: Remote[], mac: Mac, uplink?: string): Parts {
+function bridge(
+  { number, spec }: Segment,
+  members: Member[],
+  remotes: Remote[],
+  mac: Mac,
+  uplink?: string,
+): DesiredState {
   const [name, tunnel] = [bridgeName(number), tunnelName(number)];
   const transparent = spec.type === "wire";
   const port = { group: number, bridge: name, transparent };
   const known = transparent ? [] : remotes.values().flatMap(addressesIn).take(MAX_STATIC_ADDRESSES).toArray();
   return {
-    bridge: { name, mac },
+    bridges: [{ name, mac, sysctls: hostSysctls(name, []) }],
     ports: [
       { name, group: number },
       { name: tunnel, ...port, answered: !transparent },
       ...members.map(({ key }) => ({ name: key, ...port })),
       ...(uplink ? [{ name: uplink, bridge: name }] : []),
     ],
-    remoteMacs: known.map((remote) => remote.mac),
+    staticMacs: [{ device: tunnel, macs: known.map((remote) => remote.mac) }],
     neighbours: [
-      ...remotes.map(({ endpoint }) => entry("forwarding", tunnel, endpoint, FLOOD_MAC)),
+      ...remotes.map(({ endpoint }) => fdbEntry(tunnel, endpoint, FLOOD_MAC)),
       ...known.flatMap(({ address, endpoint, mac }) => [
-        entry("forwarding", tunnel, endpoint, mac),
-        entry("neighbour", name, address, mac),
+        fdbEntry(tunnel, endpoint, mac),
+        neighbourEntry(name, address, mac),
       ]),
     ],
-    routes: deadEnds(number, [4]),
+    routes: blackholes(number, [4]),
   };
 }
 
@@ -173,7 +164,7 @@ function* addressesIn({ cidr, endpoint }: Remote): Generator<{ address: Address;
   }
 }
 
-function deadEnds(table: number, families: Family[]): NonNullable<DesiredState["routes"]> {
+function blackholes(table: number, families: Family[]): NonNullable<DesiredState["routes"]> {
   return families.map((family) => {
     return {
       destination: everywhere(family),
@@ -183,8 +174,4 @@ function deadEnds(table: number, families: Family[]): NonNullable<DesiredState["
       metric: BLACKHOLE_METRIC,
     };
   });
-}
-
-function entry(table: "neighbour" | "forwarding", device: string, address: Address, mac: Mac) {
-  return { table, device, address, mac, permanent: true };
 }

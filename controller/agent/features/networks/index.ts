@@ -1,47 +1,86 @@
-// All that an agent runs of Networks until there is one: a watch that keeps nothing but their names.
+// Networks: routed, bridged and point-to-point networks beside the default one. Until the cluster has one, the agent
+// only watches for them, and the rest of this folder is not loaded.
+
 import { existsSync } from "node:fs";
 import { networksDirectory } from "@podwire/cni";
+import { removeTaps } from "@podwire/cni/networks";
+import { tunnelName } from "@podwire/shared/contracts/network-marks";
+import { findLink } from "@podwire/shared/netlink/link";
+import { withNetlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
-import type { Registry } from "prom-client";
 import { NETWORKS } from "../../../api/index.ts";
-import type { Node } from "../../../api/node.ts";
-import type { AgentSettings } from "../../../config/index.ts";
+import type { Network } from "../../../api/network.ts";
+import { readNetwork } from "../../../api/network.ts";
+import { networkEntriesOf } from "../../../api/network-report.ts";
 import { Informer } from "../../../runtime/informer.ts";
-import type { Logger } from "../../../runtime/log.ts";
-import type { Store } from "../../../store/index.ts";
+import { detailsOf } from "../../../runtime/log.ts";
 import { pause } from "../../../store/waiting.ts";
+import { unlessTableIsActive } from "../check.ts";
+import type { AgentContext, Feature } from "../index.ts";
+import { NETWORKS_TABLE } from "./rules.ts";
 
 const CHECK_MS = 5000;
 
-export interface Context {
-  settings: AgentSettings;
-  store: Store;
-  /** It holds the agent's own Node. */
-  nodes: Informer<Node>;
-  nodeCount(): number;
-  registry: Registry;
-  log: Logger;
-}
+export const networks: Feature = {
+  start: (context) => ({ run: (signal) => serveNetworks(context, signal) }),
 
-/** Resolves when `signal` aborts, and never rejects: the default network goes on whatever happens here. */
-export async function serveNetworks(context: Context, signal: AbortSignal): Promise<void> {
+  checks: {
+    networks: async ({ state }) =>
+      networkEntriesOf((await state()).node).flatMap(({ name, problem }) => {
+        const remedy = "remove that cause, and the agent recovers by itself";
+        return problem ? { problem: `Network ${name} is not served: ${problem}`, remedy } : [];
+      }),
+  },
+
+  async drift(_context, { node }) {
+    const joined = networkEntriesOf(node).filter(({ member }) => member);
+    if (joined.length === 0) return [];
+    const links = joined.flatMap(({ name, number }) => {
+      const link = withNetlink((netlink) => findLink(netlink, tunnelName(number)));
+      return link?.up
+        ? []
+        : { state: link ? "down" : "missing", object: `link ${tunnelName(number)} of Network ${name}` };
+    });
+    return [...links, ...unlessTableIsActive(NETWORKS_TABLE, "keeps Networks apart")];
+  },
+
+  problems: (node) =>
+    networkEntriesOf(node).flatMap(({ name, problem }) =>
+      problem ? { reason: "NetworkFailing", message: `Network ${name}: ${problem}` } : [],
+    ),
+
+  cleanUp: removeTaps,
+
+  paths: (stateDir) => [networksDirectory(stateDir)],
+};
+
+/** Never rejects: the default network goes on whatever happens here. */
+async function serveNetworks(context: AgentContext, signal: AbortSignal): Promise<void> {
+  const { store, log } = context;
+  const informer = new Informer(store, NETWORKS, { read: readNetwork, log, optional: true });
+  void informer.run(signal);
   try {
-    await firstNetwork(context, signal);
-    if (!signal.aborted) await (await import("./run.ts")).runNetworks(context, signal);
+    await firstNetwork(context, informer, signal);
+    if (!signal.aborted) await (await import("./run.ts")).runNetworks(context, informer, signal);
   } catch (error) {
-    context.log.error(`Networks are not served until the agent restarts: ${messageOf(error)}`);
+    log.error(detailsOf(error), `Networks are not served until the agent restarts: ${messageOf(error)}`);
   }
 }
 
 /** Also ends for what Networks that are gone have left to clear away. */
-async function firstNetwork({ settings, store, nodes, log }: Context, signal: AbortSignal): Promise<void> {
+async function firstNetwork(
+  { settings, informers }: AgentContext,
+  informer: Informer<Network>,
+  signal: AbortSignal,
+): Promise<void> {
   const found = new AbortController();
   const waiting = AbortSignal.any([signal, found.signal]);
-  function look(): void {
-    const left = nodes.get(settings.nodeName)?.networkReport || existsSync(networksDirectory(settings.stateDir));
-    if (left || [...networks.values()].length > 0) found.abort();
+  function check(): void {
+    const left =
+      informers.nodes.get(settings.nodeName)?.networkReport || existsSync(networksDirectory(settings.stateDir));
+    if (left || [...informer.values()].length > 0) found.abort();
   }
-  const networks = new Informer(store, NETWORKS, { read: () => true, log, optional: true, onChange: look });
-  void networks.run(waiting);
-  for (look(); !waiting.aborted; look()) await pause(CHECK_MS, waiting);
+  const unsubscribe = informer.subscribe(check);
+  for (check(); !waiting.aborted; check()) await pause(CHECK_MS, waiting);
+  unsubscribe();
 }

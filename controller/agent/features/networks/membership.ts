@@ -1,134 +1,185 @@
-// The node's part in one network: its attachments and its leases, both kept under that network's lock.
+// The node's part in one Network: its attachments and its leases, both kept under that Network's lock.
 
-import type { AddressStore, Transaction } from "@podwire/cni";
-import { MARKER_MS } from "@podwire/cni";
+import { dirname } from "node:path";
+import type { Entries } from "@podwire/cni";
+import { type AddressStore, MARKER_MS } from "@podwire/cni";
 import { isPodLink } from "@podwire/shared/contracts/marks";
-import { Address } from "@podwire/shared/ip";
 import type { Link } from "@podwire/shared/netlink/link";
+import { LockTimeout } from "@podwire/shared/system/lock";
 import { BlockIndex } from "../../../api/block-index.ts";
+import type { LeaseReport } from "../../../api/membership.ts";
+import { leaseReportFor } from "../../../api/membership.ts";
 import { subnetsOf } from "../../../api/network.ts";
 import { poolName } from "../../../api/network-number.ts";
-import { asMember, blockOfEnd } from "../../../api/network-pool.ts";
-import { type Entry, entriesOf } from "../../../api/network-report.ts";
+import { blockOfEnd } from "../../../api/network-pool.ts";
+import type { Entry } from "../../../api/network-report.ts";
+import { networkEntriesOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { AgentSettings } from "../../../config/index.ts";
-import { commitLeases } from "../../ipam/commit.ts";
-import type { IpamInput } from "../../ipam/input.ts";
-import { findConflicts, leasedBlocksOf } from "../../ipam/leased-blocks.ts";
-import { EMPTY_LEDGER, readLedger } from "../../ipam/ledger.ts";
-import { StoreWatch } from "../../ipam/store-watch.ts";
+import type { Scan } from "../../ipam/index.ts";
+import { NodeIpam } from "../../ipam/index.ts";
+import type { ClusterInput } from "../../ipam/input.ts";
 import type { Member, Segment } from "./segment.ts";
 
 /** Of those that wait for an end of a wire, no more than this can get one. */
 const ENDS = 2;
+/** A store that is locked for longer is passed over, so that its frozen holder holds up no other Network. */
+const LOCK_TIMEOUT_MS = 250;
+/** After this long, that is reported. */
+const FROZEN_MS = 5000;
 
-interface Presence {
+export interface Presence {
   members: Member[];
   /** Attachments whose addresses have gone to another, or are of an earlier Network of this name. */
   evicted: string[];
   waiting: string[];
-  /** Whether the node takes part, and so needs the network's devices. */
+  /** Whether the node takes part, and so needs the Network's devices. */
   active: boolean;
 }
 
-export class Tenancy {
-  readonly store: AddressStore;
-  readonly watch: StoreWatch;
+export class Membership {
+  readonly ipam: NodeIpam;
   readonly #settings: AgentSettings;
   readonly #blockIndex = new BlockIndex();
   /** When an attachment was last seen. A node keeps its blocks for a while after, for the next. */
   #usedAt: number | undefined;
+  #lockedSince: number | undefined;
 
   constructor(store: AddressStore, settings: AgentSettings, onChange: () => void) {
-    this.store = store;
-    this.watch = new StoreWatch(store.directory, onChange);
+    // No leak is reported for a Network, so an address whose veth is gone is freed at once.
+    this.ipam = new NodeIpam(store, onChange, { leakGraceMs: 0, lockTimeoutMs: LOCK_TIMEOUT_MS });
     this.#settings = settings;
   }
 
-  survey(segment: Segment, node: Node, links: Link[]): Promise<Presence> {
-    const { name, number, spec, deleting, blocks } = segment;
-    this.#blockIndex.update(blocks);
-    return this.store.transaction((transaction) => {
-      const { allocations, waiting: markers } = transaction.entries;
-      const isLost = (link: Link): boolean =>
-        link.group === number && isPodLink(link.name) && !allocations.has(link.name);
-      if (links.some(isLost)) transaction.recover();
-      transaction.collect();
-      this.watch.renew();
+  /** Whether the last try found the store locked. */
+  get isLocked(): boolean {
+    return this.#lockedSince !== undefined;
+  }
 
-      const all = [...allocations].map(([key, texts]) => ({
-        key,
-        addresses: texts.flatMap((text) => Address.tryParse(text) ?? []),
-      }));
-      const input = this.#input(segment, node, transaction, false);
-      const conflicts = findConflicts(input, leasedBlocksOf(input));
-      const subnets = subnetsOf(spec);
-      const members = all.filter(({ key, addresses }) => {
-        const end = spec.type === "wire" ? blockOfEnd(addresses, blocks) : undefined;
-        const inPool = addresses.every((address) => subnets.some((subnet) => subnet.contains(address)));
-        return inPool && !conflicts.has(key) && (!end || (end.node === node.name && end.lease?.id === key));
-      });
-      const evicted = all.filter((attachment) => !members.includes(attachment)).map(({ key }) => key);
-      const now = Date.now();
-      const waiting = markers
-        .filter(({ at }) => at > now - MARKER_MS.abandoned)
-        .sort((a, b) => a.at - b.at)
-        .map(({ key }) => key);
-
-      const wasMember = entriesOf(node).some((entry) => entry.name === name && entry.member);
-      if (members.length + waiting.length > 0 || (wasMember && this.#usedAt === undefined)) this.#usedAt = now;
-      const expected =
-        spec.type === "wire"
-          ? blocks.some((block) => block.node === node.name && waiting.includes(block.lease?.id ?? ""))
-          : waiting.length > 0 ||
-            spec.port?.node === node.name ||
-            now < (this.#usedAt ?? -Infinity) + this.#settings.blockGrace;
-      const active = members.length > 0 || (expected && !deleting);
-      // Under the lock that found the node unused, so that no pod is wired to devices that are about to go.
-      const leases = active ? undefined : transaction.readLeases();
-      if (leases?.pools.length) transaction.writeLeases({ ...leases, pools: [] });
-      return { members, evicted, waiting, active };
-    });
+  async scan(segment: Segment, node: Node, links: Link[]): Promise<Presence> {
+    this.#blockIndex.update(segment.blocks);
+    const cluster = this.#clusterFor(segment, node, false);
+    const recovers = ({ allocations }: Entries): boolean =>
+      links.some(({ name, group }) => group === segment.number && isPodLink(name) && !allocations.has(name));
+    const presence = await this.unlessLocked(
+      this.ipam.scan(cluster, { recovers, collects: true, fences: false }, (scan, transaction) => {
+        const { members, evicted } = membersIn(scan, segment, node);
+        const waiting = waitingIn(transaction.entries);
+        const active = this.#isActive(segment, node, { members, waiting });
+        // Under the lock that found the node unused, so that no pod is wired to devices that are about to go.
+        const leases = active ? undefined : transaction.readLeases();
+        if (leases?.pools.length) transaction.writeLeases({ ...leases, pools: [] });
+        return { members, evicted, waiting, active };
+      }),
+    );
+    // The lock's holder may be wiring a pod, so the devices stay.
+    return presence ?? { ...membersIn(this.ipam.peek(cluster), segment, node), waiting: [], active: true };
   }
 
   /** Opens the node's blocks to the plugin, now that the kernel is ready. Undefined if there is nothing to report. */
-  async settle(
-    segment: Segment,
-    node: Node,
-    { members, waiting, active }: Presence,
-    problem?: string,
-  ): Promise<Entry | undefined> {
+  async commit(segment: Segment, node: Node, presence: Presence, problem?: string): Promise<Entry | undefined> {
     const { name, number, spec, blocks } = segment;
+    const { members, active } = presence;
     const entry = { name, number, member: active, attachments: members.length, problem };
-    if (spec.type === "wire") {
-      // Its ends are in the notice, so its leases say only whether it is open.
-      const pools = active ? [{ name: poolName(number), families: [], canGrow: [], blocks: [] }] : [];
-      await this.store.transaction((transaction) => transaction.writeLeases({ version: 1, cooldownMs: 0, pools }));
-      const held = members.map(({ key, addresses: [address] }) => ({ key, address }));
-      const ends = [...held, ...waiting.slice(0, ENDS).map((key) => ({ key }))];
-      return ends.length > 0 || problem ? { ...entry, blocks: [], want: [], released: [], ends } : undefined;
-    }
-    const { report } = await this.store.transaction((transaction) =>
-      commitLeases(transaction, this.store.directory, this.#input(segment, node, transaction, active)),
-    );
-    return active || problem || blocks.some((block) => block.node === node.name)
-      ? { ...entry, ...report, ends: [] }
-      : undefined;
+    const committing = () =>
+      spec.type === "wire" ? this.#commitWire(number, presence) : this.#commitBlocks(segment, node, active);
+    const leases = this.isLocked ? undefined : await this.unlessLocked(committing());
+    if (!leases) return this.#lastEntry(node, entry);
+    const isIdle =
+      spec.type === "wire" ? leases.ends.length === 0 : !active && !blocks.some((block) => block.node === node.name);
+    return isIdle && !problem ? undefined : { ...entry, ...leases };
   }
 
-  #input({ name, number, pool }: Segment, node: Node, { entries }: Transaction, member: boolean): IpamInput {
-    const last = entriesOf(node).find((entry) => entry.number === number);
-    const entry = { name, number, attachments: 0, blocks: [], want: [], released: [], ends: [], ...last, member };
+  /** Undefined where another process holds the store's lock. */
+  async unlessLocked<T>(transaction: Promise<T>): Promise<T | undefined> {
+    try {
+      const result = await transaction;
+      this.#lockedSince = undefined;
+      return result;
+    } catch (error) {
+      if (!(error instanceof LockTimeout)) throw error;
+      this.#lockedSince ??= performance.now();
+      return undefined;
+    }
+  }
+
+  async #commitBlocks(segment: Segment, node: Node, isMember: boolean): Promise<Leased> {
+    const { report } = await this.ipam.commit(this.#clusterFor(segment, node, isMember));
+    return { ...report, ends: [] };
+  }
+
+  /** A wire's ends are in the plugin's config, so its leases say only whether it is open. */
+  async #commitWire(number: number, { members, waiting, active }: Presence): Promise<Leased> {
+    const pools = active ? [{ name: poolName(number), families: [], canGrow: [], blocks: [] }] : [];
+    await this.ipam.locked((_, transaction) => transaction.writeLeases({ version: 1, cooldownMs: 0, pools }));
+    const held = members.map(({ key, addresses: [address] }) => ({ key, address }));
+    return { ...NOTHING_LEASED, ends: [...held, ...waiting.slice(0, ENDS).map((key) => ({ key }))] };
+  }
+
+  /** While the store is locked the node's report stands, and after a while says why. */
+  #lastEntry(node: Node, entry: Omit<Entry, keyof Leased>): Entry | undefined {
+    const last = networkEntriesOf(node).find(({ number }) => number === entry.number);
+    if (performance.now() - (this.#lockedSince ?? 0) < FROZEN_MS) return last;
+    const problem = `its store ${dirname(this.ipam.store.directory)} stays locked; find the holder with lslocks`;
+    return { ...entry, ...NOTHING_LEASED, ...last, problem };
+  }
+
+  #isActive(
+    { name, spec, deleting, blocks }: Segment,
+    node: Node,
+    { members, waiting }: Pick<Presence, "members" | "waiting">,
+  ): boolean {
+    const now = Date.now();
+    const wasMember = networkEntriesOf(node).some((entry) => entry.name === name && entry.member);
+    if (members.length + waiting.length > 0 || (wasMember && this.#usedAt === undefined)) this.#usedAt = now;
+    const isExpected =
+      spec.type === "wire"
+        ? blocks.some((block) => block.node === node.name && waiting.includes(block.lease?.id ?? ""))
+        : waiting.length > 0 ||
+          spec.port?.node === node.name ||
+          now < (this.#usedAt ?? -Infinity) + this.#settings.blockGrace;
+    return members.length > 0 || (isExpected && !deleting);
+  }
+
+  #clusterFor({ number, pool }: Segment, node: Node, isMember: boolean): ClusterInput {
+    const reported = leaseReportFor(node, poolName(number));
     return {
-      node: asMember(node, [entry]),
+      holder: { name: node.name, podCidrs: [], reported, isSelectedBy: () => isMember },
       pools: pool ? [pool] : [],
       blockIndex: this.#blockIndex,
       namespaces: [],
       everyNamespaceExists: false,
-      entries,
-      ledger: readLedger(this.store.directory) ?? EMPTY_LEDGER,
       settings: this.#settings,
-      now: Date.now(),
     };
   }
+}
+
+type Leased = LeaseReport & Pick<Entry, "ends">;
+
+const NOTHING_LEASED: Leased = { blocks: [], want: [], released: [], ends: [] };
+
+function membersIn(
+  { attachments, conflicts }: Scan,
+  { spec, blocks }: Segment,
+  node: Node,
+): Pick<Presence, "members" | "evicted"> {
+  const subnets = subnetsOf(spec);
+  const isMember = ({ key, addresses }: Member): boolean => {
+    const end = spec.type === "wire" ? blockOfEnd(addresses, blocks) : undefined;
+    return (
+      addresses.every((address) => subnets.some((subnet) => subnet.contains(address))) &&
+      !conflicts.some(({ attachment }) => attachment.key === key) &&
+      (!end || (end.node === node.name && end.lease?.id === key))
+    );
+  };
+  const { members = [], others = [] } = Object.groupBy(attachments, (each) => (isMember(each) ? "members" : "others"));
+  return { members, evicted: others.map(({ key }) => key) };
+}
+
+/** The attachments whose ADD waits for an address, the oldest first. */
+function waitingIn({ waiting }: Entries): string[] {
+  return waiting
+    .filter(({ at }) => at > Date.now() - MARKER_MS.abandoned)
+    .sort((a, b) => a.at - b.at)
+    .map(({ key }) => key);
 }

@@ -1,146 +1,198 @@
-// One pass of the agent's part, from the Networks to the node's stores, its kernel and the plugin's notice.
+// One reconcile of the Networks: scan each one's store, program the kernel, tell the plugin, then open their blocks.
+
 import { mkdirSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
 import { networksDirectory, storesDirectory } from "@podwire/cni";
-import { belongsTo, bridgeName, networksConfigPath, openNetworkStore, storedNetworks } from "@podwire/cni/networks";
+import { belongsTo, networksConfigPath, openNetworkStore, storedNetworks } from "@podwire/cni/networks";
 import { isPodLink } from "@podwire/shared/contracts/marks";
-import { type Link, listLinks } from "@podwire/shared/netlink/link";
+import { bridgeName, LAST_NUMBER, PARKED_GROUP } from "@podwire/shared/contracts/network-marks";
+import type { Link } from "@podwire/shared/netlink/link";
+import { listLinks } from "@podwire/shared/netlink/link";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { writeIfChanged } from "@podwire/shared/system/atomic-file";
+import type { Block } from "../../../api/block.ts";
 import type { Network } from "../../../api/network.ts";
-import { type Entry, entriesOf } from "../../../api/network-report.ts";
+import type { Entry } from "../../../api/network-report.ts";
+import { networkEntriesOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
+import type { Pod } from "../../../api/pod.ts";
+import type { Pool } from "../../../api/pool.ts";
 import type { AgentSettings } from "../../../config/index.ts";
+import { openAddressStore } from "../../ipam/attachment.ts";
 import { StoreWatch } from "../../ipam/store-watch.ts";
-import type { Attempt } from "../../kernel/reconciler.ts";
+import type { Attempt } from "../../kernel/apply.ts";
+import type { Scope } from "../../kernel/desired-state.ts";
+import { KernelSync } from "../../kernel/index.ts";
 import { readUnderlay } from "../../kernel/underlay.ts";
+import type { LocalNode } from "../../transport/local-node.ts";
 import { localNodeOf } from "../../transport/local-node.ts";
 import { faultOf, mtuOf, networksConfigOf } from "./config.ts";
-import { wireSegment } from "./desired.ts";
-import { NetworkKernel } from "./kernel.ts";
-import { isNetworkNumber } from "./kinds.ts";
-import { Tenancy } from "./membership.ts";
+import { planNetwork } from "./desired.ts";
+import type { Presence } from "./membership.ts";
+import { Membership } from "./membership.ts";
 import { involvedIn } from "./relevant.ts";
-import { type Segment, salvage, segmentsOf } from "./segment.ts";
+import { NETWORKS_TABLE, networksTable } from "./rules.ts";
+import type { Segment } from "./segment.ts";
+import { salvage, segmentsOf } from "./segment.ts";
 import { whyNoPort } from "./uplink.ts";
-import type { NetworkView } from "./view.ts";
 
-export class NetworkKeeper {
+const isNetworkNumber = (number = 0): boolean => number >= PARKED_GROUP && number <= LAST_NUMBER;
+
+const SCOPE: Scope = {
+  nftablesTable: NETWORKS_TABLE,
+  ownsDevice: (name) => /^pw-(br|vx)112\d{3}$/.test(name),
+  ownsRoutingTable: isNetworkNumber,
+};
+
+export interface NetworksInput {
+  node: Node;
+  networks: Network[];
+  pools: Pool[];
+  blocks: Block[];
+  /** Those of this node, where a Network selects pods. */
+  pods: Pod[];
+}
+
+/** A Network that the node has a part in. */
+interface Part {
+  segment: Segment;
+  presence: Presence;
+  /** The node's own interface, where it is a port of the Network, or why it cannot be. */
+  uplink?: string;
+  problem?: string;
+}
+
+export class NetworksReconciler {
   readonly #settings: AgentSettings;
   readonly #wake: () => void;
   readonly #netlink = new Netlink();
-  readonly #kernel: NetworkKernel;
-  readonly #tenancies = new Map<string, Tenancy>();
-  /** The plugin makes a network's store when the first attachment asks for it. */
+  readonly #kernel: KernelSync;
+  readonly #memberships = new Map<string, Membership>();
+  /** The plugin makes a Network's store when the first attachment asks for it. */
   readonly #stores: StoreWatch;
   #networks: Network[] = [];
+  #hasDevices = false;
 
   constructor(settings: AgentSettings, wake: () => void) {
+    const { stateDir, sysctlDir } = settings;
+    const recordDir = openAddressStore(stateDir, this.#netlink, () => {}).directory;
     this.#settings = settings;
     this.#wake = wake;
-    this.#kernel = new NetworkKernel(settings, this.#netlink);
-    this.#stores = new StoreWatch(storesDirectory(networksDirectory(settings.stateDir)), wake);
+    this.#kernel = new KernelSync({ netlink: this.#netlink, scope: SCOPE, sysctlDir, recordDir });
+    this.#stores = new StoreWatch(storesDirectory(networksDirectory(stateDir)), wake);
   }
 
-  /** Wakes the agent if a store has changed, and says whether the kernel may have. */
-  poll(): boolean {
+  /** Whether a store was passed over because it was locked. */
+  get hasLockedStore(): boolean {
+    return this.#memberships.values().some(({ isLocked }) => isLocked);
+  }
+
+  /** Asks for a reconcile if a store has changed, or the kernel may have. */
+  poll(): void {
     this.#stores.poll();
-    for (const { watch } of this.#tenancies.values()) watch.poll();
-    return this.#kernel.mayHaveDrifted();
+    for (const { ipam } of this.#memberships.values()) ipam.poll();
+    if ((this.#kernel.isDirty || this.#kernel.table.needsCheck) && this.#hasDevices) this.#wake();
   }
 
-  async pass(view: NetworkView, node: Node): Promise<{ entries: Entry[]; attempts: Attempt[] }> {
+  async reconcile({
+    node,
+    pools,
+    blocks,
+    pods,
+    ...input
+  }: NetworksInput): Promise<{ entries: Entry[]; attempts: Attempt[] }> {
     const settings = this.#settings;
-    const localNode = localNodeOf({
-      settings,
-      node,
-      ...readUnderlay(this.#netlink, node, settings),
-      pools: [],
-      blocks: [],
-    });
-    const pools = [...view.pools.values()];
-    const networks = [...view.networks.values()].map((network) => salvage(network, this.#networks, pools));
+    this.#kernel.markClean();
+    const underlay = readUnderlay(this.#netlink, node, settings);
+    const localNode = localNodeOf({ settings, node, ...underlay, pools: [], blocks: [] });
+    const networks = input.networks.map((network) => salvage(network, this.#networks, pools));
     this.#networks = networks;
-    const segments = segmentsOf(networks, pools, [...view.blocks.values()], entriesOf(node));
+    const segments = segmentsOf(networks, pools, blocks, networkEntriesOf(node));
     const links = listLinks(this.#netlink);
     this.#stores.renew();
-    const stored = new Set([...storedNetworks(settings.stateDir), ...this.#tenancies.keys()]);
+    const stored = new Set([...storedNetworks(settings.stateDir), ...this.#memberships.keys()]);
 
-    const parts = [];
-    for (const segment of involvedIn(segments, { node, localNode, stored, links })) {
-      const presence = await this.#tenancyOf(segment.name).survey(segment, node, links);
-      const { type, port } = segment.spec;
-      const name = type === "bridged" && port?.node === node.name ? port.interface : undefined;
-      const refusal =
-        name &&
-        whyNoPort(this.#netlink, links, { name, bridge: bridgeName(segment.number), mtu: mtuOf(segment, localNode) });
-      const problem = refusal && `${name} cannot be a port: it ${refusal}`;
-      parts.push({ segment, presence, problem, uplink: refusal ? undefined : name });
-    }
-    const wirings = parts.flatMap(({ segment, presence, uplink }) =>
-      presence.active ? wireSegment(segment, presence.members, { localNode, settings }, uplink) : [],
-    );
-    const parked = [...parts.flatMap(({ presence }) => presence.evicted), ...orphansIn(links, segments)];
-    const attempts = await this.#kernel.converge(wirings, parked);
-
+    // Together, so that locked stores are waited for once.
+    const relevant = involvedIn(segments, { node, localNode, stored, links });
+    const parts = await Promise.all(relevant.map((segment) => this.#scan(segment, node, localNode, links)));
+    const attempts = await this.#programKernel(parts, orphansIn(links, segments), localNode);
     const faults = new Map(segments.map((segment) => [segment.name, faultOf(segment, localNode, attempts)]));
 
-    // The notice goes first, so that no block is opened to the plugin in a network that does not work here.
-    const remains = await this.#forget(stored.difference(new Set(segments.map(({ name }) => name))));
-    if (networks.length === 0 && !remains) {
+    // The config goes first, so that no block is opened to the plugin in a Network that does not work here.
+    const gone = [...stored.difference(new Set(segments.map(({ name }) => name)))];
+    const removed = await Promise.all(gone.map((name) => this.#removeStore(name)));
+    if (networks.length === 0 && removed.every(Boolean)) {
       rmSync(networksDirectory(settings.stateDir), { recursive: true, force: true });
     } else {
-      const notice = networksConfigOf({
-        networks,
-        segments,
-        faults,
-        pools,
-        pods: [...view.pods.values()],
-        localNode,
-        settings,
-      });
+      const config = networksConfigOf({ networks, segments, faults, pools, pods, localNode, settings });
       mkdirSync(storesDirectory(networksDirectory(settings.stateDir)), { recursive: true, mode: 0o700 });
-      writeIfChanged(networksConfigPath(settings.stateDir), `${JSON.stringify(notice)}\n`);
+      writeIfChanged(networksConfigPath(settings.stateDir), `${JSON.stringify(config)}\n`);
     }
-    const entries: Entry[] = [];
-    for (const { segment, presence, problem: ofPort } of parts) {
-      const problem = faults.get(segment.name) ?? ofPort;
-      const entry = await this.#tenancyOf(segment.name).settle(segment, node, presence, problem);
-      if (entry) entries.push(entry);
-    }
-    return { entries, attempts };
+    const commits = parts.map(({ segment, presence, problem }) =>
+      this.#membershipOf(segment.name).commit(segment, node, presence, faults.get(segment.name) ?? problem),
+    );
+    return { entries: (await Promise.all(commits)).filter((entry) => entry !== undefined), attempts };
   }
 
   close(): void {
     this.#stores.close();
-    for (const { watch } of this.#tenancies.values()) watch.close();
+    for (const { ipam } of this.#memberships.values()) ipam.close();
     this.#kernel.close();
     this.#netlink.close();
   }
 
-  #tenancyOf(name: string): Tenancy {
-    return this.#tenancies.getOrInsertComputed(name, () => {
-      return new Tenancy(openNetworkStore(this.#settings.stateDir, name, this.#netlink), this.#settings, this.#wake);
+  async #scan(segment: Segment, node: Node, localNode: LocalNode, links: Link[]): Promise<Part> {
+    const presence = await this.#membershipOf(segment.name).scan(segment, node, links);
+    const { type, port } = segment.spec;
+    if (type !== "bridged" || port?.node !== node.name) return { segment, presence };
+    const name = port.interface;
+    const refusal = whyNoPort(this.#netlink, links, {
+      name,
+      bridge: bridgeName(segment.number),
+      mtu: mtuOf(segment, localNode),
+    });
+    return refusal
+      ? { segment, presence, problem: `${name} cannot be a port: it ${refusal}` }
+      : { segment, presence, uplink: name };
+  }
+
+  /** The nftables table comes first and goes last, so that no link of a Network is ever without it. */
+  async #programKernel(parts: Part[], orphans: string[], localNode: LocalNode): Promise<Attempt[]> {
+    const settings = this.#settings;
+    const { table } = this.#kernel;
+    const states = parts.flatMap(({ segment, presence, uplink }) =>
+      presence.active ? planNetwork(segment, presence.members, { localNode, settings }, uplink) : [],
+    );
+    const parked = [...parts.flatMap(({ presence }) => presence.evicted), ...orphans].map((name) => ({
+      name,
+      group: PARKED_GROUP,
+    }));
+    this.#hasDevices = states.length > 0;
+    if (this.#hasDevices) await table.converge(networksTable(states, settings.vxlanPort));
+    const attempts = await this.#kernel.resync([...states, { parked }]);
+    if (!this.#hasDevices) await table.converge(undefined);
+    return attempts;
+  }
+
+  #membershipOf(name: string): Membership {
+    return this.#memberships.getOrInsertComputed(name, () => {
+      return new Membership(openNetworkStore(this.#settings.stateDir, name, this.#netlink), this.#settings, this.#wake);
     });
   }
 
-  /** The store of a network that is gone stays until its last attachment has had its DEL. Says whether any does. */
-  async #forget(gone: Set<string>): Promise<boolean> {
-    let remains = false;
-    for (const name of gone) {
-      const { store, watch } = this.#tenancyOf(name);
-      await store.transaction((transaction) => {
-        transaction.collect();
-        if (transaction.entries.allocations.size > 0) {
-          remains = true;
-          return watch.renew();
-        }
-        watch.close();
-        this.#tenancies.delete(name);
-        rmSync(dirname(store.directory), { recursive: true, force: true });
-      });
-    }
-    return remains;
+  /** The store of a Network that is gone stays until its last attachment has had its DEL. Says whether it went. */
+  #removeStore(name: string): Promise<boolean | undefined> {
+    const membership = this.#membershipOf(name);
+    const { ipam } = membership;
+    const removal = ipam.locked((_, transaction) => {
+      transaction.collect();
+      if (transaction.entries.allocations.size > 0) return false;
+      ipam.close();
+      this.#memberships.delete(name);
+      rmSync(dirname(ipam.store.directory), { recursive: true, force: true });
+      return true;
+    });
+    return membership.unlessLocked(removal);
   }
 }
 

@@ -1,5 +1,5 @@
 import type { Link } from "@podwire/shared/netlink/link";
-import { entriesOf } from "../../../api/network-report.ts";
+import { networkEntriesOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
 import { faultOf } from "./config.ts";
@@ -18,7 +18,7 @@ interface Signs {
  * store costs a lock in every pass, and in the DEL of every pod.
  */
 export function involvedIn(segments: Segment[], { node, localNode, stored, links }: Signs): Segment[] {
-  const reported = new Set(entriesOf(node).map(({ name }) => name));
+  const reported = new Set(networkEntriesOf(node).map(({ name }) => name));
   const groups = new Set(links.map(({ group }) => group));
   return segments.filter(
     (segment) =>

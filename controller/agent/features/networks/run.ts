@@ -1,82 +1,95 @@
-// The agent's part. It has loops of its own, and no say in whether the agent is ready or healthy.
+// The loops that serve Networks. They have no say in whether the agent is ready or healthy.
+
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { messageOf } from "@podwire/shared/system/text";
-import { NODES } from "../../../api/index.ts";
-import { type Entry, entriesOf, formatEntries, isSameButForUsage } from "../../../api/network-report.ts";
+import type { Network } from "../../../api/network.ts";
+import { isOfNetwork } from "../../../api/network-number.ts";
+import type { Entry } from "../../../api/network-report.ts";
+import { formatEntries, isSameButForUsage, networkEntriesOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
-import { RateLimiter } from "../../../runtime/rate-limiter.ts";
+import type { Pod } from "../../../api/pod.ts";
+import type { Informer } from "../../../runtime/informer.ts";
+import { detailsOf } from "../../../runtime/log.ts";
+import type { Watch } from "../../../runtime/on-demand.ts";
 import { ReconcileLoop } from "../../../runtime/reconcile-loop.ts";
-import { usageGapMs } from "../../ipam/publisher.ts";
+import { Selection } from "../../../runtime/selection.ts";
+import type { StatusUpdate } from "../../ipam/publisher.ts";
+import { StatusPublisher } from "../../ipam/publisher.ts";
+import { logChanges } from "../../kernel/apply.ts";
+import type { AgentContext } from "../index.ts";
 import { selectsPods } from "./config.ts";
-import type { Context } from "./index.ts";
-import { NetworkKeeper } from "./reconciler.ts";
-import { NetworkView } from "./view.ts";
+import { NetworksReconciler } from "./reconciler.ts";
 
 const POLL_MS = 250;
-const REST_MS = 15_000;
-const ECHO_MS = 5000;
-const MAX_NAMED = 5;
+const RESYNC_MS = 15_000;
+const RETRY_LOCKED_MS = 500;
 
 /** Resolves when `signal` aborts. */
 export async function runNetworks(
-  { settings, store, nodes, nodeCount, registry, log }: Context,
+  context: AgentContext,
+  networks: Informer<Network>,
   signal: AbortSignal,
 ): Promise<void> {
-  const { nodeName: name } = settings;
-  const reconciling = new ReconcileLoop("agent_networks", registry, log);
-  const reporting = new ReconcileLoop("agent_networks_report", registry, log);
-  const view = new NetworkView(store, name, log, reconciling.wake);
-  const keeper = new NetworkKeeper(settings, reconciling.wake);
-  const limiter = new RateLimiter(10);
+  const { settings, informers, registry, log } = context;
+  const { nodeName } = settings;
+  const { nodes } = informers;
+  const loop = new ReconcileLoop("agent_networks", registry, log);
+  const publisher = new StatusPublisher("agent_networks_report", { ...context, nodeName, nodes });
+  const reconciler = new NetworksReconciler(settings, loop.wake);
+  const pools = new Selection(informers.pools, isOfNetwork, loop.wake);
+  const blocks = new Selection(informers.blocks, isOfNetwork, loop.wake);
+  networks.subscribe(loop.wake);
+  nodes.subscribe(loop.wake);
+  let pods: Watch<Pod> | undefined;
   /** Kept while the Node is deleted, since its pods still run. */
   let node: Node | undefined;
   let report: Entry[] | undefined;
-  let reportedAt = Number.NEGATIVE_INFINITY;
-  let drifted = false;
-  let followsPods = false;
 
-  async function pass(): Promise<number> {
-    const own = nodes.get(name) ?? node;
-    node = own;
+  async function reconcile(): Promise<number> {
+    node = nodes.get(nodeName) ?? node;
     // Until all has been listed the kernel is left alone: what is there may be all that carries traffic.
-    if (!own || !view.synced) return REST_MS;
-    if (!followsPods && [...view.networks.values()].some((network) => selectsPods(network, settings))) {
-      followsPods = true;
-      void view.pods.run(signal);
-    }
-    drifted = false;
-    const { entries, attempts } = await limiter.run(() => keeper.pass(view, own));
+    if (!node || ![networks, informers.pools, informers.blocks].every(({ synced }) => synced)) return RESYNC_MS;
+    const all = [...networks.values()];
+    if (all.some((network) => selectsPods(network, settings))) pods ??= informers.localPods.subscribe(loop.wake);
+    const input = {
+      node,
+      networks: all,
+      pools: pools.values,
+      blocks: blocks.values,
+      pods: [...(pods?.informer.values() ?? [])],
+    };
+    const { entries, attempts } = await reconciler.reconcile(input);
     report = entries;
-    reporting.wake();
-    const made = attempts.filter(({ failure }) => !failure).map(({ state, object }) => `${state} ${object}`);
-    if (made.length > 0) log.info({ changes: made.length, first: made.slice(0, MAX_NAMED) }, "updated the Networks");
-    const failure = attempts.find((attempt) => attempt.failure)?.failure;
-    if (failure) throw new Error(`cannot wire a Network: ${failure}`);
-    return Math.min(REST_MS, Math.max(settings.blockGrace / 2, 500));
+    publisher.loop.wake();
+    logChanges(log, attempts);
+    const cause = attempts.find(({ error }) => error)?.error;
+    if (cause) throw new Error(`cannot wire a Network: ${messageOf(cause)}`, { cause });
+    return reconciler.hasLockedStore ? RETRY_LOCKED_MS : Math.min(RESYNC_MS, Math.max(settings.blockGrace / 2, 500));
   }
 
-  async function publish(): Promise<number> {
-    const [current, version] = [nodes.get(name), nodes.versionOf(name)];
-    if (!current || !report || formatEntries(report) === (current.networkReport ?? null)) return REST_MS;
-    const wait = reportedAt + usageGapMs(nodeCount()) - performance.now();
-    if (wait > 0 && isSameButForUsage(report, entriesOf(current))) return wait;
-    reportedAt = performance.now();
-    await store.patch(NODES, { name }, { annotations: { [ANNOTATION.networkReport]: formatEntries(report) } });
-    await nodes.changedFrom(name, version, ECHO_MS);
-    return REST_MS;
+  function updateFor(current: Node): StatusUpdate {
+    const text = report && formatEntries(report);
+    if (!report || text === undefined || text === (current.networkReport ?? null)) return {};
+    return {
+      report: {
+        annotation: ANNOTATION.networkReport,
+        text,
+        isUrgent: !isSameButForUsage(report, networkEntriesOf(current)),
+      },
+    };
   }
 
   function poll(): void {
     try {
-      drifted = keeper.poll() || drifted;
-      if (limiter.isDue && (drifted || (nodes.get(name) ?? node) !== node)) reconciling.wake();
+      reconciler.poll();
     } catch (error) {
-      log.debug(`cannot watch the kernel: ${messageOf(error)}`);
+      log.debug(detailsOf(error), `cannot watch the kernel: ${messageOf(error)}`);
     }
   }
 
   using _polling = setInterval(poll, POLL_MS);
-  // A write that is under way may wait long for its answer, and a stopping agent need not.
-  void reporting.run(publish, signal);
-  await Promise.all([view.run(signal), reconciling.run(pass, signal)]).finally(() => keeper.close());
+  await Promise.all([loop.run(reconcile, signal), publisher.run(updateFor, signal)]).finally(() => {
+    pods?.close();
+    reconciler.close();
+  });
 }

@@ -2,7 +2,7 @@ import type { Address } from "@podwire/shared/ip";
 import type { Block } from "../../../api/block.ts";
 import { type Network, type NetworkSpec, readNetwork } from "../../../api/network.ts";
 import { poolName } from "../../../api/network-number.ts";
-import { networkNamedBy, poolOfNetwork } from "../../../api/network-pool.ts";
+import { networkNamedBy, networkTypeOf, poolOfNetwork } from "../../../api/network-pool.ts";
 import type { Entry } from "../../../api/network-report.ts";
 import type { Pool } from "../../../api/pool.ts";
 
@@ -28,7 +28,7 @@ export function salvage(network: Network, earlier: Network[], pools: Pool[]): Ne
   const { name } = network;
   const pool = pools.find((candidate) => networkNamedBy(candidate) === name && candidate.status.cidrs.length > 0);
   const ranges = Object.fromEntries(pool?.status.cidrs.map((cidr) => [`ipv${cidr.family}`, String(cidr)]) ?? []);
-  const recorded = readNetwork({ metadata: { name }, spec: { type: pool?.configured?.split(" ")[2], pool: ranges } });
+  const recorded = readNetwork({ metadata: { name }, spec: { type: pool && networkTypeOf(pool), pool: ranges } });
   return { ...network, spec: earlier.find((other) => other.name === name)?.spec ?? recorded.spec };
 }
 

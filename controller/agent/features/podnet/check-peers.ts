@@ -2,12 +2,15 @@ import type { Address } from "@podwire/shared/ip";
 import { listAddresses } from "@podwire/shared/netlink/address";
 import { findLink } from "@podwire/shared/netlink/link";
 import { withNetlink } from "@podwire/shared/netlink/socket";
+import { gatewaysOf } from "../../../api/block.ts";
 import { quoted } from "../../../api/values.ts";
-import type { Desired } from "../../../cli/doctor/node-state.ts";
+import type { Fault } from "../../../api/warning.ts";
 import { UsageError } from "../../../config/usage-error.ts";
-import { gatewaysOf } from "../../transport/local-node.ts";
 import type { PeerState } from "../../transport/peer.ts";
-import { type Check, type Fault, someOf } from "../check.ts";
+import { uplinkFor } from "../../transport/position.ts";
+import type { Transport } from "../../transport/transport.ts";
+import { type Check, someOf } from "../check.ts";
+import type { NodeState } from "../index.ts";
 import { arrives, largestArriving, PROBE_PORT, SMALLEST_PACKET, type Way } from "./udp-ping.ts";
 
 /** Each peer on the link takes an entry of the neighbour table, which by default holds 1,024. */
@@ -16,45 +19,37 @@ const MAX_MEASURED = 4;
 
 interface Target extends Way {
   peer: string;
-  by: "direct" | "vxlan";
+  transport: Transport;
 }
 
-export const checkPeers: Check = async ({ settings, desired: read, peer: only, note }) => {
-  const desired = await read();
-  const { localNode, peers: all } = desired.datapath;
+export const checkPeers: Check = async ({ settings, state: read, peer: only, note }) => {
+  const state = await read();
+  const { localNode, peers: all } = state.datapath;
   const peers = all.filter(({ name }) => only === undefined || name === only);
   if (only !== undefined && peers.length === 0) {
     throw new UsageError(`--peer: no other node named ${quoted(only)} has a block; podwire status lists the nodes`);
   }
-  const pathless = peers.flatMap(({ name, paths }) =>
-    paths.flatMap((path) => (path.by === "none" ? { name, ...path } : [])),
-  );
+  const pathless = peers.flatMap(({ name, faults }) => faults.map((fault) => ({ name, ...fault })));
   const faults = Array.from(
-    Map.groupBy(pathless, ({ reason }) => reason),
-    ([reason, group]): Fault => {
-      const [cause, remedy = "correct the nodes' addresses"] = reason.split("; ");
-      return {
-        problem: `there is no path to ${someOf([...new Set(group.map(({ name }) => name))])}: ${cause}`,
-        remedy,
-      };
+    Map.groupBy(pathless, ({ problem }) => problem),
+    ([cause, group]): Fault => {
+      const names = someOf([...new Set(group.map(({ name }) => name))]);
+      return { problem: `there is no path to ${names}: ${cause}`, remedy: group[0]?.remedy ?? "" };
     },
   );
 
   const local = withNetlink(listAddresses).map(({ address }) => address);
   const stride = Math.ceil(peers.length / MAX_PEERS);
   if (stride > 1) note(`one in ${stride} of the ${peers.length} peers was probed; --peer probes any other`);
-  const targets = peers.filter((_, index) => index % stride === 0).flatMap((peer) => targetsOf(peer, desired, local));
+  const targets = peers.filter((_, index) => index % stride === 0).flatMap((peer) => targetsOf(peer, state, local));
   const size = Math.min(localNode.podMtu, ...localNode.uplinks.map(({ mtu }) => mtu));
   const outcomes = await Promise.all(targets.map((target) => probe(target, size)));
   const having = (outcome: string): Target[] => targets.filter((_, index) => outcomes[index] === outcome);
 
-  for (const [by, silent] of Map.groupBy(having("silent"), (target) => target.by)) {
-    const needs =
-      by === "vxlan"
-        ? `UDP port ${settings.vxlanPort} is open between the nodes (to untracked packets too, so with no condition on their state)`
-        : "the network lets pods' addresses pass";
+  for (const [transport, silent] of Map.groupBy(having("silent"), (target) => target.transport)) {
+    const { way, needs } = transport.describe(settings);
     faults.push({
-      problem: `no answer ${by === "vxlan" ? "through the tunnel" : "on the link"} from ${someOf(silent.map(label))}`,
+      problem: `no answer ${way} from ${someOf(silent.map(label))}`,
       remedy: `check that each is up and passes doctor, that ${needs}, and that it does not drop the probe (UDP port ${PROBE_PORT})`,
     });
   }
@@ -79,28 +74,28 @@ async function probe(target: Target, size: number): Promise<"whole" | "narrow" |
 /** Probes go between addresses of blocks wherever those exist, so that they take the routes that pods' packets take. */
 function targetsOf(
   { name: peer, paths, routes }: PeerState,
-  { datapath, blockIndex }: Desired,
+  { datapath, blockIndex }: NodeState,
   local: Address[],
 ): Target[] {
   const own = datapath.localNode.gateways.filter((gateway) => local.some((address) => address.equals(gateway)));
-  const theirs = gatewaysOf(blockIndex.routedTo(peer));
-  const direct = paths.filter((path) => path.by === "direct");
-  const tunnelled = theirs.filter(
+  const target = (transport: Transport, to: Address): Target => {
+    return { peer, transport, to, from: own.find(({ family }) => family === to.family) };
+  };
+  const { onLink = [], overlaid = [] } = Object.groupBy(paths, ({ transport }) =>
+    transport.isOverlay ? "overlaid" : "onLink",
+  );
+  const neighbours = onLink.map(({ transport, via }) => {
+    // By its link, since a VPN's rule may take the host's own packets for the peer's address.
+    const name = uplinkFor(datapath.localNode, via.family)?.link ?? "";
+    return { ...target(transport, via), link: withNetlink((netlink) => findLink(netlink, name))?.index };
+  });
+  const gateways = gatewaysOf(blockIndex.routedTo(peer)).filter(
     (gateway) =>
-      !direct.some((path) => path.gateway.family === gateway.family) &&
+      !onLink.some(({ via }) => via.family === gateway.family) &&
       routes.some(({ destination }) => destination.contains(gateway)),
   );
-  const target = (by: Target["by"]) => (to: Address) => ({
-    peer,
-    by,
-    to,
-    from: own.find(({ family }) => family === to.family),
-  });
-  // By its link, since a VPN's rule may take the host's own packets for the peer's address.
-  const onLink = direct.map(({ gateway, uplink }) => {
-    return { ...target("direct")(gateway), link: withNetlink((netlink) => findLink(netlink, uplink.link))?.index };
-  });
-  return [...onLink, ...tunnelled.map(target("vxlan"))];
+  const overlay = overlaid[0]?.transport;
+  return [...neighbours, ...(overlay ? gateways.map((gateway) => target(overlay, gateway)) : [])];
 }
 
 const label = ({ peer, to }: Target): string => `${peer} (${to})`;

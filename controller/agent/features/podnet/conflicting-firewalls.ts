@@ -1,4 +1,5 @@
 // Other firewalls that drop forwarded packets. Any table can drop a packet, and none can overrule that.
+
 import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
 import {
   type Chain,
@@ -18,10 +19,10 @@ import { FAMILIES } from "../../../api/pool.ts";
 import { TYPES } from "../../kernel/nftables/compile/datatypes.ts";
 import { SELECTORS } from "../../kernel/nftables/compile/selectors.ts";
 import { hasPart } from "../../kernel/nftables/compile/sets.ts";
+import { IP } from "../../kernel/nftables/parts.ts";
 import { netfilter, socketFor } from "../../kernel/nftables/ruleset.ts";
 import { legacyDropsPods } from "./legacy-iptables.ts";
 
-const IP = { 4: "ip", 6: "ip6" } as const;
 /** Expressions that let every packet go on to the next. Those of iptables-nft go by their extension's name. */
 const PASSIVE = ["counter", "log", "match comment"];
 const REJECTS = ["reject", "target REJECT"];

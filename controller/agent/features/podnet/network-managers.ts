@@ -7,7 +7,8 @@ import { listLinks } from "@podwire/shared/netlink/link";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { readIfPresent } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
-import type { Check, Fault } from "../check.ts";
+import type { Fault } from "../../../api/warning.ts";
+import type { Check } from "../check.ts";
 
 /** A file in an earlier one hides the file of its name in a later one. */
 const ROOTS = ["/etc", "/run", "/usr/local/lib", "/usr/lib"];

@@ -1,3 +1,5 @@
+// nftables over netlink. A `Table` is written in nft's language, of which compile/ knows the part that podwire uses,
+// and refuses the rest. drift.ts compares it with the kernel, plan.ts makes the commands, and this file sends them.
 import { inet, isTableActive, rulesetGeneration, tableState } from "@podwire/shared/netlink/nftables";
 import type { Command } from "@podwire/shared/netlink/nftables-commands";
 import type { NftablesSocket } from "@podwire/shared/netlink/nftables-socket";

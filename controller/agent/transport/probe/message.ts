@@ -1,12 +1,7 @@
 // What two agents say to each other about the path between them. Every release must read it alike.
+import { PROBE_VNI } from "@podwire/shared/contracts/marks";
 import { Address } from "@podwire/shared/ip";
 
-/** A probe starts as a VXLAN packet of this VNI does, so whatever passes the tunnel passes it, and no tunnel takes it. */
-export const PROBE_VNI = 0x70_7770;
-/** Of a probe between pods' addresses. Not the tunnel's, which a network may pass from any address. Nothing listens. */
-export const DIRECT_PROBE_PORT = 28_791;
-/** The nflog group through which probes reach the agent, ahead of any input chain. */
-export const PROBE_GROUP = 28_791;
 export const MAX_PROBE_BYTES = 128;
 
 export type Way = "direct" | "vxlan";

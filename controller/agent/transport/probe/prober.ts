@@ -1,6 +1,7 @@
 // Proves the direct paths to the peers on the node's link. A request goes both directly, between pods' addresses, and
 // as the tunnel's packets go; the peer's agent replies to each by the way that it came.
 import { randomInt } from "node:crypto";
+import { DIRECT_PROBE_PORT, PROBE_GROUP } from "@podwire/shared/contracts/marks";
 import { AddressSet } from "@podwire/shared/ip";
 import { PacketLog } from "@podwire/shared/netlink/nflog";
 import type { Netlink } from "@podwire/shared/netlink/socket";
@@ -13,16 +14,7 @@ import type { Adjacency, Choice } from "../adjacency.ts";
 import type { Datapath } from "../datapath.ts";
 import { afterReply, type PathState, startingFrom } from "./decide.ts";
 import { type Remembered, readPaths, recallPath, writePaths } from "./memory.ts";
-import {
-  DIRECT_PROBE_PORT,
-  decodeProbe,
-  encodeProbe,
-  MAX_NONCE,
-  MAX_PROBE_BYTES,
-  PROBE_GROUP,
-  type Probe,
-  type Way,
-} from "./message.ts";
+import { decodeProbe, encodeProbe, MAX_NONCE, MAX_PROBE_BYTES, type Probe, type Way } from "./message.ts";
 import { masqueradedThroughTunnel } from "./pinned.ts";
 import { MAX_REQUESTS_PER_SECOND, nextRequestMs, SILENCE_MS, spreadMs } from "./schedule.ts";
 

@@ -1,6 +1,8 @@
 // What a node tells the cluster of its probed paths, for `status` and `explain`.
+
+import { DIRECT_PROBE_PORT, PROBE_GROUP } from "@podwire/shared/contracts/marks";
 import { MAX_PATH_EXCEPTIONS, type NodeProblem, type Report } from "../../../api/report.ts";
-import { DIRECT_PROBE_PORT, PROBE_GROUP } from "./message.ts";
+import type { TransportSettings } from "../transport.ts";
 import type { Pair } from "./prober.ts";
 
 const MAX_NAMED = 3;
@@ -15,23 +17,29 @@ export function summarisePaths(pairs: Pair[]): Report["paths"] {
 }
 
 /** `failure` is why the node can answer no probe. */
-export function pathProblems(pairs: Pair[], failure: string | undefined, vxlanPort: number): NodeProblem[] {
+export function pathProblems(
+  pairs: Pair[],
+  failure: string | undefined,
+  { vxlanPort }: TransportSettings,
+): NodeProblem[] {
   const problems: NodeProblem[] = [];
-  const cannotProbe = (why: string): number =>
-    problems.push({ reason: "CannotProbe", message: `a direct path that fails would not be noticed: ${why}` });
-  if (failure) {
-    cannotProbe(`${failure}; load nfnetlink_log, leave group ${PROBE_GROUP} to podwire, and restart the agent`);
-  }
+  const cannotProbe = (why: string, remedy: string): number =>
+    problems.push({ reason: "CannotProbe", problem: `a direct path that fails would not be noticed: ${why}`, remedy });
+  if (failure) cannotProbe(failure, `load nfnetlink_log, leave group ${PROBE_GROUP} to podwire, and restart the agent`);
   if (pairs.some(({ muted }) => muted)) {
     cannotProbe(
-      `the node's firewall drops probes; let out untracked UDP to ports ${DIRECT_PROBE_PORT} and ${vxlanPort}`,
+      "the node's firewall drops probes",
+      `let out untracked UDP to ports ${DIRECT_PROBE_PORT} and ${vxlanPort}`,
     );
   }
   const silent = [...new Set(pairs.flatMap(({ unanswered, adjacency }) => (unanswered ? adjacency.peer : [])))].sort();
   if (silent.length > 0) {
     const names = silent.slice(0, MAX_NAMED).join(", ") + (silent.length > MAX_NAMED ? " and more" : "");
-    const message = `no probe has had a reply from ${names}, directly or at the tunnel's port; check that the agent runs there, and that UDP port ${vxlanPort} is open between the nodes`;
-    problems.push({ reason: "PathUnproven", message });
+    problems.push({
+      reason: "PathUnproven",
+      problem: `no probe has had a reply from ${names}, directly or at the tunnel's port`,
+      remedy: `check that the agent runs there, and that UDP port ${vxlanPort} is open between the nodes`,
+    });
   }
   return problems;
 }

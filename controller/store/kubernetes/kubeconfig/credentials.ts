@@ -1,9 +1,9 @@
 // A kubeconfig's context as Credentials, with client-go's order of precedence among the ways to log in.
 import type { OutgoingHttpHeaders } from "node:http";
 import { messageOf, readTextFile } from "@podwire/shared/system/text";
+import type { Credentials, Identity } from "../../http/credentials.ts";
 import { isLoopback, parseProxy, type Route, routesTo } from "../../http/proxy.ts";
 import { readPem, requirePem } from "../../http/tls.ts";
-import type { Credentials, Identity } from "../credentials.ts";
 import { providerAuthorization } from "./auth-provider.ts";
 import { ExecPlugin } from "./exec.ts";
 import { loadKubeconfig } from "./load.ts";

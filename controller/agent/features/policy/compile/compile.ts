@@ -1,8 +1,10 @@
-import { PODS, type Warning, warning } from "../../../../api/index.ts";
-import { ownersOf, type Pod } from "../../../../api/pod.ts";
+import { PODS } from "../../../../api/index.ts";
+import type { Pod } from "../../../../api/pod.ts";
+import { ownersOf } from "../../../../api/pod-addresses.ts";
 import type { NamespaceLabels } from "../../../../api/policy/match.ts";
 import { DIRECTIONS, type Direction, NETWORK_POLICIES } from "../../../../api/policy/network-policy.ts";
 import { PROTOCOLS, type Protocol } from "../../../../api/ports.ts";
+import { type Warning, warning } from "../../../../api/warning.ts";
 import type { Table } from "../../../kernel/nftables/compile/source.ts";
 import { CHAINS, PASSED, portRangesOf } from "./chains.ts";
 import { type Grants, grantsOf, MAX_ELEMENTS, type PortSet } from "./grants.ts";

@@ -1,6 +1,3 @@
-// nftables over netlink. A `Table` is written in nft's language, of which compile/ knows the part that podwire uses,
-// and refuses the rest. drift.ts compares it with the kernel, plan.ts makes the commands, and keeper.ts sends them.
-
 /** An nftables table of the family inet, in nft's own words. Nothing in it may be text that a user wrote. */
 export interface Table {
   name: string;

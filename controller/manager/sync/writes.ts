@@ -1,19 +1,21 @@
 // Carries out a plan.
 
-import { blockName } from "../api/block.ts";
-import { BLOCKS, NODES, POOLS } from "../api/index.ts";
-import type { Informer } from "../runtime/informer.ts";
-import type { Logger } from "../runtime/log.ts";
-import { type Store, StoreError } from "../store/index.ts";
-import { unlessAborted } from "../store/waiting.ts";
+import { blockName } from "../../api/block.ts";
+import { BLOCKS, NODES, POOLS } from "../../api/index.ts";
+import type { Informer } from "../../runtime/informer.ts";
+import type { Logger } from "../../runtime/log.ts";
+import { type Store, StoreError } from "../../store/index.ts";
+import { unlessAborted } from "../../store/waiting.ts";
+import type { Plan } from "../plan/plan.ts";
 import type { ManagerInformers } from "./informers.ts";
-import type { Plan } from "./plan/plan.ts";
 
 /** One request, and the informer in which its effect will show. */
 export interface Write {
   action: string;
   /** Whether it only restates what other writes have done, and so is not worth a line in the log. */
   routine?: true;
+  /** On the write of a status: whether agents act on it. Mere counts can wait. */
+  isUrgent?: boolean;
   informer: Pick<Informer<unknown>, "versionOf" | "changedFrom">;
   name: string;
   /** `version` is the one that the plan saw. */
@@ -26,10 +28,17 @@ const ECHO_MS = { answered: 5000, unanswered: 1000 };
 
 export function writesOf({ created, changed, nodes, pools }: Plan, view: ManagerInformers): Write[] {
   return [
-    ...pools.map(({ name, status }): Write => {
+    ...pools.map(({ name, status, urgent }): Write => {
       const patch = { status: { ...status, ipv4: status.ipv4 ?? null, ipv6: status.ipv6 ?? null } };
       const send = (store: Store): Promise<unknown> => store.patch(POOLS, { name }, asJson(patch));
-      return { action: `update the status of pool ${name}`, routine: true, informer: view.pools, name, send };
+      return {
+        action: `update the status of pool ${name}`,
+        routine: true,
+        isUrgent: urgent,
+        informer: view.pools,
+        name,
+        send,
+      };
     }),
     ...changed.map(({ before, after, goneNode }): Write => {
       const name = blockName(before.cidr);

@@ -1,23 +1,23 @@
 import type { Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
-import { type Claimant, readClaimant, readStatefulSet } from "../api/address-claim.ts";
-import { type Block, rangeNamed, readBlock } from "../api/block.ts";
-import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS, STATEFUL_SETS, type Warning } from "../api/index.ts";
-import { readNamespace } from "../api/namespace.ts";
-import { isOfNetwork } from "../api/network-number.ts";
-import { readNode } from "../api/node.ts";
-import { readPool } from "../api/pool.ts";
-import { readServiceRanges } from "../api/service-range.ts";
-import type { Subject } from "../runtime/events.ts";
-import { Informer } from "../runtime/informer.ts";
-import { InformerGroup } from "../runtime/informer-group.ts";
-import type { Logger } from "../runtime/log.ts";
-import type { Store, StoredObject } from "../store/index.ts";
-import type { Cluster, Collection } from "./plan/cluster.ts";
-import { type BlocksOf, readStray, type Stray, strayWarnings } from "./plan/strays.ts";
-
-/** How soon to look again at a view that gives no cluster: a informer that is back with nothing new wakes nobody. */
-export const UNSYNCED_MS = 500;
+import { addressClaimOf, type Claimant, readStatefulSet } from "../../api/address-claim.ts";
+import { type Block, rangeNamed, readBlock } from "../../api/block.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS, STATEFUL_SETS } from "../../api/index.ts";
+import { readNamespace } from "../../api/namespace.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
+import { readNode } from "../../api/node.ts";
+import type { StoredObject } from "../../api/object.ts";
+import type { PodObject } from "../../api/pod.ts";
+import { parsePod } from "../../api/pod.ts";
+import { readPool } from "../../api/pool.ts";
+import { readServiceRanges } from "../../api/service-range.ts";
+import type { Subject, Warning } from "../../api/warning.ts";
+import { Informer } from "../../runtime/informer.ts";
+import { InformerGroup } from "../../runtime/informer-group.ts";
+import type { Logger } from "../../runtime/log.ts";
+import type { Store } from "../../store/index.ts";
+import type { Cluster, Collection } from "../plan/cluster.ts";
+import { type BlocksOf, type Stray, strayOf, strayWarnings } from "../plan/strays.ts";
 
 interface StoredBlock {
   block?: Block;
@@ -56,7 +56,11 @@ export class ManagerInformers extends InformerGroup {
     this.blocks = this.add(BLOCKS, (object) => keepBlock(object, log));
     this.nodes = this.add(NODES, readNode);
     this.#namespaces = this.add(NAMESPACES, readNamespace);
-    this.#pods = new Informer(store, PODS, { read: (object) => keepPod(object, this.#blocksOf), onChange, log });
+    this.#pods = new Informer(store, PODS, {
+      read: (object) => keepPod(parsePod(object), this.#blocksOf),
+      onChange,
+      log,
+    });
     this.#statefulSets = this.add(STATEFUL_SETS, readStatefulSet);
     // Kubernetes has served these since 1.33.
     this.#serviceRanges = this.add(SERVICE_CIDRS, readServiceRanges, { optional: true });
@@ -111,8 +115,8 @@ export class ManagerInformers extends InformerGroup {
   };
 }
 
-function keepPod(object: StoredObject, blocksOf: BlocksOf): KeptPod | undefined {
-  const [claimant, stray] = [readClaimant(object), readStray(object, blocksOf)];
+function keepPod(pod: PodObject, blocksOf: BlocksOf): KeptPod | undefined {
+  const [claimant, stray] = [addressClaimOf(pod), strayOf(pod, blocksOf)];
   return claimant || stray ? { claimant, stray } : undefined;
 }
 

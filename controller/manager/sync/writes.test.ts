@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { capturedLog } from "../../test/support/index.ts";
+import { capturedLog } from "../../../test/support/index.ts";
 import { applyWrites } from "./writes.ts";
 
 test("a leader that is told to stop does not wait for its writes to show", async () => {

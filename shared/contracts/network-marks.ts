@@ -1,6 +1,7 @@
 // What every node, in every release, must derive alike about a Network.
-import { digest } from "@podwire/shared/contracts/digest";
-import { Address, type Family, Mac } from "@podwire/shared/ip";
+
+import { Address, type Family, Mac } from "../ip/index.ts";
+import { digest } from "./digest.ts";
 
 /** A Network's number is its VNI, its routing table and the group of its links. */
 export const FIRST_NUMBER = 112_001;

@@ -1,0 +1,110 @@
+// `doctor`'s checks of the host's own settings, routes and rules.
+
+import { LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
+import type { Family } from "@podwire/shared/ip";
+import { AddressSet } from "@podwire/shared/ip";
+import { readHostRoute } from "@podwire/shared/netlink/host-route";
+import { listLinks } from "@podwire/shared/netlink/link";
+import { matchRoute } from "@podwire/shared/netlink/lookup";
+import { listRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
+import { withNetlink } from "@podwire/shared/netlink/socket";
+import { readSysctl } from "@podwire/shared/system/sysctl";
+import type { Fault } from "../../../api/warning.ts";
+import { attachmentsIn, describeAttachment } from "../../ipam/attachment.ts";
+import { familiesAt } from "../../transport/datapath.ts";
+import type { Check } from "../check.ts";
+import { someOf } from "../check.ts";
+import { findConflictingFirewalls } from "./conflicting-firewalls.ts";
+
+export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }, state }) => {
+  function faultsOf(family: Family, links: string[] = []): Fault[] {
+    // IPv4 also goes by the setting of the link that a packet came in by.
+    const paths =
+      family === 4
+        ? ["ipv4/ip_forward", ...links.map((link) => `ipv4/conf/${link}/forwarding`)]
+        : ["ipv6/conf/all/forwarding"];
+    const off = paths.find((path) => readSysctl(sysctlDir, path) === "0");
+    if (!off) return [];
+    const remedy = `run sysctl -w net/${off}=1, and remove what turns it off from /etc/sysctl.d`;
+    return [{ problem: `IPv${family} forwarding is off (net/${off}), so pods cannot be reached`, remedy }];
+  }
+  // The pods that are here tell what is needed even while the cluster cannot be read.
+  const inUse = new Set(attachmentsIn(stateDir).flatMap(({ addresses }) => addresses.map(({ family }) => family)));
+  const known = [...inUse].flatMap((family) => faultsOf(family));
+  if (known.length > 0) return known;
+  const { datapath } = await state();
+  const links = datapath.localNode.uplinks.flatMap(({ address, link }) => (address.family === 4 ? link : []));
+  return familiesAt(datapath).flatMap((family) => faultsOf(family, links));
+};
+
+export const checkFirewalls: Check = async () =>
+  (await findConflictingFirewalls()).map(({ chain, remedy }) => ({ problem: `${chain} drops pods' packets`, remedy }));
+
+export const checkLinkMtus: Check = async ({ state }) => {
+  const { datapath, attachments } = await state();
+  const { podMtu, uplinks } = datapath.localNode;
+  const faults: Fault[] = [];
+  const overhead = Math.max(0, ...datapath.transports.map((transport) => transport.overhead(datapath.localNode)));
+  const narrow = uplinks.find(({ mtu }) => podMtu + overhead > mtu);
+  if (narrow) {
+    const problem = `the pods' MTU is ${podMtu}, and ${narrow.link} carries ${narrow.mtu - overhead}${overhead ? " through the overlay" : ""}`;
+    faults.push({
+      problem,
+      remedy: `raise the MTU of ${narrow.link}; or set mtu to ${narrow.mtu - overhead} or less (IPv6 needs 1280), and restart the pods`,
+    });
+  }
+  const mtus = new Map(withNetlink(listLinks).map(({ name, mtu }) => [name, mtu]));
+  const older = attachments.filter(({ key }) => (mtus.get(key) ?? 0) > podMtu).map(describeAttachment);
+  if (older.length > 0) {
+    faults.push({
+      problem: `the MTU is now ${podMtu}, and these keep a larger one: ${someOf(older)}`,
+      remedy: "restart those pods",
+    });
+  }
+  return faults;
+};
+
+/** Asks the kernel which route it would take. */
+export const checkRoutingRules: Check = async ({ state }) => {
+  const { datapath, attachments } = await state();
+  const pods = [
+    ...attachments.flatMap(({ addresses }) => addresses),
+    ...datapath.peers.flatMap(({ routes }) =>
+      routes.flatMap(({ table, destination }) => (table ? [] : destination.last)),
+    ),
+  ];
+  const diverted = withNetlink((netlink) =>
+    pods.flatMap((address) => {
+      const route = matchRoute(netlink, address, readHostRoute);
+      return route && route.protocol !== ROUTE_PROTOCOL && route.table !== MAIN_TABLE ? { address, ...route } : [];
+    }),
+  );
+  return Array.from(
+    Map.groupBy(diverted, ({ table }) => table),
+    ([table, group]) => ({
+      problem: `a routing rule sends packets for pods to table ${table}: ${someOf(group.map(({ address }) => address))}`,
+      remedy:
+        "a running agent puts its own rules in front; if it does not, move that rule after the one for table local",
+    }),
+  );
+};
+
+/** An earlier network plugin leaves such routes behind. */
+export const checkForeignRoutes: Check = async ({ state }) => {
+  const pooled = AddressSet.of((await state()).datapath.localNode.pooled);
+  const [routes, links] = withNetlink((netlink) => [listRoutes(netlink), listLinks(netlink)] as const);
+  const foreign = routes
+    .filter(
+      ({ protocol, table, destination }) =>
+        protocol !== ROUTE_PROTOCOL && table === MAIN_TABLE && pooled.contains(destination),
+    )
+    .flatMap(({ destination, link }) => {
+      const device = links.find(({ index }) => index === link)?.name;
+      // The kernel routes the gateway's own address to each link that has it.
+      return device?.startsWith(LINK_PREFIX) ? [] : `${destination}${device ? ` by ${device}` : ""}`;
+    });
+  if (foreign.length === 0) return [];
+  const remedy =
+    "if an earlier network left them, drain the node and reboot it, since its pods may still use them; if they must stay, add them to the pool's exclude";
+  return [{ problem: `routes of another owner lead into a pool: ${someOf(foreign)}`, remedy }];
+};

@@ -1,0 +1,27 @@
+// What the transports ask of two nodes. Both ends come to the same answers.
+
+import type { Address, Family } from "@podwire/shared/ip";
+import type { Peer } from "../../api/peer.ts";
+import type { Uplink } from "../kernel/underlay.ts";
+import type { Position } from "./transport.ts";
+
+export function addressOf({ addresses }: Peer, family: Family): Peer["addresses"][number] | undefined {
+  return addresses.find(({ address }) => address.family === family);
+}
+
+export function isBehindNat({ endpoint, addresses }: Peer): boolean {
+  return endpoint !== undefined && !addresses.some(({ address }) => address.equals(endpoint));
+}
+
+export const eitherIsBehindNat = (node: Position, peer: Peer): boolean => node.behindNat || isBehindNat(peer);
+
+/** Whether NAT, or the mode of either, rules a direct route out. */
+export const needsOverlay = (node: Position, peer: Peer): boolean =>
+  eitherIsBehindNat(node, peer) || node.mode === "vxlan" || peer.mode === "vxlan";
+
+/** Where the peer takes encapsulated packets. */
+export const endpointOf = (node: Position, peer: Peer): Address | undefined =>
+  peer.endpoint ?? addressOf(peer, node.tunnelSource.family)?.address;
+
+export const uplinkFor = ({ uplinks }: Position, family: Family): Uplink | undefined =>
+  uplinks.find(({ address }) => address.family === family);

@@ -1,0 +1,31 @@
+// A node's part in the network that a pool belongs to. The lease code asks here, and so serves every network alike.
+
+import { numberOfPool } from "./network-number.ts";
+import { networkTypeOf } from "./network-pool.ts";
+import { networkEntriesOf } from "./network-report.ts";
+import type { Node } from "./node.ts";
+import type { Pool } from "./pool.ts";
+import type { Report } from "./report.ts";
+import { matches } from "./selector.ts";
+
+/** What a node says of its leases in one network. */
+export type LeaseReport = Pick<Report, "blocks" | "want" | "released">;
+
+/** Those of every network. A node whose agent has not reported for the default one has none. */
+export const leaseReportsOf = (node: Node): LeaseReport[] =>
+  node.report ? [node.report, ...networkEntriesOf(node)] : [];
+
+/** The only report that counts for the pool of this name. */
+export function leaseReportFor(node: Node, pool: string | undefined): LeaseReport | undefined {
+  const number = numberOfPool(pool);
+  return number && node.report ? networkEntriesOf(node).find((entry) => entry.number === number) : node.report;
+}
+
+/** No node is a member of a wire's pool, or its report could have blocks made over the wire's ends. */
+export function selects(pool: Pool, node: Node): boolean {
+  const number = numberOfPool(pool.name);
+  if (!number) return matches(pool.spec.nodeSelector, node.labels);
+  return (
+    networkTypeOf(pool) !== "wire" && networkEntriesOf(node).some((entry) => entry.number === number && entry.member)
+  );
+}

@@ -1,0 +1,22 @@
+import type { Informer } from "./informer.ts";
+/** The values of an informer that one reader wants. The reader hears only of changes to those. */
+export class Selection<T> {
+  /** The same array until one of them changes. */
+  values: T[];
+  /** Ends the subscription. */
+  readonly close: () => void;
+
+  constructor(informer: Informer<T>, isWanted: (value: T) => boolean, onChange: () => void) {
+    const select = (): T[] => [...informer.values()].filter(isWanted);
+    let wasSynced = informer.synced;
+    this.values = select();
+    this.close = informer.subscribe(() => {
+      const now = select();
+      const isSame = now.length === this.values.length && now.every((value, index) => value === this.values[index]);
+      if (isSame && wasSynced) return;
+      wasSynced = true;
+      this.values = now;
+      onChange();
+    });
+  }
+}
