@@ -8,6 +8,9 @@ export default defineConfig({
           name: "unit",
           include: ["{shared,cni,controller,scripts,test/model}/**/*.test.ts"],
           testTimeout: 60_000,
+          // Loading each file's imports afresh would take longer than the tests do.
+          isolate: false,
+          maxWorkers: 3,
         },
       },
       {

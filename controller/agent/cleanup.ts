@@ -20,6 +20,7 @@ import { openAddressStore } from "./ipam/attachment.ts";
 import { foundSysctls } from "./kernel/forwarding.ts";
 import { removalOf } from "./kernel/nftables/plan.ts";
 import { socketFor } from "./kernel/nftables/ruleset.ts";
+import { refuseIfAgentRuns } from "./liveness.ts";
 import { SETTINGS_RECORD } from "./recorded-settings.ts";
 
 const OWN_TABLE = new RegExp(`^${NFTABLES_TABLE}(-[a-z]+)?$`);
@@ -27,6 +28,7 @@ const OWN_TABLE = new RegExp(`^${NFTABLES_TABLE}(-[a-z]+)?$`);
 /** Gives what it removed. It can be run again after any failure, since the state directory goes last. */
 export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
   const { cniBinDir, cniConfDir, stateDir } = settings;
+  await refuseIfAgentRuns(stateDir);
   // First, so that the runtime starts no more pods.
   const removed = removeFiles(cniConfDir, (name) => OWN_CONFIG_FILES.includes(name));
   const before = namesIn(cniBinDir);

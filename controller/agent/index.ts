@@ -3,8 +3,8 @@
 //   reconciler.ts   one reconcile of the default network, from the cluster to the kernel and the plugin
 //   features/       what it does for pods, a folder each; feature-list.ts lists them
 //   transport/      how packets get to other nodes
-//   ipam/           the node's blocks and addresses
 //   install/        the plugin's executable and its CNI config
+//   ipam/           the node's blocks and addresses
 //   kernel/         netlink and nftables
 //
 // Each imports only those below it in this list, and runtime, config, store and api.
@@ -22,6 +22,7 @@ import { AgentInformers } from "./features/informers.ts";
 import { watchCniConfigs } from "./install/index.ts";
 import { deletedMount } from "./install/mounts.ts";
 import { StatusPublisher } from "./ipam/publisher.ts";
+import { markAgentRunning } from "./liveness.ts";
 import { NodeReconciler } from "./reconciler.ts";
 import { recordSettings } from "./recorded-settings.ts";
 import { statusUpdate } from "./status.ts";
@@ -80,6 +81,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   });
   // Only now: a second agent that was started by mistake has failed to listen.
   recordSettings(settings, log);
+  markAgentRunning(stateDir);
   using _polling = setInterval(poll, POLL_MS);
   try {
     await Promise.all([

@@ -1,4 +1,5 @@
 import { isUnexpected } from "@podwire/shared/system/errors";
+import { hasCode } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import { CommanderError } from "commander";
 import { UsageError } from "../config/usage-error.ts";
@@ -8,6 +9,11 @@ import { createProgram, errorLine } from "./program.ts";
 const FAILED = 1;
 const MISUSED = 2;
 const UNANSWERED = 3;
+
+// A reader such as `head` may leave before the output ends.
+process.stdout.on("error", (error) => {
+  if (!hasCode(error, "EPIPE")) process.exit(report(error));
+});
 
 createProgram()
   .parseAsync(process.argv.slice(2), { from: "user" })

@@ -1,9 +1,9 @@
 import { messageOf, readTextFile } from "@podwire/shared/system/text";
 import { type Document, isAlias, isMap, isScalar, isSeq, LineCounter, parseAllDocuments } from "yaml";
 import { quoted, suggestion } from "../api/values.ts";
+import { checkYamlSize } from "../api/yaml-size.ts";
 import { SETTINGS, type Setting } from "./table.ts";
 import { UsageError } from "./usage-error.ts";
-import { checkYamlSize } from "./yaml-size.ts";
 
 const MAX_FILE = 2 ** 18;
 

@@ -1,9 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { disableDeadlockCheck } from "./deadlock-check.ts";
 import { NODE_FLAGS } from "./flags.ts";
-import { restampBuiltins } from "./restamp.ts";
 
 // V8 caches only what it has compiled, and by default compiles a function when it is first called.
 const WRITE_CODE_CACHE = `
@@ -39,11 +37,6 @@ export function buildExecutable(nodePath: string, bundleDirectory: string, outpu
     writeFileSync(join(work, "sea.json"), JSON.stringify(config));
     // V8 takes a code cache only if it was made under the same flags.
     node(...NODE_FLAGS, "--build-sea", join(work, "sea.json"));
-    node("--eval", WRITE_CODE_CACHE, config.main, join(work, "stock.cache"));
-    const bytes = readFileSync(config.output);
-    restampBuiltins(bytes, readFileSync(join(work, "stock.cache")), readFileSync(join(work, "plugin.cache")));
-    disableDeadlockCheck(bytes);
-    writeFileSync(config.output, bytes);
     renameSync(config.output, output);
   } finally {
     rmSync(work, { recursive: true, force: true });

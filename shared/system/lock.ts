@@ -1,6 +1,7 @@
 import { closeSync, openSync } from "node:fs";
 import { flock, hasCode } from "./libc.ts";
 
+const LOCK_SH = 1;
 const LOCK_EX = 2;
 const LOCK_NB = 4;
 const TIMEOUT_MS = 30_000;
@@ -32,9 +33,14 @@ export async function withLock<T>(path: string, action: () => T, timeoutMs = TIM
   }
 }
 
-function tryLock(fd: number): boolean {
+/** Holds a shared flock on `path` until the process ends, if nobody has an exclusive one. */
+export function holdShared(path: string): void {
+  tryLock(openSync(path, "r"), LOCK_SH);
+}
+
+function tryLock(fd: number, kind = LOCK_EX): boolean {
   try {
-    flock(fd, LOCK_EX | LOCK_NB);
+    flock(fd, kind | LOCK_NB);
     return true;
   } catch (error) {
     if (hasCode(error, "EAGAIN", "EINTR")) return false;

@@ -6,8 +6,8 @@ import type { StoredObject } from "../../api/object.ts";
 import { isName, NAME_RULE } from "../../api/object.ts";
 import { parse } from "../../api/parse.ts";
 import { quoted } from "../../api/values.ts";
+import { checkYamlSize } from "../../api/yaml-size.ts";
 import { blaming, UsageError } from "../../config/usage-error.ts";
-import { checkYamlSize } from "../../config/yaml-size.ts";
 import { DEEPEST_OBJECT, isDeeperThan, isRecord } from "../../store/semantics.ts";
 import { type Entry, entryNamed } from "./catalogue.ts";
 

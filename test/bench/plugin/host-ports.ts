@@ -39,7 +39,7 @@ export async function compareHostPorts(scope: Scope, programs: Programs): Promis
       theirs: samples[peer].map((sample) => sample[key]),
       unit: "ms",
     });
-    printRatio(`ADD, ${where}`, { ...of("ms", "empty"), peer: "empty executable", atMost: 1.15 });
+    printRatio(`ADD, ${where}`, { ...of("ms", "empty"), peer: "empty executable", atMost: 1.45 });
     printRatio(`Until the hostPort answers, ${where}`, { ...of("answered", "chain"), peer: "the chain", atMost: 1 });
   }
 

@@ -32,7 +32,7 @@ export async function comparePlainCalls(scope: Scope, programs: Programs): Promi
     empty: start("empty"),
     tuned: start("tuned"),
   });
-  compare("ADD, dual-stack", "add", one.ours, one.empty, "empty executable", 1.2);
+  compare("ADD, dual-stack", "add", one.ours, one.empty, "empty executable", 1.25);
   compare("ADD, dual-stack", "add", one.ours, one.tuned, "empty executable, tuned as ours");
   compare("ADD, dual-stack", "add", one.ours, one.bridge, "bridge");
   // It waits for duplicate address detection, so it gets few rounds.

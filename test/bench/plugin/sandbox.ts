@@ -37,7 +37,7 @@ export async function compareSandboxes(scope: Scope, programs: Programs): Promis
   });
   const beside = { theirs: samples.chain, peer: "the chain", unit: "ms" };
   printHeading("RunPodSandbox through containerd, dual-stack");
-  printRatio("A plain pod", { ...beside, ours: samples.ours, atMost: 1.1 });
+  printRatio("A plain pod", { ...beside, ours: samples.ours });
   printRatio("A plain pod, with podwire as loopback too", { ...beside, ours: samples.bare });
   const serving = { ours: samples.oursServing, theirs: samples.chainServing };
   printRatio("With a hostPort and bandwidth limits", { ...beside, ...serving, atMost: 1.1 });

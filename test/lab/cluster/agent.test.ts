@@ -8,7 +8,7 @@ import { NODES } from "../../../controller/api/index.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
 import { eventually, nft, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { start } from "../../support/process.ts";
-import { type Lab, startLab } from "./lab.ts";
+import { addEchoPod, type Lab, reaches, startLab } from "./lab.ts";
 
 const scope = suiteScope();
 let lab: Lab;
@@ -108,4 +108,12 @@ test("a deleted table comes back while a frozen plugin holds the store's lock", 
   await eventually(() => nft(node.namespace, "list table inet podwire"), 100_000);
   await holder.stop();
   await node.ready();
+});
+
+test("cleanup changes nothing while the agent runs", async () => {
+  const node = await (await startLab(testScope())).startNode("a");
+  const pod = await addEchoPod(node, "kept");
+  const { exitCode, stderr } = await node.namespace.attempt([PODWIRE, "cleanup", ...node.dirFlags]);
+  expect([exitCode, stderr]).toEqual([1, expect.stringContaining("an agent is running")]);
+  await reaches(node.namespace, pod.addresses[0], node.addresses[0]);
 });

@@ -1,6 +1,9 @@
 // Links that do not pass pods' addresses, from the start.
+
+import { Address } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
-import { echoServer, eventually, probe, testScope } from "../../support/index.ts";
+import { encodeProbe } from "../../../controller/agent/transport/probe/message.ts";
+import { echoServer, eventually, listenUdp, probe, sendUdp, testScope } from "../../support/index.ts";
 import { dropPodAddresses, filterFrames } from "../../support/switch.ts";
 import { podwireJson } from "../cli/operator.ts";
 import { allReach, reaches, startLab } from "../cluster/lab.ts";
@@ -24,6 +27,15 @@ test("behind a switch that drops pods' addresses, the first packet takes the tun
   }
   expect(await a.metric('podwire_node_peers{path="vxlan"}')).toBe(1);
   expect(await podwireJson(a, "doctor")).toMatchObject({ exitCode: 0, findings: [] });
+});
+
+test("a datagram that only starts as a probe does is delivered", async () => {
+  const [a, b] = await joinAll(await startLab(testScope()), "a", "b");
+  await allReach([a.pod, b.pod]);
+  const heard = [listenUdp(b.pod, 53), listenUdp(a.namespace, 53)];
+  const data = encodeProbe({ kind: "request", sender: Address.parse("10.0.0.1"), nonce: 1, epoch: 0 });
+  for (const to of [...b.pod.addresses, ...a.addresses]) await sendUdp(a.pod, to, 53, data);
+  await eventually(() => expect(heard.map(({ length }) => length)).toEqual([2, 2]));
 });
 
 test("only the pairs whose way is filtered, in either direction, use the tunnel", async () => {

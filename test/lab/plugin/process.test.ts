@@ -2,7 +2,6 @@ import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "
 import { dirname } from "node:path";
 import { setTimeout as pause } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { findSetting } from "../../../scripts/build/deadlock-check.ts";
 import { callPlugin, eventually, PODWIRE, run } from "../../support/index.ts";
 import { startNode } from "./node.ts";
 
@@ -59,11 +58,6 @@ test("under the executable's flags, V8 takes the compiled code of Node's own mod
   const { stderr } = await node.call("ADD", await node.newPod(), { env: { NODE_DEBUG_NATIVE: "CODE_CACHE" } });
   expect(stderr).toMatch(/Code cache of ffi .* accepted/);
   expect(stderr).not.toContain("rejected");
-});
-
-test("the executable starts without Abseil's deadlock check", () => {
-  const built = readFileSync(PODWIRE);
-  expect(built[findSetting(built)]).toBe(0);
 });
 
 test.each(["controller", "agent"])("the %s does not keep the plugin's fixed hash seed", async (daemon) => {

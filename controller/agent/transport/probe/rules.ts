@@ -7,14 +7,19 @@ import type { TransportSettings } from "../transport.ts";
 export function probeRules(peers: PeerState[], { vxlanPort }: TransportSettings): TablePart {
   if (!peers.some(({ adjacencies }) => adjacencies.some(({ probe }) => probe))) return {};
   const isProbe = `@th,96,32 == ${PROBE_VNI << 8} meta l4proto udp`;
+  const atProbePorts = (action: string): string[] =>
+    [DIRECT_PROBE_PORT, vxlanPort].map((port) => `udp dport ${port} ${action}`);
   return {
     chains: {
-      prerouting: [`${isProbe} goto probe`],
+      // Any datagram may have those four bytes, so only its port makes it a probe.
+      prerouting: [`${isProbe} jump maybe-probe`],
+      "maybe-probe": atProbePorts("goto probe"),
       probe: [
         `iifgroup ${PODS_GROUP} counter drop comment "probes come only from agents"`,
-        ...[DIRECT_PROBE_PORT, vxlanPort].map((port) => `udp dport ${port} counter log group ${PROBE_GROUP} drop`),
+        `counter log group ${PROBE_GROUP} drop`,
       ],
-      output: [`${isProbe} notrack`],
+      output: [`${isProbe} jump sent-probe`],
+      "sent-probe": atProbePorts("notrack"),
     },
   };
 }

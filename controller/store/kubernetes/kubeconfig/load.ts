@@ -3,7 +3,7 @@ import { dirname, resolve } from "node:path";
 import { messageOf, readTextFile } from "@podwire/shared/system/text";
 import { LineCounter, parseAllDocuments } from "yaml";
 import type * as z from "zod/mini";
-import { checkYamlSize } from "../../../config/yaml-size.ts";
+import { checkYamlSize } from "../../../api/yaml-size.ts";
 import { type Cluster, clusterSchema, contextSchema, fileSchema, type User, userSchema } from "./schema.ts";
 
 const MAX_FILE_BYTES = 16 * 2 ** 20;
