@@ -3,7 +3,7 @@ import { CniError, CODE } from "../protocol/errors.ts";
 import { type Usage, usageOf } from "../store/entries.ts";
 import type { Details } from "../store/record.ts";
 import type { AddressStore, Transaction } from "../store/store.ts";
-import { type Choice, choose, type Supply } from "./choose.ts";
+import { type Candidates, type Choice, choose } from "./choose.ts";
 import type { Pick } from "./pick.ts";
 
 /** Thrown by `use` when the kernel already routes one of the addresses to something else. */
@@ -16,13 +16,13 @@ export class AddressInUse extends Error {
   }
 }
 
-export interface Order<T> {
+export interface AllocationRequest<T> {
   key: string;
   details: Details;
-  supply(transaction: Transaction): Supply;
+  candidates(transaction: Transaction): Candidates;
   /** Whether something that the store does not know of holds an address. */
   isInUse?(address: Address): boolean;
-  /** Puts the addresses to use. If it throws, they are given back and the witness takes apart what it made. */
+  /** Puts the addresses to use. If it throws, they are given back and the liveness takes apart what it made. */
   use(picks: Pick[]): T;
 }
 
@@ -33,7 +33,7 @@ const POLL_MS = 100;
 type Attempt<T> = { value: T } | "block" | "flush";
 
 /** Takes addresses and uses them, or leaves nothing behind. It waits a little for a block that is on its way. */
-export async function allocate<T>(store: AddressStore, order: Order<T>): Promise<T> {
+export async function allocate<T>(store: AddressStore, order: AllocationRequest<T>): Promise<T> {
   for (let waited = 0; ; ) {
     const outcome = await store.transaction((transaction) => {
       let attempted: Attempt<T> | undefined;
@@ -58,25 +58,25 @@ export async function allocate<T>(store: AddressStore, order: Order<T>): Promise
 function attempt<T>(
   store: AddressStore,
   transaction: Transaction,
-  { key, details, ...order }: Order<T>,
+  { key, details, ...order }: AllocationRequest<T>,
   waited: number,
 ): Attempt<T> {
-  const supply = order.supply(transaction);
+  const candidates = order.candidates(transaction);
   const refused: string[] = [];
   const decide = (): Choice => {
     const now = Date.now();
-    return choose(supply, usageAt(now, transaction, refused), now, waited < WAIT_FOR_BLOCK_MS);
+    return choose(candidates, usageAt(now, transaction, refused), now, waited < WAIT_FOR_BLOCK_MS);
   };
   // A runtime that never sent DEL must not cost a pod its address, so look for the dead before giving up.
   let mayCollect = waited === 0 || waited >= WAIT_FOR_BLOCK_MS;
-  if (supply.required.length > 0) transaction.collect();
+  if (candidates.required.length > 0) transaction.collect();
   for (;;) {
     const choice = decide();
     if (!choice.picks) {
       const collected = mayCollect && transaction.collect().length > 0;
       mayCollect = false;
       if (collected) continue;
-      if (!choice.awaited) throw shortageOf(supply, refused, transaction);
+      if (!choice.awaited) throw shortageOf(candidates, refused, transaction);
       if (choice.awaited.pool) transaction.startWaiting(key, choice.awaited.pool);
       return "block";
     }
@@ -90,7 +90,7 @@ function attempt<T>(
       return { value: order.use(choice.picks) };
     } catch (error) {
       // In this order: should the kernel refuse, the addresses stay recorded until DEL succeeds.
-      store.witness.dismantle(key);
+      store.liveness.dismantle(key);
       transaction.discard(key);
       if (!(error instanceof AddressInUse)) throw error;
       refused.push(error.address);
@@ -109,7 +109,7 @@ function usageAt(now: number, transaction: Transaction, refused: string[]): Usag
   return usage;
 }
 
-function shortageOf({ shortage }: Supply, refused: string[], transaction: Transaction): CniError {
+function shortageOf({ shortage }: Candidates, refused: string[], transaction: Transaction): CniError {
   const { taken } = usageOf(transaction.entries);
   const foreign = refused.filter((address) => !taken.has(address));
   if (foreign.length === 0) return new CniError(CODE.tryAgain, shortage.message, shortage.details);

@@ -5,8 +5,8 @@ import { expect, test } from "vitest";
 import { choose } from "./choose.ts";
 
 const NOW = 1000;
-const group = (block, canGrow = false) => ({ stretches: [layOut(Prefix.parse(block))], canGrow });
-const supply = (sources, required = []) => ({ sources, required: required.map(Address.parse), cooldownMs: 100 });
+const group = (block, canGrow = false) => ({ ranges: [layOut(Prefix.parse(block))], canGrow });
+const candidates = (sources, required = []) => ({ sources, required: required.map(Address.parse), cooldownMs: 100 });
 const usage = (taken = [], freed = []) => ({ taken: new Set(taken), freedAt: new Map(freed) });
 const picked = ({ picks }) => picks?.map(({ address }) => address.toString());
 
@@ -14,25 +14,25 @@ const best = { pool: "best", groups: [group("10.0.0.0/30", true)] };
 const worse = { pool: "worse", groups: [group("10.0.1.0/30")] };
 
 test("a patient pod waits for the best pool that can grow, and an impatient one takes the next", () => {
-  expect(choose(supply([best, worse]), usage(["10.0.0.2"]), NOW, true)).toEqual({ awaited: best });
-  expect(picked(choose(supply([best, worse]), usage(["10.0.0.2"]), NOW, false))).toEqual(["10.0.1.2"]);
-  expect(choose(supply([worse]), usage(["10.0.1.2"]), NOW, true)).toEqual({ awaited: undefined });
+  expect(choose(candidates([best, worse]), usage(["10.0.0.2"]), NOW, true)).toEqual({ awaited: best });
+  expect(picked(choose(candidates([best, worse]), usage(["10.0.0.2"]), NOW, false))).toEqual(["10.0.1.2"]);
+  expect(choose(candidates([worse]), usage(["10.0.1.2"]), NOW, true)).toEqual({ awaited: undefined });
 });
 
 test("cooldown yields when nothing else is free, and before a wait", () => {
   const warm = usage([], [["10.0.0.2", NOW - 1]]);
-  expect(picked(choose(supply([best, worse]), warm, NOW, false))).toEqual(["10.0.1.2"]);
-  expect(picked(choose(supply([best, worse]), warm, NOW, true))).toEqual(["10.0.0.2"]);
+  expect(picked(choose(candidates([best, worse]), warm, NOW, false))).toEqual(["10.0.1.2"]);
+  expect(picked(choose(candidates([best, worse]), warm, NOW, true))).toEqual(["10.0.0.2"]);
 });
 
 test("a required address picks its pool, and is refused if taken or outside", () => {
-  expect(picked(choose(supply([best, worse], ["10.0.1.2"]), usage(), NOW, true))).toEqual(["10.0.1.2"]);
-  expect(() => choose(supply([best], ["10.0.0.2"]), usage(["10.0.0.2"]), NOW, true)).toThrow("is taken");
-  expect(() => choose(supply([best], ["10.0.0.3"]), usage(), NOW, true)).toThrow("outside");
+  expect(picked(choose(candidates([best, worse], ["10.0.1.2"]), usage(), NOW, true))).toEqual(["10.0.1.2"]);
+  expect(() => choose(candidates([best], ["10.0.0.2"]), usage(["10.0.0.2"]), NOW, true)).toThrow("is taken");
+  expect(() => choose(candidates([best], ["10.0.0.3"]), usage(), NOW, true)).toThrow("outside");
 });
 
 test("a pool with no family gives no pod an empty set of addresses", () => {
-  expect(picked(choose(supply([{ groups: [] }, worse]), usage(), NOW, true))).toEqual(["10.0.1.2"]);
+  expect(picked(choose(candidates([{ groups: [] }, worse]), usage(), NOW, true))).toEqual(["10.0.1.2"]);
 });
 
 test("as pods come and go, no address is held twice, and none is refused while there is room", () => {
@@ -46,7 +46,7 @@ test("as pods come and go, no address is held twice, and none is refused while t
         for (const address of pods.splice(leaver % pods.length, 1)[0]) freed.set(address, step * 20);
         continue;
       }
-      const addresses = picked(choose(supply(sources), usage(pods.flat(), freed), step * 20, true));
+      const addresses = picked(choose(candidates(sources), usage(pods.flat(), freed), step * 20, true));
       expect(addresses === undefined).toBe(pods.length === 10);
       if (!addresses) continue;
       expect(addresses.join()).toMatch(/^10.0.0.[2-6],fd00:1::[2-7]$|^10.0.1.[2-6],fd00:2::[2-7]$/);

@@ -1,4 +1,4 @@
-import type { Stretch } from "@podwire/shared/contracts/block-layout";
+import type { AddressRange } from "@podwire/shared/contracts/block-layout";
 import type { Address } from "@podwire/shared/ip";
 import { CniError, CODE } from "../protocol/errors.ts";
 import { badRequest } from "../protocol/runtime-config.ts";
@@ -12,13 +12,13 @@ export interface Source {
 }
 
 export interface Group {
-  stretches: Stretch[];
+  ranges: AddressRange[];
   /** Whether more can come, or come free, if the pod waits. */
   canGrow: boolean;
 }
 
 /** Everything that one pod could be given, best first. */
-export interface Supply {
+export interface Candidates {
   sources: Source[];
   /** Addresses that the pod must get. */
   required: Address[];
@@ -33,10 +33,10 @@ export type Choice = { picks: Pick[] } | { picks?: undefined; awaited?: Source }
  * Decides a pod's addresses. While it is `patient`, a pod waits for the best source that can grow, and does not fall
  * back on a worse one. Addresses that are still cooling down are taken only when no other is free.
  */
-export function choose(supply: Supply, usage: Usage, now: number, patient: boolean): Choice {
-  const sources = narrow(supply, usage).filter(({ groups }) => groups.length > 0);
-  const coolest = (group: Group): Pick | undefined => pickCoolest(group.stretches, usage);
-  const cool = (group: Group): Pick | undefined => pickAddress(group.stretches, usage, now - supply.cooldownMs);
+export function choose(candidates: Candidates, usage: Usage, now: number, patient: boolean): Choice {
+  const sources = narrow(candidates, usage).filter(({ groups }) => groups.length > 0);
+  const coolest = (group: Group): Pick | undefined => pickCoolest(group.ranges, usage);
+  const cool = (group: Group): Pick | undefined => pickAddress(group.ranges, usage, now - candidates.cooldownMs);
   const reach: Source[] = [];
   let awaited: Source | undefined;
   for (const source of sources) {
@@ -56,22 +56,22 @@ export function choose(supply: Supply, usage: Usage, now: number, patient: boole
 }
 
 /** Where addresses are required: the one source that holds them, with their groups cut down to them. */
-function narrow({ sources, required }: Supply, usage: Usage): Source[] {
+function narrow({ sources, required }: Candidates, usage: Usage): Source[] {
   if (required.length === 0) return sources;
-  const holds = ({ stretches }: Group, address: Address): boolean => stretches.some((s) => isWithin(s, address));
+  const holds = ({ ranges }: Group, address: Address): boolean => ranges.some((s) => isWithin(s, address));
   const source = sources.find(({ groups }) => required.every((address) => groups.some((g) => holds(g, address))));
   if (!source) {
-    const stretches = sources.flatMap(({ groups }) => groups.flatMap((group) => group.stretches));
-    const ranges = stretches.map(({ first, last }) => `${first}-${last}`).join(", ") || "none";
-    throw badRequest(`${required.join(",")} is outside the addresses that pods get here`, `Those are: ${ranges}.`);
+    const ranges = sources.flatMap(({ groups }) => groups.flatMap((group) => group.ranges));
+    const listed = ranges.map(({ first, last }) => `${first}-${last}`).join(", ") || "none";
+    throw badRequest(`${required.join(",")} is outside the addresses that pods get here`, `Those are: ${listed}.`);
   }
   const taken = required.find((address) => usage.taken.has(address.toString()));
   if (taken) throw new CniError(CODE.addressTaken, `${taken} is taken`, "Ask for another address, or free this one.");
   const groups = source.groups.map((group) => {
     const address = required.find((candidate) => holds(group, candidate));
     if (!address) return group;
-    const stretches = group.stretches.filter((stretch) => isWithin(stretch, address));
-    return { stretches: stretches.map((stretch) => ({ ...stretch, first: address, last: address })), canGrow: false };
+    const ranges = group.ranges.filter((range) => isWithin(range, address));
+    return { ranges: ranges.map((range) => ({ ...range, first: address, last: address })), canGrow: false };
   });
   return [{ ...source, groups }];
 }

@@ -1,5 +1,5 @@
 // The `ipam` section. Besides `subnets`, it takes the keys of host-local.
-import { layOut, type Stretch } from "@podwire/shared/contracts/block-layout";
+import { type AddressRange, layOut } from "@podwire/shared/contracts/block-layout";
 import { addressText, prefixText } from "@podwire/shared/contracts/schemas";
 import { Address, type Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
@@ -7,7 +7,7 @@ import { checkSubnet, readSubnets } from "../protocol/config.ts";
 import { unsupported } from "../protocol/errors.ts";
 import { anyCase, badConfig, field, type Input, validate } from "../protocol/input.ts";
 import type { Outcome } from "../protocol/result.ts";
-import { byFamily } from "./supply.ts";
+import { byFamily } from "./candidates.ts";
 
 interface HostLocalRange {
   subnet: Prefix;
@@ -21,7 +21,7 @@ const LIMIT_GROUPS = 5;
 const LIMIT_RANGES = 256;
 
 /** A container gets one address from each group. */
-export function readRanges(input: Input): Stretch[][] {
+export function readRanges(input: Input): AddressRange[][] {
   const section = field(input, "ipam");
   if (field(section, "resolvConf")) throw unsupported("resolvConf", 'Give "dns" to the plugin that calls this one.');
   const address = z.optional(addressText());
@@ -32,7 +32,7 @@ export function readRanges(input: Input): Stretch[][] {
     ...(field(section, "subnet") === undefined ? [] : [[validate(range, section, "ipam")]]),
     ...validate(sets, field(section, "ranges") ?? [], "ipam.ranges"),
   ];
-  const groups = [...byFamily(readSubnets(section) ?? []), ...given.map((set) => set.map(stretchOf))];
+  const groups = [...byFamily(readSubnets(section) ?? []), ...given.map((set) => set.map(rangeOf))];
   if (groups.length === 0) throw badConfig("ipam: it has no addresses", 'Give "subnets", "subnet" or "ranges".');
   if (groups.length > LIMIT_GROUPS) throw badConfig(`ipam: give at most ${LIMIT_GROUPS} sets of ranges`);
   if (groups.some((group) => new Set(group.map(({ subnet }) => subnet.family)).size > 1)) {
@@ -51,7 +51,7 @@ export function readRoutes(input: Input): Outcome["routes"] {
   return validate(z.array(route), field(field(input, "ipam"), "routes") ?? [], "ipam.routes");
 }
 
-function stretchOf({ subnet, rangeStart, rangeEnd, gateway }: HostLocalRange): Stretch {
+function rangeOf({ subnet, rangeStart, rangeEnd, gateway }: HostLocalRange): AddressRange {
   checkSubnet(subnet, "ipam");
   const whole = layOut(subnet);
   // With a gateway elsewhere, the second address is free for a container.

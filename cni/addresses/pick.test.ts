@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { pickAddress, pickCoolest } from "./pick.ts";
 
-const stretch = (text) => layOut(Prefix.parse(text));
+const range = (text) => layOut(Prefix.parse(text));
 const usage = (taken = [], freed = []) => ({ taken: new Set(taken), freedAt: new Map(freed) });
 const text = (pick) => pick?.address.toString();
 
@@ -17,7 +17,7 @@ test("a pick is the first unused address, or else the one freed longest ago, as 
     const expected =
       all.find(([, value]) => value === "unused") ??
       freed.filter(([, at]) => at <= freedBy).sort((a, b) => a[1] - b[1])[0];
-    expect(text(pickAddress([stretch("10.0.0.0/29")], usage(taken, freed), freedBy))).toBe(expected?.[0]);
+    expect(text(pickAddress([range("10.0.0.0/29")], usage(taken, freed), freedBy))).toBe(expected?.[0]);
   });
   fc.assert(property, { seed: 1, numRuns: 1000 });
 });
@@ -29,7 +29,7 @@ test("in a vast IPv6 block a pick is never an address that is or was in use", ()
       taken,
       freed.map((address) => [address, 0]),
     );
-    const pick = text(pickAddress([stretch("fd00::/64")], known, 1));
+    const pick = text(pickAddress([range("fd00::/64")], known, 1));
     expect(pick).toMatch(/^fd00::[0-9a-f]+$/);
     expect([...taken, ...freed, "fd00::1"]).not.toContain(pick);
   });
@@ -37,7 +37,7 @@ test("in a vast IPv6 block a pick is never an address that is or was in use", ()
 });
 
 test("an earlier block's cooled address comes before a later block's unused one", () => {
-  const blocks = [stretch("10.0.0.0/30"), stretch("10.0.1.0/30")];
+  const blocks = [range("10.0.0.0/30"), range("10.0.1.0/30")];
   const known = usage([], [["10.0.0.2", 5]]);
   expect(text(pickAddress(blocks, known, 5))).toBe("10.0.0.2");
   expect(text(pickAddress(blocks, known, 4))).toBe("10.0.1.2");
@@ -58,11 +58,11 @@ test("an earlier block's cooled address comes before a later block's unused one"
 });
 
 test.each(["10.0.0.0/31", "fd00::/127"])("%s has no address to give", (block) => {
-  expect(pickAddress([stretch(block)], usage(), 0)).toBeUndefined();
+  expect(pickAddress([range(block)], usage(), 0)).toBeUndefined();
 });
 
 test("the walk ends at the last address of the family", () => {
   const top = "ffff:ffff:ffff:ffff:ffff:ffff:ffff:fff";
-  expect(text(pickAddress([stretch(`${top}c/126`)], usage([`${top}e`]), 0))).toBe(`${top}f`);
-  expect(pickAddress([stretch(`${top}c/126`)], usage([`${top}e`, `${top}f`]), 0)).toBeUndefined();
+  expect(text(pickAddress([range(`${top}c/126`)], usage([`${top}e`]), 0))).toBe(`${top}f`);
+  expect(pickAddress([range(`${top}c/126`)], usage([`${top}e`, `${top}f`]), 0)).toBeUndefined();
 });

@@ -1,40 +1,44 @@
-import type { Stretch } from "@podwire/shared/contracts/block-layout";
+import type { AddressRange } from "@podwire/shared/contracts/block-layout";
 import { Address, Range } from "@podwire/shared/ip";
 import type { Usage } from "../store/entries.ts";
 
 export interface Pick {
   address: Address;
-  stretch: Stretch;
+  range: AddressRange;
 }
 
 /** So many addresses that a node never reaches the end. */
 const VAST = 2n ** 32n;
 
 /**
- * A free address of the first stretch that has one: one that was never used, or else the one freed longest ago.
- * Earlier stretches fill first, so that later ones can empty and be given back. An address freed after `freedBy`
+ * A free address of the first range that has one: one that was never used, or else the one freed longest ago.
+ * Earlier ranges fill first, so that later ones can empty and be given back. An address freed after `freedBy`
  * does not count as free.
  */
-export function pickAddress(stretches: Stretch[], usage: Usage, freedBy: number): Pick | undefined {
-  for (const stretch of stretches) {
-    const address = pickIn(stretch, usage, freedBy);
-    if (address) return { address, stretch };
+export function pickAddress(ranges: AddressRange[], usage: Usage, freedBy: number): Pick | undefined {
+  for (const range of ranges) {
+    const address = pickIn(range, usage, freedBy);
+    if (address) return { address, range };
   }
   return undefined;
 }
 
-/** The free address that has been free for longest, in whichever stretch. */
-export function pickCoolest(stretches: Stretch[], usage: Usage): Pick | undefined {
+/** The free address that has been free for longest, in whichever range. */
+export function pickCoolest(ranges: AddressRange[], usage: Usage): Pick | undefined {
   const freedAt = ({ address }: Pick): number => usage.freedAt.get(address.toString()) ?? 0;
-  const picks = stretches.flatMap((stretch) => pickAddress([stretch], usage, Infinity) ?? []);
+  const picks = ranges.flatMap((range) => pickAddress([range], usage, Infinity) ?? []);
   return picks.sort((a, b) => freedAt(a) - freedAt(b))[0];
 }
 
-export function isWithin({ first, last, gateway }: Stretch, address: Address): boolean {
+export function isWithin({ first, last, gateway }: AddressRange, address: Address): boolean {
   return Address.compare(first, address) <= 0 && Address.compare(address, last) <= 0 && !address.equals(gateway);
 }
 
-function pickIn({ first, last, gateway }: Stretch, { taken, freedAt }: Usage, freedBy: number): Address | undefined {
+function pickIn(
+  { first, last, gateway }: AddressRange,
+  { taken, freedAt }: Usage,
+  freedBy: number,
+): Address | undefined {
   // A /31 has no room for a pod, and the walk below would never reach its end.
   if (Address.compare(first, last) > 0) return undefined;
   let oldest: { address: Address; at: number } | undefined;

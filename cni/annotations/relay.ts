@@ -10,7 +10,7 @@ import {
   replySchema,
 } from "@podwire/shared/contracts/annotation-relay";
 import { readIfPresent, writeAtomically } from "@podwire/shared/system/atomic-file";
-import { NO_LEASES } from "../addresses/supply.ts";
+import { NO_LEASES } from "../addresses/candidates.ts";
 import type { Call } from "../protocol/call.ts";
 import { readNetwork } from "../protocol/config.ts";
 import { readArguments } from "../protocol/environment.ts";
@@ -49,7 +49,9 @@ export async function addWithAnnotations<T>(call: Call, add: (call: Call) => Pro
   if (!leases) throw new CniError(CODE.tryAgain, NO_LEASES.message, NO_LEASES.details);
   const result = await add(call);
   writeAtomically(relay.path("missed"), relay.query);
-  call.warn("the caller passed no pod annotations and the agent did not supply them, so the pod starts without them");
+  call.warn(
+    "the caller passed no pod annotations and the agent did not supply them, so the pod starts without them",
+  );
   return result;
 }
 

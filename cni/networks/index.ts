@@ -11,5 +11,5 @@ export {
 } from "./config.ts";
 export { hostSysctls, memberSysctls, type Priorities, rulesFor } from "./host-end.ts";
 export { join } from "./join.ts";
+export { awaitAdmission, INTERFACE_NAME, NETWORK_NAME } from "./requests.ts";
 export { belongsTo, keyOf, type Owner, openNetworkStore, release, removeTaps, storedNetworks } from "./store.ts";
-export { awaitAdmission, INTERFACE_NAME, NETWORK_NAME } from "./wishes.ts";

@@ -2,8 +2,8 @@ import { type Address, Prefix } from "@podwire/shared/ip";
 import { hasLink } from "@podwire/shared/netlink/link";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { allocate } from "../addresses/allocate.ts";
-import type { Group, Supply } from "../addresses/choose.ts";
-import { groupOf } from "../addresses/supply.ts";
+import { groupOf } from "../addresses/candidates.ts";
+import type { Candidates, Group } from "../addresses/choose.ts";
 import { CniError, CODE } from "../protocol/errors.ts";
 import type { Outcome } from "../protocol/result.ts";
 import type { Pod } from "../store/record.ts";
@@ -11,12 +11,12 @@ import type { Transaction } from "../store/store.ts";
 import { retireEarlier } from "../verbs/repeat.ts";
 import type { PodNamespace } from "../wiring/pod-namespace.ts";
 import { type NetworkConfig, readNetworksConfig } from "./config.ts";
+import type { Admitted } from "./requests.ts";
 import { aliasFor, keyOf, type Owner, openNetworkStore } from "./store.ts";
 import { removeTap } from "./tap.ts";
 import { wire } from "./wiring.ts";
-import type { Admitted } from "./wishes.ts";
 
-export interface Joiner {
+export interface JoinContext {
   stateDir: string;
   host: Netlink;
   namespace: PodNamespace;
@@ -25,14 +25,14 @@ export interface Joiner {
 }
 
 /** Nothing is there yet, and the agent will ask for it once it sees that an attachment waits. */
-const AWAITED: Group[] = [{ stretches: [], canGrow: true }];
+const AWAITED: Group[] = [{ ranges: [], canGrow: true }];
 
 /**
  * Asks for the blocks of several networks at once, so that their joins do not each wait for the agent and the
  * controller in turn. A wire's end is not asked for early, since it is kept only while its call goes on asking.
  */
-export async function announce({ stateDir, host, owner }: Joiner, wishes: Admitted[]): Promise<void> {
-  for (const { network, terms } of wishes.filter((wish) => wish.terms.type !== "wire")) {
+export async function requestBlocks({ stateDir, host, owner }: JoinContext, requests: Admitted[]): Promise<void> {
+  for (const { network, terms } of requests.filter((request) => request.terms.type !== "wire")) {
     await openNetworkStore(stateDir, network, host).transaction((transaction) => {
       if (!isOpen(terms, transaction)) transaction.startWaiting(keyOf(network, owner), terms.pool);
     });
@@ -40,10 +40,13 @@ export async function announce({ stateDir, host, owner }: Joiner, wishes: Admitt
 }
 
 /** Makes one attachment, or leaves nothing of it. */
-export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wish: Admitted): Promise<Outcome> {
-  const { network, terms } = wish;
+export async function join(
+  { stateDir, host, namespace, owner, pod }: JoinContext,
+  request: Admitted,
+): Promise<Outcome> {
+  const { network, terms } = request;
   const key = keyOf(network, owner);
-  const ifname = wish.ifname ?? freeName(namespace);
+  const ifname = request.ifname ?? freeName(namespace);
   if (hasLink(namespace.netlink, ifname)) {
     const message = `network ${network} cannot be ${ifname}: the namespace already has an interface of that name`;
     throw new CniError(CODE.interfaceExists, message, "Choose another name.");
@@ -59,7 +62,7 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
   return allocate(store, {
     key,
     details,
-    supply(transaction) {
+    candidates(transaction) {
       // The agent may have failed to set the network up while this call waited for it.
       const { closed, terms: now } = readNetworksConfig(stateDir)?.networks.find(({ name }) => name === network) ?? {};
       if (closed) throw new CniError(CODE.tryAgain, `network ${network} ${closed}`, "See podwire get networks.");
@@ -67,14 +70,14 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
       transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
       const { groups, ...rest } =
-        terms.type === "wire" ? endFor(key, wish, now?.ends ?? [], transaction) : blocksFor(wish, transaction);
+        terms.type === "wire" ? endFor(key, request, now?.ends ?? [], transaction) : blocksFor(request, transaction);
       return { sources: [{ pool: terms.pool, groups }], required: [], ...rest };
     },
     use(picks) {
       const addresses = picks.map(({ address }) => address);
       const alias = aliasFor(network, addresses.map(String), details);
       try {
-        return wire(host, namespace, { ...wish, key, ifname, alias, addresses });
+        return wire(host, namespace, { ...request, key, ifname, alias, addresses });
       } catch (error) {
         removeTap(namespace.path, key);
         throw error;
@@ -83,7 +86,7 @@ export async function join({ stateDir, host, namespace, owner, pod }: Joiner, wi
   });
 }
 
-type Offer = Pick<Supply, "cooldownMs" | "shortage"> & { groups: Group[] };
+type Offer = Pick<Candidates, "cooldownMs" | "shortage"> & { groups: Group[] };
 
 /** The agent opens a network once its devices are there, and closes it before they go. */
 function isOpen({ pool }: NetworkConfig, transaction: Transaction): boolean {
@@ -111,7 +114,7 @@ function endFor(
 ): Offer {
   const only = (address: Address): Group => {
     const subnet = Prefix.of(address);
-    return { stretches: [{ subnet, first: address, last: address, gateway: address.add(-1) }], canGrow: true };
+    return { ranges: [{ subnet, first: address, last: address, gateway: address.add(-1) }], canGrow: true };
   };
   const own = ends.find((end) => end.key === key);
   const nodes = ends.map(({ node }) => node).join(" and ");

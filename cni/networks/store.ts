@@ -11,7 +11,7 @@ import { directoriesOf, networksDirectory, storesDirectory } from "../store/layo
 import type { Details } from "../store/record.ts";
 import { AddressStore, type Transaction } from "../store/store.ts";
 import { formatAlias, parseAlias } from "../wiring/alias.ts";
-import { linkWitness } from "../wiring/witness.ts";
+import { linkLiveness } from "../wiring/liveness.ts";
 import { rulesFor } from "./host-end.ts";
 import { removeTap } from "./tap.ts";
 
@@ -41,7 +41,7 @@ export const belongsTo = ({ alias }: Link, network: string): boolean =>
 export function openNetworkStore(stateDir: string, name: string, host: Netlink): AddressStore {
   // Table 0 matches any.
   const rulesOf = (key: string) => rulesFor(key, 0, [4, 6]).map((rule) => deleteRule({ ...rule, priority: undefined }));
-  return new AddressStore({ name, stateDir: networksDirectory(stateDir) }, linkWitness(host, inAlias(name), rulesOf));
+  return new AddressStore({ name, stateDir: networksDirectory(stateDir) }, linkLiveness(host, inAlias(name), rulesOf));
 }
 
 /** Whether a store has a record of an attachment. It takes no lock, so a frozen store holds up only its own pods. */
@@ -61,11 +61,11 @@ export async function release(store: AddressStore, key: string, netns?: string):
     transaction.stopWaiting(key);
     return transaction.entries.allocations.has(key) ? (transaction.detailsOf(key) ?? {}) : undefined;
   };
-  const isPresent = knows(store, key) || !store.witness.isDead(key, () => undefined);
+  const isPresent = knows(store, key) || !store.liveness.isDead(key, () => undefined);
   const found = isPresent ? await store.transaction(lookUp) : undefined;
   const path = netns || found?.netns;
   const hadTap = path ? removeTap(path, key).length > 0 : false;
-  if (!found && store.witness.isDead(key, () => undefined)) return hadTap;
+  if (!found && store.liveness.isDead(key, () => undefined)) return hadTap;
   await store.release(key);
   return true;
 }

@@ -12,31 +12,33 @@ import { readArguments, readAttachment, readNamespacePath } from "../protocol/en
 import { CniError, CODE } from "../protocol/errors.ts";
 import { badConfig, field, validate } from "../protocol/input.ts";
 import { formatResult, readDns, readPreviousResult } from "../protocol/result.ts";
-import { annotationOf, readWish } from "../protocol/runtime-config.ts";
+import { annotationOf, readAddressRequest } from "../protocol/runtime-config.ts";
 import type { Details } from "../store/record.ts";
 import { drifted } from "../verbs/check.ts";
 import { collectGarbage, finishAll, readValidAttachments } from "../verbs/gc.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
 import { readNetworksConfig } from "./config.ts";
-import { announce, type Joiner, join } from "./join.ts";
+import { type JoinContext, join, requestBlocks } from "./join.ts";
+import { awaitAdmission, NETWORK_NAME, type NetworkRequest, parseAnnotation } from "./requests.ts";
 import { keyOf, type Owner, openNetworkStore, release, storedNetworks } from "./store.ts";
 import { isTapOf } from "./tap.ts";
-import { awaitAdmission, NETWORK_NAME, parseAnnotation, type Wish } from "./wishes.ts";
 
 /** `base` serves the pod's default network. Its result is the call's, so no runtime takes these for pod IPs. */
 export function beside(base: Role): Role {
-  const annotated = ({ input }: Call): Wish[] => parseAnnotation(annotationOf(input, ANNOTATION.networks) ?? "");
+  const annotated = ({ input }: Call): NetworkRequest[] =>
+    parseAnnotation(annotationOf(input, ANNOTATION.networks) ?? "");
   return {
     async ADD(call) {
       const { stateDir } = readNetwork(call.input, call.input);
-      const wishes = await awaitAdmission(stateDir, annotated(call), podOf(call), true);
+      const requests = await awaitAdmission(stateDir, annotated(call), podOf(call), true);
       const result = await base.ADD(call);
-      if (wishes.length === 0) return result;
+      if (requests.length === 0) return result;
       try {
-        const joiner = joinerOf(call, false);
-        if (wishes.length > 1) await announce(joiner, wishes);
+        const context = joinContextOf(call, false);
+        if (requests.length > 1) await requestBlocks(context, requests);
         // Those with a name go first, so that none finds it taken by one without.
-        for (const wish of wishes.toSorted((a, b) => Number(!a.ifname) - Number(!b.ifname))) await join(joiner, wish);
+        for (const request of requests.toSorted((a, b) => Number(!a.ifname) - Number(!b.ifname)))
+          await join(context, request);
       } catch (error) {
         await this.DEL(call).catch((failure: unknown) => call.warn(`cannot roll back: ${messageOf(failure)}`));
         throw error;
@@ -54,14 +56,17 @@ export function beside(base: Role): Role {
 export const alone: Role = {
   async ADD(call) {
     const { cniVersion, input, environment } = call;
-    const wish = { ...configured(call), ifname: readAttachment(environment).ifname };
-    const [previous, dns, joiner] = [readPreviousResult(input), readDns(input), joinerOf(call, true)];
+    const request = { ...configured(call), ifname: readAttachment(environment).ifname };
+    const [previous, dns, context] = [readPreviousResult(input), readDns(input), joinContextOf(call, true)];
     refuseForeignKeys(input);
-    if (field(input, "subnets") || readWish(input, readArguments(environment)).addresses.length > 0) {
-      throw badConfig(`network ${wish.network} chooses the addresses`, 'Remove "subnets" and any requested address.');
+    if (field(input, "subnets") || readAddressRequest(input, readArguments(environment)).addresses.length > 0) {
+      throw badConfig(
+        `network ${request.network} chooses the addresses`,
+        'Remove "subnets" and any requested address.',
+      );
     }
-    const [admitted] = await awaitAdmission(joiner.stateDir, [wish], joiner.pod, false);
-    return admitted && formatResult(cniVersion, await join(joiner, admitted), previous, dns);
+    const [admitted] = await awaitAdmission(context.stateDir, [request], context.pod, false);
+    return admitted && formatResult(cniVersion, await join(context, admitted), previous, dns);
   },
   DEL: (call) => del(call, true),
   CHECK: (call) => check(call, true, [configured(call)]),
@@ -77,13 +82,14 @@ export const alone: Role = {
   },
 };
 
-function configured({ input }: Call): Wish {
+function configured({ input }: Call): NetworkRequest {
   const network = validate(z.string(), field(input, "network"), "network").trim().toLowerCase();
   if (!NETWORK_NAME.test(network)) throw badConfig(`network: ${JSON.stringify(network.slice(0, 80))} is not a name`);
   return { network, tap: validate(z.boolean(), field(input, "tap") ?? false, "tap") };
 }
 
-const podOf = ({ input, environment }: Call): Joiner["pod"] => readWish(input, readArguments(environment)).pod;
+const podOf = ({ input, environment }: Call): JoinContext["pod"] =>
+  readAddressRequest(input, readArguments(environment)).pod;
 
 /** `named` says whether the call is for the attachment itself, and not for the pod's default one. */
 function ownerOf({ input, environment }: Call, named: boolean): Owner {
@@ -91,7 +97,7 @@ function ownerOf({ input, environment }: Call, named: boolean): Owner {
   return { config: readNetwork(input, input).name, containerId, ifname: named ? ifname : "" };
 }
 
-function joinerOf(call: Call, named: boolean): Joiner {
+function joinContextOf(call: Call, named: boolean): JoinContext {
   const { stateDir } = readNetwork(call.input, call.input);
   const namespace = openPodNamespace(readNamespacePath(call.environment));
   return { stateDir, host: new Netlink(), namespace, owner: ownerOf(call, named), pod: podOf(call) };
@@ -114,8 +120,8 @@ async function del(call: Call, named: boolean): Promise<undefined> {
   );
 }
 
-async function check(call: Call, named: boolean, wishes: Wish[]): Promise<undefined> {
-  const { host, namespace, owner } = joinerOf(call, named);
+async function check(call: Call, named: boolean, requests: NetworkRequest[]): Promise<undefined> {
+  const { host, namespace, owner } = joinContextOf(call, named);
   const found: string[] = [];
   for (const { network, store } of storesOf(call, host)) {
     const key = keyOf(network, owner);
@@ -129,7 +135,7 @@ async function check(call: Call, named: boolean, wishes: Wish[]): Promise<undefi
     const lost = addresses.find((address) => !held.includes(address));
     if (lost) throw drifted(`the pod has lost its address ${lost} in network ${network}`);
   }
-  const absent = wishes.find(({ network }) => !found.includes(network));
+  const absent = requests.find(({ network }) => !found.includes(network));
   if (absent) throw drifted(`the pod is not in network ${absent.network}`);
 }
 

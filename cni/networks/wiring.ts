@@ -20,8 +20,8 @@ import { configurePodEnd } from "../wiring/sysctls.ts";
 import { createVeth } from "../wiring/veth.ts";
 import type { NetworkConfig } from "./config.ts";
 import { memberSysctls, rulesFor } from "./host-end.ts";
+import type { Admitted } from "./requests.ts";
 import { addTap } from "./tap.ts";
-import type { Admitted } from "./wishes.ts";
 
 export interface Placed extends Admitted {
   key: string;

@@ -7,7 +7,7 @@ import { readArguments, readAttachment } from "./environment.ts";
 import { CniError, errorObject } from "./errors.ts";
 import { decodeInput } from "./input.ts";
 import { formatResult, readDns, readPreviousResult } from "./result.ts";
-import { readBandwidth, readPortMappings, readWish } from "./runtime-config.ts";
+import { readAddressRequest, readBandwidth, readPortMappings } from "./runtime-config.ts";
 
 const CONFIG = {
   name: "pods",
@@ -31,7 +31,7 @@ const CONFIG = {
 const READERS = [
   (input) => readNetwork(input, input),
   (input) => readMtu(input, readSubnets(input)),
-  (input) => readWish(input, new Map()),
+  (input) => readAddressRequest(input, new Map()),
   (input) => formatResult("1.1.0", { interfaces: [], ips: [], routes: [] }, readPreviousResult(input), readDns(input)),
   readPortMappings,
   readBandwidth,
@@ -77,7 +77,7 @@ test("any bytes, and any environment, give a value or a clear error", () => {
   const property = fc.property(fc.uint8Array(), text, text, (bytes, first, second) => {
     expect(accepts(() => decodeInput(decodeText(Buffer.from([...bytes, 0x7b]))))).toBe(false);
     accepts(() => readAttachment({ CNI_CONTAINERID: first, CNI_IFNAME: second }));
-    accepts(() => readWish({}, readArguments({ CNI_ARGS: `IP=${first};${second}` })));
+    accepts(() => readAddressRequest({}, readArguments({ CNI_ARGS: `IP=${first};${second}` })));
   });
   fc.assert(property, { seed: 1, numRuns: 1000 });
 });

@@ -8,7 +8,7 @@ import { CniError, CODE } from "./errors.ts";
 import { anyCase, badConfig, field, type Input, isObject, validate } from "./input.ts";
 
 /** Which addresses a pod asks for. */
-export interface Wish {
+export interface AddressRequest {
   pod?: Pod;
   pool?: string;
   /** Named by the runtime: the `ips` capability, or an argument. */
@@ -51,7 +51,7 @@ export function annotationOf(input: Input, key: string): string | undefined {
   return value === undefined ? undefined : validate(z.string(), value, key).trim() || undefined;
 }
 
-export function readWish(input: Input, args: Map<string, string>): Wish {
+export function readAddressRequest(input: Input, args: Map<string, string>): AddressRequest {
   const annotation = (key: string): string | undefined => annotationOf(input, key);
   const namespace = args.get("K8S_POD_NAMESPACE");
   const name = args.get("K8S_POD_NAME");

@@ -2,15 +2,15 @@ import { statfsSync } from "node:fs";
 import { podLinkName } from "@podwire/shared/contracts/marks";
 import { unless } from "@podwire/shared/system/libc";
 import { allocate } from "../addresses/allocate.ts";
+import { fixedCandidates } from "../addresses/candidates.ts";
 import { readRanges, readRoutes } from "../addresses/ipam-config.ts";
-import { fixedSupply } from "../addresses/supply.ts";
 import type { Role } from "../protocol/call.ts";
 import { readNetwork } from "../protocol/config.ts";
 import { readArguments, readAttachment, readNamespacePath } from "../protocol/environment.ts";
 import { field } from "../protocol/input.ts";
 import { formatResult } from "../protocol/result.ts";
-import { readWish } from "../protocol/runtime-config.ts";
-import { AddressStore, type Witness } from "../store/store.ts";
+import { readAddressRequest } from "../protocol/runtime-config.ts";
+import { AddressStore, type Liveness } from "../store/store.ts";
 import { checkAllocation } from "../verbs/check.ts";
 import { del } from "../verbs/del.ts";
 import { gc } from "../verbs/gc.ts";
@@ -24,7 +24,7 @@ const isNamespace = (path: string): boolean =>
   unless(["ENOENT", "ENOTDIR", "ESRCH"], () => statfsSync(path))?.type === NSFS_MAGIC;
 
 /** The interface is another plugin's, so the only evidence is the container's namespace. */
-const namespaceWitness: Witness = {
+const namespaceWitness: Liveness = {
   list: () => [],
   isDead(_key, details) {
     const netns = details()?.netns;
@@ -46,22 +46,22 @@ export const ipam: Role = {
     const path = readNamespacePath(environment);
     const groups = readRanges(input);
     const routes = readRoutes(input);
-    const wish = readWish(input, readArguments(environment));
+    const request = readAddressRequest(input, readArguments(environment));
     const { network, store } = open(call);
     const key = podLinkName(network.name, containerId, ifname);
     // Some callers pass a placeholder, whose absence later would prove nothing.
     const netns = isNamespace(path) ? path : undefined;
     const picks = await allocate(store, {
       key,
-      details: { containerId, ifname, netns, pod: wish.pod, since: new Date().toISOString() },
-      supply(transaction) {
+      details: { containerId, ifname, netns, pod: request.pod, since: new Date().toISOString() },
+      candidates(transaction) {
         if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
-        return fixedSupply(groups, wish);
+        return fixedCandidates(groups, request);
       },
       use: (chosen) => chosen,
     });
-    const ips = picks.map(({ address, stretch }) => {
-      return { address, length: stretch.subnet.length, gateway: stretch.gateway };
+    const ips = picks.map(({ address, range }) => {
+      return { address, length: range.subnet.length, gateway: range.gateway };
     });
     return formatResult(cniVersion, { interfaces: [], ips, routes });
   },

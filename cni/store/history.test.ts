@@ -2,8 +2,8 @@ import { appendFileSync, readdirSync, readFileSync, renameSync, statSync, writeF
 import { dirname } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { testScope } from "../../test/support/index.ts";
+import { readAllocations } from "./allocations.ts";
 import { HISTORY_LIMIT_BYTES } from "./history.ts";
-import { readHoldings } from "./holdings.ts";
 import { AddressStore } from "./store.ts";
 
 const KEY = "pw0123456789ab";
@@ -16,8 +16,8 @@ const details = {
 
 function setUp() {
   const stateDir = testScope().tempDir();
-  const witness = { list: () => [], isDead: () => false, dismantle() {} };
-  const store = new AddressStore({ name: "pods", stateDir }, witness);
+  const liveness = { list: () => [], isDead: () => false, dismantle() {} };
+  const store = new AddressStore({ name: "pods", stateDir }, liveness);
   const add = (address, more = {}) =>
     store.transaction((transaction) =>
       transaction.put({ key: KEY, addresses: [address], details: { ...details, ...more } }),
@@ -32,7 +32,7 @@ function setUp() {
     add,
     visit,
     log: `${stateDir}/history/pods.jsonl`,
-    read: () => readHoldings(stateDir, true),
+    read: () => readAllocations(stateDir, true),
   };
 }
 
@@ -54,7 +54,7 @@ test("pods that a reboot ended are known before the first call of the next boot,
   renameSync(store.directory, `${dirname(store.directory)}/earlier-boot`);
   const ended = [{ addresses: ["10.1.0.2"], details, reboot: true, until: expect.any(String) }];
   expect(read().all).toMatchObject(ended);
-  expect(readHoldings(stateDir, false).all).toEqual([]);
+  expect(readAllocations(stateDir, false).all).toEqual([]);
   await store.transaction(() => {});
   expect(readdirSync(dirname(store.directory))).not.toContain("earlier-boot");
   expect(read().all).toMatchObject(ended);

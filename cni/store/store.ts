@@ -25,7 +25,7 @@ export interface Allocation {
 }
 
 /** The evidence, outside the store, of which allocations are in use. */
-export interface Witness {
+export interface Liveness {
   /** Every live allocation, as far as it can tell. */
   list(): Allocation[];
   /** True only on evidence that nothing can be using the allocation's addresses. */
@@ -58,13 +58,13 @@ const FLUSH_BATCH = 32;
 export class AddressStore {
   /** Changes when an allocation does. */
   readonly directory: string;
-  readonly witness: Witness;
+  readonly liveness: Liveness;
   readonly #root: string;
   readonly #history: History;
 
-  constructor(network: StoreId, witness: Witness) {
+  constructor(network: StoreId, liveness: Liveness) {
     ({ root: this.#root, current: this.directory } = directoriesOf(network));
-    this.witness = witness;
+    this.liveness = liveness;
     this.#history = new History(network);
   }
 
@@ -75,13 +75,13 @@ export class AddressStore {
       this.#root,
       () => {
         const files = unless(["ENOENT"], () => readdirSync(this.directory));
-        if (files) return action(new Transaction(this.directory, this.witness, this.#history, parseEntries(files)));
+        if (files) return action(new Transaction(this.directory, this.liveness, this.#history, parseEntries(files)));
         for (const earlier of readdirSync(this.#root)) {
           this.#history.recordBoot(`${this.#root}/${earlier}`);
           rmSync(`${this.#root}/${earlier}`, { recursive: true });
         }
         mkdirSync(this.directory);
-        const transaction = new Transaction(this.directory, this.witness, this.#history, parseEntries([]));
+        const transaction = new Transaction(this.directory, this.liveness, this.#history, parseEntries([]));
         transaction.recover();
         return action(transaction);
       },
@@ -99,13 +99,13 @@ export class AddressStore {
    * of a large conntrack table is left to the agent.
    */
   async release(key: string): Promise<void> {
-    this.witness.dismantle(key);
+    this.liveness.dismantle(key);
     if (!unless(["ENOENT", "ENOTDIR"], () => statSync(this.directory))) return;
     const backlog = await this.transaction((transaction) => {
       transaction.free(key);
       return transaction.entries.unflushed.length;
     });
-    if (backlog > 0 && (backlog % FLUSH_BATCH === 0 || this.witness.conntrack?.isSmall())) await this.flushConntrack();
+    if (backlog > 0 && (backlog % FLUSH_BATCH === 0 || this.liveness.conntrack?.isSmall())) await this.flushConntrack();
   }
 
   /**
@@ -117,7 +117,7 @@ export class AddressStore {
     if (unflushed.length === 0) return;
     const addressesOf = (markers: Listing["unflushed"]): string[] => markers.flatMap(({ addresses }) => addresses);
     const stillFree = (): string[] => addressesOf(unflushed.filter(({ file }) => existsSync(this.#path(file))));
-    for (const _step of this.witness.conntrack?.flush(addressesOf(unflushed), stillFree) ?? []) {
+    for (const _step of this.liveness.conntrack?.flush(addressesOf(unflushed), stillFree) ?? []) {
       await new Promise(setImmediate);
     }
     for (const { file } of unflushed) unless(["ENOENT"], () => unlinkSync(this.#path(file)));
@@ -131,12 +131,12 @@ export class AddressStore {
 export class Transaction {
   readonly entries: Listing;
   readonly #directory: string;
-  readonly #witness: Witness;
+  readonly #liveness: Liveness;
   readonly #history: History;
 
-  constructor(directory: string, witness: Witness, history: History, entries: Listing) {
+  constructor(directory: string, liveness: Liveness, history: History, entries: Listing) {
     this.#directory = directory;
-    this.#witness = witness;
+    this.#liveness = liveness;
     this.#history = history;
     this.entries = entries;
   }
@@ -182,15 +182,15 @@ export class Transaction {
 
   /** Frees every allocation that is evidently dead, and gives their keys. */
   collect(): string[] {
-    const dead = [...this.entries.allocations].filter(([key]) => this.#witness.isDead(key, () => this.detailsOf(key)));
-    for (const [key] of dead) this.#witness.dismantle(key);
+    const dead = [...this.entries.allocations].filter(([key]) => this.#liveness.isDead(key, () => this.detailsOf(key)));
+    for (const [key] of dead) this.#liveness.dismantle(key);
     for (const [key] of dead) this.free(key);
     return dead.map(([key]) => key);
   }
 
   /** Records every live allocation that the store has lost, and gives their keys. */
   recover(): string[] {
-    const lost = this.#witness.list().filter(({ key }) => !this.entries.allocations.has(key));
+    const lost = this.#liveness.list().filter(({ key }) => !this.entries.allocations.has(key));
     for (const allocation of lost) this.put(allocation);
     return lost.map(({ key }) => key);
   }
@@ -233,7 +233,7 @@ export class Transaction {
 
   /** Before the addresses are freed, so that no crash leaves them free and unmarked. */
   #markUnflushed(at: number, addresses: string[]): void {
-    const { conntrack } = this.#witness;
+    const { conntrack } = this.#liveness;
     if (!conntrack) return;
     const file = unflushedFile(at, addresses);
     try {

@@ -6,20 +6,20 @@ import { isTableActive } from "@podwire/shared/netlink/nftables";
 import { NETLINK_NETFILTER, Netlink, withNetlink } from "@podwire/shared/netlink/socket";
 import { applySysctls, forwardingChanges, NET_SYSCTLS } from "@podwire/shared/system/sysctl";
 import { allocate } from "../addresses/allocate.ts";
-import { AWAITING_POLICY, byFamily, fixedSupply, leasedSupply } from "../addresses/supply.ts";
+import { AWAITING_POLICY, byFamily, fixedCandidates, leasedCandidates } from "../addresses/candidates.ts";
 import type { Call } from "../protocol/call.ts";
 import { readMtu, readNetwork, readSubnets, refuseForeignKeys } from "../protocol/config.ts";
 import { readArguments, readAttachment, readNamespacePath } from "../protocol/environment.ts";
 import { CniError, CODE } from "../protocol/errors.ts";
 import { formatResult, readDns, readPreviousResult } from "../protocol/result.ts";
-import { readBandwidth, readPortMappings, readWish } from "../protocol/runtime-config.ts";
+import { readAddressRequest, readBandwidth, readPortMappings } from "../protocol/runtime-config.ts";
 import { AddressStore } from "../store/store.ts";
 import { formatAlias } from "../wiring/alias.ts";
 import { attach } from "../wiring/attach.ts";
 import { limitBandwidth } from "../wiring/bandwidth.ts";
 import { conflictFinder } from "../wiring/conflicts.ts";
+import { vethLiveness } from "../wiring/liveness.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
-import { vethWitness } from "../wiring/witness.ts";
 import { retireEarlier } from "./repeat.ts";
 
 export async function add({ cniVersion, input, environment, warn }: Call): Promise<object> {
@@ -29,7 +29,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
   const network = readNetwork(input, input);
   const subnets = readSubnets(input);
   const mtu = readMtu(input, subnets);
-  const wish = readWish(input, readArguments(environment));
+  const request = readAddressRequest(input, readArguments(environment));
   const ports = readPortMappings(input);
   const bandwidth = readBandwidth(input);
   const previous = readPreviousResult(input);
@@ -41,25 +41,25 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
   if (hasLink(pod.netlink, ifname)) {
     throw new CniError(CODE.interfaceExists, `the container already has an interface ${ifname}`, "Send DEL first.");
   }
-  const store = new AddressStore(network, vethWitness(host, network.name, warn));
+  const store = new AddressStore(network, vethLiveness(host, network.name, warn));
   const key = podLinkName(network.name, containerId, ifname);
-  const details = { containerId, ifname, netns, pod: wish.pod, ports, since: new Date().toISOString() };
+  const details = { containerId, ifname, netns, pod: request.pod, ports, since: new Date().toISOString() };
 
   let group: number | undefined;
   let sources: Address[] = [];
   const outcome = await allocate(store, {
     key,
     details,
-    supply(transaction) {
+    candidates(transaction) {
       // A rollback deletes this veth, so it must not be that of a live pod whose record is lost.
       if (hasLink(host, key)) transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
-      if (subnets) return fixedSupply(byFamily(subnets), wish);
+      if (subnets) return fixedCandidates(byFamily(subnets), request);
       const leases = transaction.readLeases();
       sources = leases?.sources ?? [];
-      const isHeld = (namespaces?: string[]): boolean => namespaces?.includes(wish.pod?.namespace ?? "") ?? false;
+      const isHeld = (namespaces?: string[]): boolean => namespaces?.includes(request.pod?.namespace ?? "") ?? false;
       group = podGroup({ ingress: isHeld(leases?.held?.ingress), egress: isHeld(leases?.held?.egress) });
-      return group === POD_GROUP || isPolicyLoaded() ? leasedSupply(leases, wish) : AWAITING_POLICY;
+      return group === POD_GROUP || isPolicyLoaded() ? leasedCandidates(leases, request) : AWAITING_POLICY;
     },
     isInUse: conflictFinder(host),
     use(picks) {

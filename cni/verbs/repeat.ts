@@ -11,10 +11,10 @@ export function retireEarlier(store: AddressStore, transaction: Transaction, key
   const addresses = transaction.entries.allocations.get(key) ?? [];
   // The namespace is asked first, because the kernel removes a dead one's veth only after a delay.
   const unused = earlier?.netns !== undefined && !addressesIn(earlier.netns).some((held) => addresses.includes(held));
-  if (!unused && !store.witness.isDead(key, () => earlier)) {
+  if (!unused && !store.liveness.isDead(key, () => earlier)) {
     const message = `this container id and interface already hold ${addresses.join(",")}`;
     throw new CniError(CODE.interfaceExists, message, "Send DEL first.");
   }
-  store.witness.dismantle(key);
+  store.liveness.dismantle(key);
   transaction.free(key);
 }

@@ -1,6 +1,6 @@
 import { accessSync, constants } from "node:fs";
 import { messageOf } from "@podwire/shared/system/text";
-import { NO_LEASES } from "../addresses/supply.ts";
+import { NO_LEASES } from "../addresses/candidates.ts";
 import type { Call } from "../protocol/call.ts";
 import { CniError, CODE } from "../protocol/errors.ts";
 import type { OpenStore } from "./open-store.ts";

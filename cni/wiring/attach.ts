@@ -62,15 +62,15 @@ export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome:
     { name: hostName, mac: hostMac, mtu },
     { name: podName, mac: podMac, mtu, sandbox: pod.path },
   ];
-  const ips = picks.map(({ address, stretch }) => {
-    return { address, length: Prefix.of(address).length, gateway: stretch.gateway, link: 1 };
+  const ips = picks.map(({ address, range }) => {
+    return { address, length: Prefix.of(address).length, gateway: range.gateway, link: 1 };
   });
   return { outcome: { interfaces, ips, routes }, hostIndex };
 }
 
-function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick, sources: Address[]): void {
+function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, range }: Pick, sources: Address[]): void {
   routeToPod(host, hostEnd.index, address, sources);
-  const requests = [addAddress(loneAddress(hostEnd.index, stretch.gateway))];
+  const requests = [addAddress(loneAddress(hostEnd.index, range.gateway))];
   if (address.family === 6) {
     // The host could not ask for this neighbour until its own link-local address had passed duplicate detection.
     requests.push(
@@ -95,8 +95,8 @@ function routeToPod(host: Netlink, link: number, address: Address, sources: Addr
   }
 }
 
-function wirePod(pod: Netlink, hostEnd: End, podEnd: End, { address, stretch }: Pick): Outcome["routes"][number] {
-  const { gateway, subnet } = stretch;
+function wirePod(pod: Netlink, hostEnd: End, podEnd: End, { address, range }: Pick): Outcome["routes"][number] {
+  const { gateway, subnet } = range;
   const link = podEnd.index;
   const beside = NLM_F_CREATE | NLM_F_APPEND;
   const via = (destination: Prefix): Route => ({ destination, link, gateway, protocol: ROUTE_PROTOCOL });

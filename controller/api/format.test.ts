@@ -35,7 +35,7 @@ test("a controller that finds them all writes nothing", () => {
     unreadable: [],
     nodes: new Map([["a", node]]),
     namespaces: new Map(),
-    claimants: new Map(),
+    claimingPods: new Map(),
     statefulSets: new Map([["shop/db", { start: 0, end: 1 }]]),
     serviceRanges: [],
   };

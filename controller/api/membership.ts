@@ -2,7 +2,7 @@
 
 import { numberOfPool } from "./network-number.ts";
 import { networkTypeOf } from "./network-pool.ts";
-import { networkEntriesOf } from "./network-report.ts";
+import { networkReportsOf } from "./network-report.ts";
 import type { Node } from "./node.ts";
 import type { Pool } from "./pool.ts";
 import type { Report } from "./report.ts";
@@ -13,12 +13,12 @@ export type LeaseReport = Pick<Report, "blocks" | "want" | "released">;
 
 /** Those of every network. A node whose agent has not reported for the default one has none. */
 export const leaseReportsOf = (node: Node): LeaseReport[] =>
-  node.report ? [node.report, ...networkEntriesOf(node)] : [];
+  node.report ? [node.report, ...networkReportsOf(node)] : [];
 
 /** The only report that counts for the pool of this name. */
 export function leaseReportFor(node: Node, pool: string | undefined): LeaseReport | undefined {
   const number = numberOfPool(pool);
-  return number && node.report ? networkEntriesOf(node).find((entry) => entry.number === number) : node.report;
+  return number && node.report ? networkReportsOf(node).find((entry) => entry.number === number) : node.report;
 }
 
 /** No node is a member of a wire's pool, or its report could have blocks made over the wire's ends. */
@@ -26,6 +26,6 @@ export function selects(pool: Pool, node: Node): boolean {
   const number = numberOfPool(pool.name);
   if (!number) return matches(pool.spec.nodeSelector, node.labels);
   return (
-    networkTypeOf(pool) !== "wire" && networkEntriesOf(node).some((entry) => entry.number === number && entry.member)
+    networkTypeOf(pool) !== "wire" && networkReportsOf(node).some((entry) => entry.number === number && entry.member)
   );
 }

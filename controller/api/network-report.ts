@@ -21,23 +21,23 @@ const entrySchema = z.extend(z.pick(reportSchema, { blocks: true, want: true, re
 });
 const schema = z.object({ version: z.literal(1), networks: z.array(entrySchema) });
 
-export type Entry = z.output<typeof entrySchema>;
+export type NetworkReport = z.output<typeof entrySchema>;
 
 /** Null removes the annotation. */
-export const formatEntries = (networks: Entry[]): string | null =>
+export const formatNetworkReports = (networks: NetworkReport[]): string | null =>
   networks.length > 0 ? JSON.stringify({ version: 1, networks }) : null;
 
-const known = new WeakMap<Node, Entry[]>();
+const known = new WeakMap<Node, NetworkReport[]>();
 
 /** A report that cannot be read counts as empty. The node's agent then writes it again. */
-export function networkEntriesOf(node: Node): Entry[] {
+export function networkReportsOf(node: Node): NetworkReport[] {
   const text = node.networkReport;
   return text ? known.getOrInsertComputed(node, () => decodeJson(schema, text)?.networks ?? []) : [];
 }
 
 /** Whether the two differ, at most, in figures that nothing waits for. A Network's first and last attachment count. */
-export function isSameButForUsage(a: Entry[], b: Entry[]): boolean {
-  const withoutUsage = (entry: Entry): object => {
+export function isSameButForUsage(a: NetworkReport[], b: NetworkReport[]): boolean {
+  const withoutUsage = (entry: NetworkReport): object => {
     return { ...entry, attachments: entry.attachments > 0, blocks: entry.blocks.map(({ cidr }) => cidr) };
   };
   return isSame(a.map(withoutUsage), b.map(withoutUsage));

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import samples from "../../test/contracts/format-v1.json" with { type: "json" };
 import { readNetwork } from "./network.ts";
 import { poolOfNetwork, poolSpecFor } from "./network-pool.ts";
-import { formatEntries, networkEntriesOf } from "./network-report.ts";
+import { formatNetworkReports, networkReportsOf } from "./network-report.ts";
 import { readNode } from "./node.ts";
 import { readPool } from "./pool.ts";
 
@@ -45,5 +45,5 @@ test("a pool and a report of the first format keep their meaning", () => {
   expect(poolOfNetwork(network, [readPool(made)]).number).toBe(112_002);
   expect(JSON.parse(JSON.stringify(poolSpecFor(network.spec, 112_002)))).toEqual(made.spec);
   const node = readNode(stored("a"));
-  expect(JSON.parse(formatEntries(networkEntriesOf(node)))).toEqual(JSON.parse(node.networkReport));
+  expect(JSON.parse(formatNetworkReports(networkReportsOf(node)))).toEqual(JSON.parse(node.networkReport));
 });

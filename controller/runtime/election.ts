@@ -2,7 +2,7 @@ import { addAbortListener } from "node:events";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Store } from "../store/index.ts";
 import { pause, unlessAborted } from "../store/waiting.ts";
-import { claimant } from "./lease.ts";
+import { candidateFor } from "./lease.ts";
 import type { Logger } from "./log.ts";
 
 /** client-go's usual values. A leader stands down well before another may take over. */
@@ -21,7 +21,7 @@ export async function lead(
   work: (signal: AbortSignal) => Promise<void>,
   { leaseSeconds, standDownMs, retryMs } = USUAL,
 ): Promise<void> {
-  const lease = claimant(store, identity, leaseSeconds);
+  const lease = candidateFor(store, identity, leaseSeconds);
   let claiming: Promise<unknown> | undefined;
   let lastSaid = "";
 

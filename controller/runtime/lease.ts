@@ -16,13 +16,13 @@ const leaseSpec = z.catch(
   {},
 );
 
-export interface Claimant {
+export interface Candidate {
   /** Takes or renews the Lease if it may, and gives its holder; undefined if another writer was quicker. */
   claim(): Promise<string | undefined>;
   release(): Promise<void>;
 }
 
-export function claimant(store: Store, identity: string, leaseDurationSeconds: number): Claimant {
+export function candidateFor(store: Store, identity: string, leaseDurationSeconds: number): Candidate {
   const ref = { name: LEASE_NAME, namespace: store.namespace };
   // Clocks differ between machines, so a Lease expires by how long this process has seen it unchanged.
   let seen = { version: "", at: 0 };

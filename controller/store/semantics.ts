@@ -6,7 +6,7 @@ import { type Fields, StoreError } from "./index.ts";
 import { missing } from "./names.ts";
 
 export const MAX_OBJECT = 2 ** 20;
-export const DEEPEST_OBJECT = 64;
+export const MAX_OBJECT_DEPTH = 64;
 export const EVENT_LIFETIME_MS = 3_600_000;
 
 /** The object that a write leaves, still at the old one's version. It equals the old one if nothing changes. */
@@ -21,11 +21,11 @@ export function revised(kind: Kind, draft: unknown, old?: StoredObject): StoredO
 /** The object that a write is meant for, which must exist and, if a version is named, be at it. */
 export function expected(kind: Kind, ref: Ref, found: StoredObject | undefined, version?: string): StoredObject {
   if (!found) throw missing(kind, ref);
-  if (version && version !== found.metadata.resourceVersion) throw hadConflict(kind, ref);
+  if (version && version !== found.metadata.resourceVersion) throw conflict(kind, ref);
   return found;
 }
 
-export const hadConflict = (kind: Kind, ref: Ref): StoreError =>
+export const conflict = (kind: Kind, ref: Ref): StoreError =>
   new StoreError("conflict", `${kind.kind} ${keyOf(ref)} has changed since it was read`);
 
 export const taken = (kind: Kind, ref: Ref): StoreError =>

@@ -1,7 +1,7 @@
 import { Address, type Prefix } from "../ip/index.ts";
 
 /** Consecutive addresses that pods may be given, and their gateway. */
-export interface Stretch {
+export interface AddressRange {
   subnet: Prefix;
   first: Address;
   last: Address;
@@ -12,7 +12,7 @@ export interface Stretch {
  * A block's first address is its network and the second its gateway; pods get the rest, short of IPv4 broadcast.
  * A block of one address has no room for a gateway, so its pod gets a link-local one.
  */
-export function layOut(subnet: Prefix): Stretch {
+export function layOut(subnet: Prefix): AddressRange {
   if (subnet.isSingle) {
     const gateway = Address.parse(subnet.family === 4 ? "169.254.1.1" : "fe80::1");
     return { subnet, first: subnet.first, last: subnet.first, gateway };

@@ -31,7 +31,7 @@ export class Leader {
       unreadable: [],
       nodes: of(NODES),
       namespaces: of(NAMESPACES),
-      claimants: this.hasListedPods ? of(PODS) : undefined,
+      claimingPods: this.hasListedPods ? of(PODS) : undefined,
       statefulSets: of(STATEFUL_SETS),
       serviceRanges: [],
     };

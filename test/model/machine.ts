@@ -1,7 +1,7 @@
+import { leasedCandidates } from "../../cni/addresses/candidates.ts";
 import { type Choice, choose } from "../../cni/addresses/choose.ts";
-import { leasedSupply } from "../../cni/addresses/supply.ts";
 import { CniError } from "../../cni/protocol/errors.ts";
-import type { Wish } from "../../cni/protocol/runtime-config.ts";
+import type { AddressRequest } from "../../cni/protocol/runtime-config.ts";
 import { usageOf } from "../../cni/store/entries.ts";
 import { LeakCollector } from "../../controller/agent/ipam/collector.ts";
 import { decideLeases } from "../../controller/agent/ipam/decide.ts";
@@ -19,7 +19,7 @@ const SETTINGS = { cooldown: 20_000, blockGrace: 60_000 };
 /** A pod that has been sent to a machine. It is live once it has addresses. */
 export interface Sandbox {
   key: string;
-  wish: Wish;
+  request: AddressRequest;
   addresses?: string[];
 }
 
@@ -65,8 +65,8 @@ export class Machine {
     const node = view.of(NODES).get(name) ?? this.#node;
     if (!node) return;
     this.#node = node;
-    const witness = { isDead: (key) => !this.sandboxes.some((sandbox) => sandbox.key === key) };
-    for (const key of this.#collector.findLeaks({ witness }, { entries }, now)) this.#free(key);
+    const liveness = { isDead: (key) => !this.sandboxes.some((sandbox) => sandbox.key === key) };
+    for (const key of this.#collector.findLeaks({ liveness }, { entries }, now)) this.#free(key);
     const input = {
       holder: inDefaultNetwork(node),
       pools: view.of(POOLS).values(),
@@ -91,12 +91,12 @@ export class Machine {
   /** One try of the plugin's ADD. */
   add(sandbox: Sandbox, patient: boolean): void {
     const { entries } = this;
-    const { key, wish } = sandbox;
+    const { key, request } = sandbox;
     const { now, tally } = this.#world;
     this.#stopWaiting(key);
     let choice: Choice;
     try {
-      choice = choose(leasedSupply(this.#leases, wish), usageOf(entries), now, patient);
+      choice = choose(leasedCandidates(this.#leases, request), usageOf(entries), now, patient);
     } catch (error) {
       if (error instanceof CniError) return;
       throw error;
@@ -105,7 +105,7 @@ export class Machine {
     if (!choice.picks) return;
     sandbox.addresses = choice.picks.map(({ address }) => String(address));
     entries.allocations.set(key, sandbox.addresses);
-    tally[wish.sticky ? "sticky" : wish.staticAddresses.length > 0 ? "static" : "ordinary"]++;
+    tally[request.sticky ? "sticky" : request.staticAddresses.length > 0 ? "static" : "ordinary"]++;
   }
 
   /** Without a DEL, its addresses stay recorded. */

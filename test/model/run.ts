@@ -62,7 +62,7 @@ async function windDown(world: World): Promise<void> {
   await settle(world);
   for (const machine of machines) {
     for (const sandbox of machine.sandboxes) {
-      const { pool, sticky, staticAddresses } = sandbox.wish;
+      const { pool, sticky, staticAddresses } = sandbox.request;
       assert(sandbox.addresses || pool || sticky || staticAddresses.length > 0, `a pod on ${machine.name} still waits`);
       machine.end(sandbox, world.chance(50));
     }
@@ -81,10 +81,10 @@ async function windDown(world: World): Promise<void> {
   );
 }
 
-/** One history: stretches of disorder, each followed by a rest. */
-export async function live(world: World, stretches: number, steps: number): Promise<void> {
+/** One history: ranges of disorder, each followed by a rest. */
+export async function live(world: World, ranges: number, steps: number): Promise<void> {
   found(world);
-  for (let stretch = 0; stretch < stretches; stretch++) {
+  for (let range = 0; range < ranges; range++) {
     await wander(world, steps, checkSafety);
     await settle(world);
   }

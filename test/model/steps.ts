@@ -71,7 +71,7 @@ function podArrives({ store, machines, pick, below, chance, newId }: World) {
   const metadata = { ...pod, uid: key, annotations, ownerReferences: [{ kind: "StatefulSet", name: SET.name }] };
   if (sticky || ip) store.put(PODS, { metadata, spec: { nodeName: machine.name } });
   const staticAddresses = ip ? [Address.parse(ip)] : [];
-  machine.sandboxes.push({ key, wish: { pod, pool, sticky, staticAddresses, addresses: [] } });
+  machine.sandboxes.push({ key, request: { pod, pool, sticky, staticAddresses, addresses: [] } });
 }
 
 function pluginAdds({ machines, pick, chance }: World) {

@@ -1,7 +1,7 @@
 // The model's cluster state. It keeps every version, so that each reader can lag by as much as it likes.
 
-import { addressClaimOf, readStatefulSet } from "../../controller/api/address-claim.ts";
 import { readBlock } from "../../controller/api/block.ts";
+import { claimingPodOf, readStatefulSet } from "../../controller/api/claiming-pod.ts";
 import { readNamespace } from "../../controller/api/namespace.ts";
 import { readNode } from "../../controller/api/node.ts";
 import type { Kind, Patch, Ref, StoredObject } from "../../controller/api/object.ts";
@@ -10,7 +10,7 @@ import { parsePod } from "../../controller/api/pod.ts";
 import { readPool } from "../../controller/api/pool.ts";
 import { patched } from "../../controller/store/semantics.ts";
 
-const readClaim = (object) => addressClaimOf(parsePod(object));
+const readClaim = (object) => claimingPodOf(parsePod(object));
 
 const READERS = {
   addresspools: readPool,

@@ -1,5 +1,5 @@
 import type { Allocation } from "@podwire/cni";
-import { AddressStore, type Details, readHoldings, type Transaction, vethWitness } from "@podwire/cni";
+import { AddressStore, type Details, readAllocations, type Transaction, vethLiveness } from "@podwire/cni";
 import { Address } from "@podwire/shared/ip";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 
@@ -15,7 +15,7 @@ export interface Attachment {
 }
 
 export function openAddressStore(stateDir: string, netlink: Netlink, warn: (message: string) => void): AddressStore {
-  return new AddressStore({ name: NETWORK, stateDir }, vethWitness(netlink, NETWORK, warn));
+  return new AddressStore({ name: NETWORK, stateDir }, vethLiveness(netlink, NETWORK, warn));
 }
 
 export function attachmentOf({ key, addresses, details }: Allocation): Attachment {
@@ -30,7 +30,7 @@ export function listAttachments(transaction: Transaction): Attachment[] {
 
 /** The default network's, read with no lock, for commands. */
 export function attachmentsIn(stateDir: string): Attachment[] {
-  return (readHoldings(stateDir, false)?.all ?? []).filter(({ network }) => network === NETWORK).map(attachmentOf);
+  return (readAllocations(stateDir, false)?.all ?? []).filter(({ network }) => network === NETWORK).map(attachmentOf);
 }
 
 export function describeAttachment({ key, addresses, details: { pod } }: Attachment): string {

@@ -1,14 +1,14 @@
 import type { AddressStore, Transaction } from "@podwire/cni";
 
 /** A DEL removes the veth a moment before it frees the address, and that is no leak. */
-export const SUSPICION_MS = 5000;
+export const LEAK_GRACE_MS = 5000;
 
 /** Finds the allocations that no DEL will free. The evidence is that their veth is gone, seen under the store's lock. */
 export class LeakCollector {
   readonly #graceMs: number;
   #suspectedAt = new Map<string, number>();
 
-  constructor(graceMs = SUSPICION_MS) {
+  constructor(graceMs = LEAK_GRACE_MS) {
     this.#graceMs = graceMs;
   }
 
@@ -16,9 +16,9 @@ export class LeakCollector {
     return this.#suspectedAt.size > 0;
   }
 
-  findLeaks({ witness }: AddressStore, transaction: Transaction, now: number): string[] {
+  findLeaks({ liveness }: AddressStore, transaction: Transaction, now: number): string[] {
     const dead = [...transaction.entries.allocations.keys()].filter((key) =>
-      witness.isDead(key, () => transaction.detailsOf(key)),
+      liveness.isDead(key, () => transaction.detailsOf(key)),
     );
     const since = (key: string): number => this.#suspectedAt.get(key) ?? now;
     const leaks = dead.filter((key) => now - since(key) >= this.#graceMs);

@@ -33,7 +33,7 @@ export class ConntrackFlusher {
     [this.#timer, this.#isWanted, this.#isRunning] = [undefined, false, true];
     const started = performance.now();
     await this.#store.flushConntrack().catch((error: unknown) => {
-      this.#store.witness.conntrack?.warn(`conntrack flush failed: ${messageOf(error)}`);
+      this.#store.liveness.conntrack?.warn(`conntrack flush failed: ${messageOf(error)}`);
     });
     const ended = performance.now();
     this.#dueAt = ended + (ended - started) * PAUSE_FACTOR;

@@ -96,7 +96,7 @@ export class NodeIpam {
       const leaks = collects ? this.#collector.findLeaks(this.store, transaction, performance.now()) : [];
       const fenced = options.fences ? conflicts.map(({ attachment }) => attachment.key) : [];
       const doomed = new Set([...leaks, ...fenced]);
-      for (const key of doomed) this.store.witness.dismantle(key);
+      for (const key of doomed) this.store.liveness.dismantle(key);
       for (const key of doomed) transaction.free(key);
       if (transaction.entries.unflushed.length > 0) this.#flusher.request();
       const leaked = all.filter(({ key }) => leaks.includes(key));

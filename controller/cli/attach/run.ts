@@ -41,11 +41,11 @@ export async function attach(typed: string, options: AttachOptions): Promise<voi
     // A process that does not exist will not come to: its id would be another's.
     const owner = await awaitOwner(path, options.pid ? 0 : patience);
     const [host, namespace] = [new Netlink(), openPodNamespace(path)];
-    if (!openNetworkStore(stateDir, network, host).witness.isDead(keyOf(network, owner), () => undefined)) {
+    if (!openNetworkStore(stateDir, network, host).liveness.isDead(keyOf(network, owner), () => undefined)) {
       throw new Error(`${path} is already attached to network ${network}; detach it first`);
     }
-    for (const wish of await admit()) {
-      const { interfaces, ips } = await join({ stateDir, host, namespace, owner }, wish);
+    for (const request of await admit()) {
+      const { interfaces, ips } = await join({ stateDir, host, namespace, owner }, request);
       const { name, mac, mtu } = interfaces[1] ?? {};
       const addresses = ips.map(({ address, length }) => `${address}/${length}`);
       const gateways = ips.flatMap(({ gateway }) => gateway ?? []);

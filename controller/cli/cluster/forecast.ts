@@ -24,7 +24,7 @@ export function forecast(snapshot: Snapshot, now: number): Forecast {
     unreadable: unreadableRanges(snapshot),
     nodes: new Map(nodes.map((node) => [node.name, node])),
     namespaces: none,
-    claimants: undefined,
+    claimingPods: undefined,
     statefulSets: none,
     serviceRanges,
   };

@@ -2,8 +2,8 @@
 // suspects, and each of those is then read, to see whether the refusal still stands.
 
 import * as z from "zod/mini";
-import { addressClaimOf } from "../../api/address-claim.ts";
 import type { Block } from "../../api/block.ts";
+import { claimingPodOf } from "../../api/claiming-pod.ts";
 import { EVENTS, PODS } from "../../api/index.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import type { StoredObject } from "../../api/object.ts";
@@ -37,7 +37,7 @@ export async function readRefusals(list: List, allBlocks: Block[]): Promise<Refu
     strayOf(parsePod(pod), (name) => blocks.filter(({ node }) => node === name)) !== undefined;
 
   function isWaiting(object: StoredObject): boolean {
-    const pod = addressClaimOf(parsePod(object));
+    const pod = claimingPodOf(parsePod(object));
     if (!pod || pod.running.length > 0) return false;
     const own = blocks.filter(
       ({ claim, node, phase }) =>

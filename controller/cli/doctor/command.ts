@@ -14,9 +14,9 @@ export function doctorCommand(): Command {
     .description(DESCRIPTION)
     .option("--peer <node>", "probe only this peer")
     .action(async (flags: Flags & OutputOptions & { peer?: string }) => {
-      const { examine } = await import("./examine.ts");
+      const { diagnose } = await import("./diagnose.ts");
       const { diagnosisAsLines } = await import("./render.ts");
-      const diagnosis = await examine(flags, flags.peer);
+      const diagnosis = await diagnose(flags, flags.peer);
       await report(flags, diagnosis, () => diagnosisAsLines(diagnosis));
       if (diagnosis.findings.length > 0) process.exitCode = 1;
       else if (diagnosis.unchecked.length > 0)

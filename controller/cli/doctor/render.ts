@@ -1,5 +1,5 @@
 import { type Cell, formatTable, printable, Styled } from "../output/index.ts";
-import type { Diagnosis } from "./examine.ts";
+import type { Diagnosis } from "./diagnose.ts";
 
 export function diagnosisAsLines({ node, passed, findings, unchecked, notes }: Diagnosis): string[] {
   const rows: Cell[][] = findings.flatMap(({ check, problem, remedy }) => [

@@ -24,10 +24,10 @@ export function explainCommand(): Command {
     .action(async (from: string, to: string, options: Options) => {
       const { access } = (await import("../cluster/settings.ts")).clientConfigOf(options);
       const { withCluster } = await import("../cluster/listing.ts");
-      const { readWorld } = await import("./world.ts");
+      const { readPolicySnapshot } = await import("./snapshot.ts");
       const { explain } = await import("./explain.ts");
       const { explanationAsLines } = await import("./render.ts");
-      const explanation = explain(await withCluster(access, readWorld), { ...options, from, to });
+      const explanation = explain(await withCluster(access, readPolicySnapshot), { ...options, from, to });
       if (!explanation.allowed) process.exitCode = 1;
       await report(options, explanation, () => explanationAsLines(explanation));
     });

@@ -6,7 +6,7 @@ import type { Pod } from "../../api/pod.ts";
 import type { End } from "../../api/policy/judge.ts";
 import { UsageError } from "../../config/usage-error.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
-import type { World } from "./world.ts";
+import type { PolicySnapshot } from "./snapshot.ts";
 
 export interface Naming {
   from: string;
@@ -25,13 +25,13 @@ interface Candidate {
   pod?: Pod;
 }
 
-export function findEnds(world: World, naming: Naming): { from: Place; to: Place } {
-  const [from, to] = [find(world, naming.from, naming.namespace), find(world, naming.to, naming.namespace)];
+export function findEnds(snapshot: PolicySnapshot, naming: Naming): { from: Place; to: Place } {
+  const [from, to] = [find(snapshot, naming.from, naming.namespace), find(snapshot, naming.to, naming.namespace)];
   if (!from.pod && !to.pod) {
     throw new UsageError("no pod has either address; name a pod as NAMESPACE/POD at one end at least");
   }
   const place = ({ pod }: Candidate, address: Address): Place => {
-    return { address, pod, node: pod ? pod.node : nodeWith(world, address) };
+    return { address, pod, node: pod ? pod.node : nodeWith(snapshot, address) };
   };
   for (const source of from.addresses.filter(({ family }) => family === (naming.family ?? family))) {
     const destination = to.addresses.find(({ family }) => family === source.family);
@@ -41,12 +41,12 @@ export function findEnds(world: World, naming: Naming): { from: Place; to: Place
   throw new UsageError(`one end has ${from.addresses.join(",")} and the other ${to.addresses.join(",")}; ${wanted}`);
 }
 
-function find(world: World, typed: string, namespace: string): Candidate {
+function find(snapshot: PolicySnapshot, typed: string, namespace: string): Candidate {
   const text = typed.trim().toLowerCase();
-  if (text.includes(":") || /^[\d.]+\.\d+(\/\d+)?$/.test(text)) return atAddress(world, parseAddress(text));
+  if (text.includes(":") || /^[\d.]+\.\d+(\/\d+)?$/.test(text)) return atAddress(snapshot, parseAddress(text));
   const key = text.includes("/") ? text.replace(/^pods?\/(?=.*\/)/, "") : `${namespace.trim().toLowerCase()}/${text}`;
-  if (!world.pods.has(key)) throw new UsageError(`there is no pod ${key}; give NAMESPACE/POD or an address`);
-  const pod = world.pods.get(key);
+  if (!snapshot.pods.has(key)) throw new UsageError(`there is no pod ${key}; give NAMESPACE/POD or an address`);
+  const pod = snapshot.pods.get(key);
   if (!pod)
     throw new UsageError(`pod ${key} has ended, or is on its node's network; for that, give the node's address`);
   if (pod.addresses.length === 0) throw new Unanswered(`pod ${keyOf(pod)} has no address yet; ask again once it runs`);
@@ -63,7 +63,7 @@ function parseAddress(text: string): Address {
   }
 }
 
-function atAddress({ owners, blocks, serviceRanges }: World, address: Address): Candidate {
+function atAddress({ owners, blocks, serviceRanges }: PolicySnapshot, address: Address): Candidate {
   if (serviceRanges.some((range) => range.contains(address))) {
     throw new UsageError(`${address} is a Service's address; name a pod behind it, and give the container's port`);
   }
@@ -74,6 +74,6 @@ function atAddress({ owners, blocks, serviceRanges }: World, address: Address): 
   return { addresses: [address], pod };
 }
 
-function nodeWith({ blocks }: World, address: Address): string | undefined {
+function nodeWith({ blocks }: PolicySnapshot, address: Address): string | undefined {
   return blocks.find(({ peer }) => peer?.addresses.some((own) => own.address.equals(address)))?.node;
 }

@@ -5,7 +5,7 @@ import type { Direction } from "../../api/policy/network-policy.ts";
 import type { Protocol } from "../../api/ports.ts";
 import { findEnds, type Naming, type Place } from "./ends.ts";
 import { type Route, routeOf } from "./route.ts";
-import type { World } from "./world.ts";
+import type { PolicySnapshot } from "./snapshot.ts";
 
 export interface Question extends Naming {
   protocol: Protocol;
@@ -34,20 +34,22 @@ export interface Check {
   policies: Finding[];
 }
 
-export function explain(world: World, question: Question): Explanation {
-  const { from, to } = findEnds(world, question);
+export function explain(snapshot: PolicySnapshot, question: Question): Explanation {
+  const { from, to } = findEnds(snapshot, question);
   const { protocol, port } = question;
-  const path = routeOf(world, from, to);
+  const path = routeOf(snapshot, from, to);
 
   function check(direction: Direction): Check {
     const exempt = (reason: Check["reason"]): Check => ({ allowed: true, reason, policies: [] });
     if (!(direction === "egress" ? from : to).pod) return exempt("not-a-pod");
     if (path.by === "self") return exempt("same-pod");
     if (!from.pod && path.by === "local") return exempt("own-node");
-    const labelsOf = (name: string) => world.namespaces.get(name);
+    const labelsOf = (name: string) => snapshot.namespaces.get(name);
     const ends =
-      direction === "egress" ? { from, to: asSeenFrom(from, to, world) } : { from: asSeenFrom(to, from, world), to };
-    const { allowed, policies } = judge(world.policies, labelsOf, { ...ends, protocol, port }, direction);
+      direction === "egress"
+        ? { from, to: asSeenFrom(from, to, snapshot) }
+        : { from: asSeenFrom(to, from, snapshot), to };
+    const { allowed, policies } = judge(snapshot.policies, labelsOf, { ...ends, protocol, port }, direction);
     return policies.length > 0 ? { allowed, reason: allowed ? "rule" : "no-rule", policies } : exempt("not-isolated");
   }
 
@@ -57,7 +59,7 @@ export function explain(world: World, question: Question): Explanation {
 }
 
 /** A node knows its own pods. It takes another node's for a pod only where the address counts as that pod's. */
-function asSeenFrom(judging: Place, peer: Place, { owners }: World): Place {
+function asSeenFrom(judging: Place, peer: Place, { owners }: PolicySnapshot): Place {
   const owner = owners.get(peer.address.toString());
   const isKnown = peer.node === judging.node || (owner && peer.pod && keyOf(owner) === keyOf(peer.pod));
   return isKnown ? peer : { ...peer, pod: undefined };

@@ -6,13 +6,13 @@ import type { Block } from "../../api/block.ts";
 import type { Peer } from "../../api/peer.ts";
 import { describeFault } from "../../api/warning.ts";
 import type { Place } from "./ends.ts";
-import type { World } from "./world.ts";
+import type { PolicySnapshot } from "./snapshot.ts";
 
 /** How the first packet travels. */
 export type Route =
   { by: "self" | "local" | "outside" } | { by: TransportName; via: Address } | { by: "none"; reason: string };
 
-export function routeOf({ blocks, paths }: World, from: Place, to: Place): Route {
+export function routeOf({ blocks, paths }: PolicySnapshot, from: Place, to: Place): Route {
   if (from.pod && from.pod === to.pod) return { by: "self" };
   if (!from.node || !to.node) return { by: "outside" };
   if (from.node === to.node) return { by: "local" };

@@ -5,7 +5,7 @@ import { BLOCKS, EVENTS, NAMESPACES, NETWORKS, NODES, POOLS } from "../../api/in
 import { readNetwork } from "../../api/network.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { signatureOf } from "../../api/network-pool.ts";
-import { networkEntriesOf } from "../../api/network-report.ts";
+import { networkReportsOf } from "../../api/network-report.ts";
 import { readNode } from "../../api/node.ts";
 import type { Kind, StoredObject } from "../../api/object.ts";
 import { readPool } from "../../api/pool.ts";
@@ -88,7 +88,7 @@ const CATALOGUE: Entry[] = [
     async whyKept(store, name) {
       const nodes = (await listAll(store, NODES)).map(readNode);
       const users = nodes.filter((node) =>
-        networkEntriesOf(node).some((entry) => entry.name === name && entry.attachments > 0),
+        networkReportsOf(node).some((entry) => entry.name === name && entry.attachments > 0),
       );
       const named = users
         .slice(0, MAX_NAMED)

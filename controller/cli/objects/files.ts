@@ -8,7 +8,7 @@ import { parse } from "../../api/parse.ts";
 import { quoted } from "../../api/values.ts";
 import { checkYamlSize } from "../../api/yaml-size.ts";
 import { blaming, UsageError } from "../../config/usage-error.ts";
-import { DEEPEST_OBJECT, isDeeperThan, isRecord } from "../../store/semantics.ts";
+import { isDeeperThan, isRecord, MAX_OBJECT_DEPTH } from "../../store/semantics.ts";
 import { type Entry, entryNamed } from "./catalogue.ts";
 
 const MAX_FILE = 2 ** 20;
@@ -49,14 +49,14 @@ function readFile(file: string): Written[] {
   const options = { version: "1.1", uniqueKeys: false, prettyErrors: false, lineCounter, logLevel: "error" } as const;
   return parseAllDocuments(text, options).flatMap((document) => {
     const [error] = document.errors;
-    const tooDeep = `it is nested deeper than ${DEEPEST_OBJECT} levels`;
+    const tooDeep = `it is nested deeper than ${MAX_OBJECT_DEPTH} levels`;
     if (error?.code === "RESOURCE_EXHAUSTION") throw new UsageError(`${nameOf(file)}: ${tooDeep}`);
     if (error) throw new UsageError(`${placeOf(error.pos[0])} is neither YAML nor JSON: ${error.message}`);
     refuseRepeatedKeys(document, placeOf);
     const place = placeOf(document.contents?.range[0] ?? 0);
     return blaming(place, () => {
       const value: unknown = document.toJS();
-      if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(tooDeep);
+      if (isDeeperThan(MAX_OBJECT_DEPTH, value)) throw new Error(tooDeep);
       // As on Kubernetes, a field with no value counts as absent.
       const plain: unknown = JSON.parse(JSON.stringify(value), (_key, part: unknown) => part ?? undefined);
       if (plain === undefined) return [];

@@ -21,7 +21,7 @@ export interface Leadership {
 }
 
 /** An agent's pod that is not ready. */
-export interface AilingAgent {
+export interface UnreadyAgent {
   name: string;
   namespace?: string;
   node: string;
@@ -30,14 +30,14 @@ export interface AilingAgent {
 export interface Daemons {
   /** Undefined where the caller may not read Leases. */
   leases: Leadership[] | undefined;
-  ailing: AilingAgent[];
+  unready: UnreadyAgent[];
 }
 
 /** Far above the Lease's own duration, because this machine's clock is not the controller's. */
 const SILENT_MS = 120_000;
 const NEARLY_FULL = 0.9;
 
-export function findProblems(snapshot: Snapshot, { leases, ailing }: Daemons, now: number): Problem[] {
+export function findProblems(snapshot: Snapshot, { leases, unready }: Daemons, now: number): Problem[] {
   const problems = [
     ...controllerProblems(leases, now),
     ...controllerWarnings(snapshot, now),
@@ -54,7 +54,7 @@ export function findProblems(snapshot: Snapshot, { leases, ailing }: Daemons, no
         ...problem,
       })),
     ),
-    ...ailing.map(({ name, namespace, node }) => {
+    ...unready.map(({ name, namespace, node }) => {
       const message = `its agent is not ready, so it may miss changes; see kubectl -n ${namespace} logs ${name}`;
       return { kind: NODES.kind, name: node, reason: "AgentNotReady", message };
     }),

@@ -10,7 +10,7 @@ import { readRefusals } from "../cluster/refusals.ts";
 import type { Access } from "../cluster/settings.ts";
 import { readSnapshot } from "../cluster/snapshot.ts";
 import { drawMaps, type RangeMap } from "./map.ts";
-import type { AilingAgent, Leadership } from "./problems.ts";
+import type { Leadership, UnreadyAgent } from "./problems.ts";
 import { type Status, summarise } from "./summary.ts";
 
 const leaseSchema = z.object({ holderIdentity: z.string().check(z.minLength(1)), renewTime: z.string() });
@@ -23,8 +23,8 @@ export function readStatus(access: Access): Promise<Status> {
     ]);
     // The controller's Lease lies in the namespace that podwire was installed in.
     const namespace = leases?.items[0]?.namespace ?? "kube-system";
-    const ailing = await ifPermitted(list(PODS, readAilingAgent, { "metadata.namespace": namespace }));
-    const status = summarise(snapshot, { leases: leases?.items, ailing: ailing?.items ?? [] }, Date.now());
+    const unready = await ifPermitted(list(PODS, readUnreadyAgent, { "metadata.namespace": namespace }));
+    const status = summarise(snapshot, { leases: leases?.items, unready: unready?.items ?? [] }, Date.now());
     return { ...status, problems: [...status.problems, ...(await readRefusals(list, snapshot.blocks))] };
   });
 }
@@ -43,7 +43,7 @@ function readLeadership({ metadata, spec }: StoredObject): Leadership {
   return { namespace: metadata.namespace, renewedAt: held && Date.parse(held.renewTime) };
 }
 
-function readAilingAgent(pod: StoredObject): AilingAgent | undefined {
+function readUnreadyAgent(pod: StoredObject): UnreadyAgent | undefined {
   const { name, namespace, labels = {} } = pod.metadata;
   const isAgent = labels["app.kubernetes.io/name"] === "podwire" && labels["app.kubernetes.io/component"] === "agent";
   if (!isAgent) return undefined;

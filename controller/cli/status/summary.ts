@@ -2,7 +2,7 @@ import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { type Address, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import type { NetworkWithStatus } from "../../api/network.ts";
-import { networkEntriesOf } from "../../api/network-report.ts";
+import { networkReportsOf } from "../../api/network-report.ts";
 import type { Node } from "../../api/node.ts";
 import { keyOf } from "../../api/object.ts";
 import { blockSizeOf, byPriority, FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
@@ -64,7 +64,7 @@ export function summarise(snapshot: Snapshot, daemons: Daemons, now: number): St
 export function summariseBlocks({ blocks, nodes }: Snapshot): BlockSummary[] {
   const reported = new Map(
     nodes.flatMap((node) =>
-      [node.report, ...networkEntriesOf(node)]
+      [node.report, ...networkReportsOf(node)]
         .flatMap((report) => report?.blocks ?? [])
         .map(({ cidr, used }) => [`${node.name} ${cidr}`, used] as const),
     ),

@@ -1,4 +1,4 @@
-import { type Holdings, networksDirectory, readHoldings } from "@podwire/cni";
+import { type AllocationRecords, networksDirectory, readAllocations } from "@podwire/cni";
 import { messageOf } from "@podwire/shared/system/text";
 import { PODS } from "../../api/index.ts";
 import type { StoredObject } from "../../api/object.ts";
@@ -100,9 +100,11 @@ function isRingPool({ name, status }: Pool): boolean {
   return region >= 1 && region <= MAX_RING_IDS && status.cidrs.some((cidr) => podsPrefix(region).contains(cidr));
 }
 
-function readNode(stateDir: string, past: boolean): Holdings | undefined {
+function readNode(stateDir: string, past: boolean): AllocationRecords | undefined {
   try {
-    const parts = [stateDir, networksDirectory(stateDir)].flatMap((directory) => readHoldings(directory, past) ?? []);
+    const parts = [stateDir, networksDirectory(stateDir)].flatMap(
+      (directory) => readAllocations(directory, past) ?? [],
+    );
     if (parts.length === 0) return undefined;
     return { all: parts.flatMap(({ all }) => all), skipped: parts.reduce((sum, { skipped }) => sum + skipped, 0) };
   } catch (cause) {

@@ -1,6 +1,6 @@
 // The pods that hold addresses, as the API server tells of them and as this node's store does.
 
-import type { Holding } from "@podwire/cni";
+import type { AllocationRecord } from "@podwire/cni";
 import { Address, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import { BlockIndex } from "../../api/block-index.ts";
@@ -49,7 +49,7 @@ export function vetHolders(holders: Holder[], blocks: Block[]): { counted?: Hold
   return Object.groupBy(holders, (holder) => (counts(holder) ? "counted" : "ignored"));
 }
 
-export function holdersOnNode({ key, addresses, details, network, until, reboot }: Holding): Holder[] {
+export function holdersOnNode({ key, addresses, details, network, until, reboot }: AllocationRecord): Holder[] {
   const { pod, ifname, containerId, since } = details;
   const owner = { pod: pod && keyOf(pod), uid: pod?.uid };
   const attachment = { network, interface: key, ifname, containerId, since, until, reboot };

@@ -37,7 +37,7 @@ function plan(networks, pools = [], nodes = []) {
     unreadable: [],
     serviceRanges: [],
     namespaces: none,
-    claimants: none,
+    claimingPods: none,
     statefulSets: none,
   };
   const options = { now: 0, quarantineMs: 0, newLeaseId: () => "id" };

@@ -12,7 +12,7 @@ import {
   signatureOf,
   whyNotAccepted,
 } from "../../api/network-pool.ts";
-import { networkEntriesOf } from "../../api/network-report.ts";
+import { networkReportsOf } from "../../api/network-report.ts";
 import { isSame } from "../../api/parse.ts";
 import { askedRanges, type Pool, readPool } from "../../api/pool.ts";
 import { warning } from "../../api/warning.ts";
@@ -53,7 +53,7 @@ export function planNetworks(networks: Network[], seen: Cluster, options: PlanOp
   const pools = cluster.pools.filter(isOfNetwork);
   const blocks = Map.groupBy(cluster.blocks, ({ pool }) => numberOfPool(pool));
   const reports = Map.groupBy(
-    [...cluster.nodes.values()].flatMap((node) => networkEntriesOf(node).map((entry) => ({ node, entry }))),
+    [...cluster.nodes.values()].flatMap((node) => networkReportsOf(node).map((entry) => ({ node, entry }))),
     ({ entry }) => entry.number,
   );
   const served = networks.map((network) => ({ network, pool: poolOfNetwork(network, pools) }));
@@ -62,7 +62,7 @@ export function planNetworks(networks: Network[], seen: Cluster, options: PlanOp
   const claimed = new Set(pools.map(({ name }) => numberOfPool(name)));
   const hoarders = new Set(
     [...cluster.nodes.values()].filter(
-      (node) => networkEntriesOf(node).filter(({ number }) => !claimed.has(number)).length > MAX_STRAY_NUMBERS,
+      (node) => networkReportsOf(node).filter(({ number }) => !claimed.has(number)).length > MAX_STRAY_NUMBERS,
     ),
   );
   for (const node of hoarders) {
@@ -161,5 +161,6 @@ function leasesOf(served: { network: Network; pool?: Pool }[], cluster: Cluster,
   }
 
   const unreadable = [...cluster.unreadable, ...foreign.map(({ cidr }) => cidr)];
-  return planLeases({ ...cluster, pools, blocks: own, unreadable, otherPools, claimants: new Map() }, options).result;
+  return planLeases({ ...cluster, pools, blocks: own, unreadable, otherPools, claimingPods: new Map() }, options)
+    .result;
 }

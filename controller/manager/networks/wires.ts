@@ -4,7 +4,7 @@ import type { Block } from "../../api/block.ts";
 import type { NetworkSpec } from "../../api/network.ts";
 import { poolName } from "../../api/network-number.ts";
 import { blockOfEnd, wireEnds } from "../../api/network-pool.ts";
-import type { Entry } from "../../api/network-report.ts";
+import type { NetworkReport } from "../../api/network-report.ts";
 import type { Node } from "../../api/node.ts";
 import { assign, reaching } from "../plan/assign.ts";
 import type { Collection, PlanOptions } from "../plan/cluster.ts";
@@ -14,7 +14,7 @@ interface Wire {
   spec: NetworkSpec;
   number: number;
   blocks: Block[];
-  reports: { node: Node; entry: Entry }[];
+  reports: { node: Node; entry: NetworkReport }[];
 }
 
 export function planWire(

@@ -1,8 +1,8 @@
 // Static and sticky addresses: blocks of one address that follow a pod.
 
 import { Prefix, PrefixTable } from "@podwire/shared/ip";
-import { type Claimant, ordinalOf, whyNotMember } from "../../api/address-claim.ts";
 import { type Block, bySeniority } from "../../api/block.ts";
+import { type ClaimingPod, ordinalOf, whyNotMember } from "../../api/claiming-pod.ts";
 import { PODS } from "../../api/index.ts";
 import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
@@ -45,18 +45,18 @@ export function claimPurposes(cluster: Cluster, pools: AdmittedPool[]): Map<Bloc
  * The pod that a claim is for. One that only poses as a StatefulSet's neither gets a parked address nor frees it. A pod
  * that runs with the address keeps it all the same, as its set may just have been deleted.
  */
-function holderOf(block: Block, cluster: Cluster): Claimant | undefined {
-  const pod = cluster.claimants?.get(ownerOf(block));
+function holderOf(block: Block, cluster: Cluster): ClaimingPod | undefined {
+  const pod = cluster.claimingPods?.get(ownerOf(block));
   if (!pod?.statefulSet || !whyNotSticky(pod, cluster)) return pod;
   const isRunning = block.node === pod.node && pod.running.some((address) => block.cidr.contains(address));
   return isRunning ? pod : undefined;
 }
 
-function whyNotSticky(pod: Claimant, { statefulSets }: Cluster): string | undefined {
+function whyNotSticky(pod: ClaimingPod, { statefulSets }: Cluster): string | undefined {
   return whyNotMember(pod, statefulSets.get(`${pod.namespace}/${pod.statefulSet}`));
 }
 
-function isWanted({ cidr, claim }: Block, pod: Claimant | undefined, pool: AdmittedPool, cluster: Cluster): boolean {
+function isWanted({ cidr, claim }: Block, pod: ClaimingPod | undefined, pool: AdmittedPool, cluster: Cluster): boolean {
   if (!claim?.statefulSet) return pool.static.contains(cidr) && pod?.addresses.some((a) => cidr.contains(a)) === true;
   if (!pool.dynamic.contains(cidr)) return false;
   if (pod) return pod.statefulSet === claim.statefulSet && (pod.pool ?? pool.name) === pool.name;
@@ -82,7 +82,7 @@ export function grantClaims(
   /** Made for the first address that is taken. */
   let holders: PrefixTable<Block> | undefined;
 
-  function whyOverCap({ namespace }: Claimant, { name, spec }: AdmittedPool, cidrs: Prefix[]): string | undefined {
+  function whyOverCap({ namespace }: ClaimingPod, { name, spec }: AdmittedPool, cidrs: Prefix[]): string | undefined {
     const cap = spec.maxClaimsPerNamespace ?? Number.POSITIVE_INFINITY;
     if (cidrs.every((cidr) => (shares.get(shareOf(namespace, name, cidr))?.length ?? 0) < cap)) return undefined;
     const fix = "raise its maxClaimsPerNamespace, or remove a pod or a replica that has one";
@@ -90,7 +90,7 @@ export function grantClaims(
   }
 
   /** Gives the reason where the pod cannot be served. */
-  function serve(pod: Claimant, node: Node): string | undefined {
+  function serve(pod: ClaimingPod, node: Node): string | undefined {
     const own = byOwner.get(`${pod.namespace}/${pod.name}`) ?? [];
     const held = own.find((block) => block.lease && block.node !== node.name);
     if (held && options.now - Date.parse(held.since ?? "") >= SLOW_HANDOVER_MS) {
@@ -116,7 +116,7 @@ export function grantClaims(
 
   type Offer = { pool: AdmittedPool; cidrs: Prefix[] } | string;
 
-  function offerStatic(pod: Claimant, node: Node, own: Block[]): Offer {
+  function offerStatic(pod: ClaimingPod, node: Node, own: Block[]): Offer {
     const wanted = pod.addresses.map((address) => Prefix.of(address));
     const [pool, ...others] = new Set(wanted.map((cidr) => poolOf(pools, cidr)));
     if (!pool || others.length > 0)
@@ -128,7 +128,7 @@ export function grantClaims(
     return whyRefused(pool, pod, node, cluster) ?? whyOverCap(pod, pool, cidrs) ?? { pool, cidrs };
   }
 
-  function offerSticky(pod: Claimant, node: Node, own: Block[]): Offer {
+  function offerSticky(pod: ClaimingPod, node: Node, own: Block[]): Offer {
     const stranger = whyNotSticky(pod, cluster);
     const runsWithOwn = own.length > 0 && own.every((block) => holderOf(block, cluster) === pod);
     if (stranger && !runsWithOwn) return stranger;
@@ -152,7 +152,7 @@ export function grantClaims(
 
   const refusals = new Map<string, number>();
   // Of two pods that ask for one address, the older gets it.
-  for (const pod of [...(cluster.claimants?.values() ?? [])].sort((a, b) => a.created.localeCompare(b.created))) {
+  for (const pod of [...(cluster.claimingPods?.values() ?? [])].sort((a, b) => a.created.localeCompare(b.created))) {
     const node = cluster.nodes.get(pod.node ?? "");
     const refusal = pod.problem ?? (node && cluster.namespaces.get(pod.namespace) && serve(pod, node));
     const count = refusals.get(pod.namespace) ?? 0;
@@ -163,7 +163,7 @@ export function grantClaims(
   return { granted, warnings };
 }
 
-function whyRefused(pool: AdmittedPool, pod: Claimant, node: Node, { namespaces }: Cluster): string | undefined {
+function whyRefused(pool: AdmittedPool, pod: ClaimingPod, node: Node, { namespaces }: Cluster): string | undefined {
   if (pod.pool && pod.pool !== pool.name) return `the address is in pool ${pool.name}, not in ${pod.pool}`;
   if (!matches(pool.spec.namespaceSelector, namespaces.get(pod.namespace)?.labels ?? {})) {
     return `pool ${pool.name} does not select namespace ${pod.namespace}`;

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { Prefix } from "@podwire/shared/ip";
-import type { Claimant, StatefulSet } from "../../api/address-claim.ts";
 import type { Block } from "../../api/block.ts";
+import type { ClaimingPod, StatefulSet } from "../../api/claiming-pod.ts";
 import type { Namespace } from "../../api/namespace.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import type { Node } from "../../api/node.ts";
@@ -24,7 +24,7 @@ export interface Cluster {
   nodes: Collection<Node>;
   namespaces: Collection<Namespace>;
   /** Undefined until every pod has been listed, which in a large cluster is too long for nodes to wait. */
-  claimants: Collection<Claimant> | undefined;
+  claimingPods: Collection<ClaimingPod> | undefined;
   statefulSets: Collection<StatefulSet>;
   serviceRanges: Prefix[];
 }

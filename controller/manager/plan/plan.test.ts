@@ -9,7 +9,7 @@ function planFor({ cidrs, blockSize = 24, blocks = [], pool = {} }, node) {
     readPool({ metadata: { name: "pods" }, spec: { ipv4: { cidrs, blockSize } }, status: { cidrs }, ...pool }),
   ];
   const none = new Map();
-  const rest = { unreadable: [], serviceRanges: [], namespaces: none, claimants: none, statefulSets: none };
+  const rest = { unreadable: [], serviceRanges: [], namespaces: none, claimingPods: none, statefulSets: none };
   const nodes = new Map([["a", readNode({ metadata: { name: "a" }, ...node })]]);
   return plan({ pools, blocks, nodes, ...rest }, { now: 0, quarantineMs: 0, newLeaseId: () => "1" });
 }

@@ -2,8 +2,8 @@
 // writes its own report, so what it gets this way counts against its cap.
 
 import { Prefix } from "@podwire/shared/ip";
-import { type Claimant, whyNotMember } from "../../api/address-claim.ts";
 import type { Block } from "../../api/block.ts";
+import { type ClaimingPod, whyNotMember } from "../../api/claiming-pod.ts";
 import { leaseReportFor, leaseReportsOf, selects } from "../../api/membership.ts";
 import { networkTypeOf } from "../../api/network-pool.ts";
 import type { Node } from "../../api/node.ts";
@@ -40,7 +40,7 @@ export function restoreBlocks(
   const result: Restoration = { restored: [], held: [] };
   let findPod: PodFinder | undefined;
 
-  function restore(node: Node, pool: AdmittedPool, cidr: Prefix, pod?: Claimant): void {
+  function restore(node: Node, pool: AdmittedPool, cidr: Prefix, pod?: ClaimingPod): void {
     const claim = pod && { namespace: pod.namespace, pod: pod.name, statefulSet: pod.statefulSet };
     const block = { cidr, pool: pool.name, masquerade: pool.spec.masquerade, claim };
     result.restored.push(assign(block, node, options));
@@ -74,7 +74,7 @@ export function restoreBlocks(
     const place = String(pool.static.contains(cidr) ? cidr : Prefix.of(cidr.first, blockSizeOf(pool, cidr.family)));
     if (!(pod && hasRightTo(cidr, pod, pool, cluster)) && !spoilt.has(place)) {
       // Until pods are listed nothing vouches for sticky addresses, so a node at its cap keeps one block's worth.
-      if (quota.roomToReport(node, pool, cidr.family) < (cluster.claimants ? 1 : 0)) return false;
+      if (quota.roomToReport(node, pool, cidr.family) < (cluster.claimingPods ? 1 : 0)) return false;
       quota.charge(node, pool, cidr.family, 1);
       spoilt.add(place);
     }
@@ -108,17 +108,22 @@ export function restoreBlocks(
 }
 
 /** Whether the pod could have been granted the address. Its status is no proof: the node writes that too. */
-function hasRightTo(cidr: Prefix, pod: Claimant, pool: AdmittedPool, { statefulSets, namespaces }: Cluster): boolean {
+function hasRightTo(
+  cidr: Prefix,
+  pod: ClaimingPod,
+  pool: AdmittedPool,
+  { statefulSets, namespaces }: Cluster,
+): boolean {
   if (!matches(pool.spec.namespaceSelector, namespaces.get(pod.namespace)?.labels ?? {})) return false;
   if (!pod.statefulSet) return pool.static.contains(cidr) && pod.addresses.some((address) => cidr.contains(address));
   return pool.dynamic.contains(cidr) && !whyNotMember(pod, statefulSets.get(`${pod.namespace}/${pod.statefulSet}`));
 }
 
 /** Gives the pod that runs on the node with that address, unless it has been given another since. */
-type PodFinder = (cidr: Prefix, node: Node) => Claimant | undefined;
+type PodFinder = (cidr: Prefix, node: Node) => ClaimingPod | undefined;
 
-function podFinder({ claimants, blocks }: Cluster): PodFinder {
-  const byNode = Map.groupBy(claimants?.values() ?? [], ({ node }) => node);
+function podFinder({ claimingPods, blocks }: Cluster): PodFinder {
+  const byNode = Map.groupBy(claimingPods?.values() ?? [], ({ node }) => node);
   const served = new Set(
     blocks.flatMap(({ claim, cidr }) => (claim ? `${claim.namespace}/${claim.pod} ${cidr.family}` : [])),
   );

@@ -49,7 +49,7 @@ export function reviewBlocks(
       return { kept };
     }
     // With too little to judge it by, a block goes on as it is.
-    if (pool?.problem || holder?.damaged || (block.claim && !cluster.claimants)) {
+    if (pool?.problem || holder?.damaged || (block.claim && !cluster.claimingPods)) {
       const inService = block.phase !== "Recalled" && (block.lease ?? block.peer);
       return { node: inService ? holder : undefined, kept: kept || block.claim?.statefulSet !== undefined };
     }

@@ -2,13 +2,13 @@
 import { Prefix } from "@podwire/shared/ip";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { addressClaimOf } from "../../api/address-claim.ts";
+import { claimingPodOf } from "../../api/claiming-pod.ts";
 import { readNode } from "../../api/node.ts";
 import { parsePod } from "../../api/pod.ts";
 import { readPool } from "../../api/pool.ts";
 import { plan } from "./plan.ts";
 
-const readClaim = (object) => addressClaimOf(parsePod(object));
+const readClaim = (object) => claimingPodOf(parsePod(object));
 
 const times = <T>(length: number, item: (index: number) => T) => Array.from({ length }, (_, index) => item(index));
 const CIDRS = ["10.0.0.0/16"];
@@ -44,7 +44,7 @@ function cluster(spec: object = {}, blocks = []) {
         serviceRanges: [],
         nodes: new Map([["a", own]]),
         namespaces: new Map(["shop", "blog"].map((name) => [name, { name, labels: {} }])),
-        claimants: listed ? new Map(pods.map((each) => [`${each.namespace}/${each.name}`, each])) : undefined,
+        claimingPods: listed ? new Map(pods.map((each) => [`${each.namespace}/${each.name}`, each])) : undefined,
         statefulSets: new Map(Object.entries(sets)),
       },
       { now: 0, quarantineMs: 0, newLeaseId: () => String(++ids) },

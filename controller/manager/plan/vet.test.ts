@@ -24,7 +24,7 @@ test.each([
     unreadable: [],
     nodes: new Map([nodeAt("a", "192.0.2.1", reported), nodeAt("b", "192.0.2.2", ["192.0.2.2/24"])]),
     namespaces: new Map(),
-    claimants: new Map(),
+    claimingPods: new Map(),
     statefulSets: new Map(),
     serviceRanges: [Prefix.parse("fd00:96::/112")],
   };

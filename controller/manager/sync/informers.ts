@@ -1,7 +1,7 @@
 import type { Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
-import { addressClaimOf, type Claimant, readStatefulSet } from "../../api/address-claim.ts";
 import { type Block, rangeNamed, readBlock } from "../../api/block.ts";
+import { type ClaimingPod, claimingPodOf, readStatefulSet } from "../../api/claiming-pod.ts";
 import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS, STATEFUL_SETS } from "../../api/index.ts";
 import { readNamespace } from "../../api/namespace.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
@@ -29,7 +29,7 @@ interface StoredBlock {
 
 /** A pod that the controller has a reason to keep. */
 interface KeptPod {
-  claimant?: Claimant;
+  claimingPod?: ClaimingPod;
   stray?: Stray;
 }
 
@@ -95,7 +95,7 @@ export class ManagerInformers extends InformerGroup {
       unreadable: blocks.flatMap(({ unreadable }) => unreadable ?? []),
       nodes: this.nodes,
       namespaces: this.#namespaces,
-      claimants: this.#pods.synced ? claimantsOf(this.#pods) : undefined,
+      claimingPods: this.#pods.synced ? claimingPodsOf(this.#pods) : undefined,
       statefulSets: this.#statefulSets,
       serviceRanges: [...this.#serviceRanges.values()].flat(),
     };
@@ -116,14 +116,14 @@ export class ManagerInformers extends InformerGroup {
 }
 
 function keepPod(pod: PodObject, blocksOf: BlocksOf): KeptPod | undefined {
-  const [claimant, stray] = [addressClaimOf(pod), strayOf(pod, blocksOf)];
-  return claimant || stray ? { claimant, stray } : undefined;
+  const [claimingPod, stray] = [claimingPodOf(pod), strayOf(pod, blocksOf)];
+  return claimingPod || stray ? { claimingPod, stray } : undefined;
 }
 
-function claimantsOf(pods: Informer<KeptPod>): Collection<Claimant> {
+function claimingPodsOf(pods: Informer<KeptPod>): Collection<ClaimingPod> {
   return {
-    get: (key) => pods.get(key)?.claimant,
-    values: () => [...pods.values()].flatMap(({ claimant }) => claimant ?? []),
+    get: (key) => pods.get(key)?.claimingPod,
+    values: () => [...pods.values()].flatMap(({ claimingPod }) => claimingPod ?? []),
   };
 }
 

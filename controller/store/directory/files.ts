@@ -6,7 +6,7 @@ import { unless } from "@podwire/shared/system/libc";
 import { messageOf, readTextFile } from "@podwire/shared/system/text";
 import { isNameable, type Kind, keyOf, type Ref, type StoredObject, timestamp } from "../../api/object.ts";
 import { StoreError } from "../index.ts";
-import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, MAX_OBJECT } from "../semantics.ts";
+import { asObject, collectionOf, isDeeperThan, MAX_OBJECT, MAX_OBJECT_DEPTH } from "../semantics.ts";
 
 /** The kernel allows 255 bytes, and a write adds ".tmp". */
 const MAX_FILE_NAME = 251;
@@ -59,7 +59,7 @@ export function readObject(folder: string, ref: Ref): StoredObject | undefined {
 
 export function readJson(path: string): unknown {
   const value: unknown = JSON.parse(readTextFile(path, MAX_OBJECT, "it"));
-  if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
+  if (isDeeperThan(MAX_OBJECT_DEPTH, value)) throw new Error(`it is nested deeper than ${MAX_OBJECT_DEPTH} levels`);
   return value;
 }
 
@@ -67,7 +67,7 @@ export function readJson(path: string): unknown {
 export function writeJson(path: string, value: unknown): void {
   const refuse = (why: string): StoreError => new StoreError("refused", `${path} cannot be written: ${why}`);
   if (basename(path).length > MAX_FILE_NAME) throw refuse("the name is too long for a file");
-  if (isDeeperThan(DEEPEST_OBJECT, value)) throw refuse(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
+  if (isDeeperThan(MAX_OBJECT_DEPTH, value)) throw refuse(`it is nested deeper than ${MAX_OBJECT_DEPTH} levels`);
   const content = `${JSON.stringify(value, undefined, 2)}\n`;
   if (Buffer.byteLength(content) > MAX_OBJECT) throw refuse("it is larger than the limit of 1 MiB");
   makeFolder(dirname(path));

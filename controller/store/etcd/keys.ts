@@ -4,7 +4,7 @@ import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
 import type { Kind, Ref, StoredObject } from "../../api/object.ts";
 import { StoreError } from "../index.ts";
-import { asObject, collectionOf, DEEPEST_OBJECT, isDeeperThan, MAX_OBJECT } from "../semantics.ts";
+import { asObject, collectionOf, isDeeperThan, MAX_OBJECT, MAX_OBJECT_DEPTH } from "../semantics.ts";
 
 const ROOT = "/podwire/v1";
 
@@ -41,7 +41,7 @@ export function decode(found: Pair): StoredObject {
   const [ref, resourceVersion] = [refOf(found), found.mod_revision];
   try {
     const value: unknown = JSON.parse(fromBase64(found.value ?? ""));
-    if (isDeeperThan(DEEPEST_OBJECT, value)) throw new Error(`it is nested deeper than ${DEEPEST_OBJECT} levels`);
+    if (isDeeperThan(MAX_OBJECT_DEPTH, value)) throw new Error(`it is nested deeper than ${MAX_OBJECT_DEPTH} levels`);
     const object = asObject(value, ref);
     return { ...object, metadata: { ...object.metadata, resourceVersion } };
   } catch (error) {
@@ -53,7 +53,7 @@ export function decode(found: Pair): StoredObject {
 /** Refuses what could not be read back. */
 export function encode(object: StoredObject): string {
   const refuse = (why: string): StoreError => new StoreError("refused", `${object.metadata.name} is ${why}`);
-  if (isDeeperThan(DEEPEST_OBJECT, object)) throw refuse(`nested deeper than ${DEEPEST_OBJECT} levels`);
+  if (isDeeperThan(MAX_OBJECT_DEPTH, object)) throw refuse(`nested deeper than ${MAX_OBJECT_DEPTH} levels`);
   const json = JSON.stringify({ ...object, metadata: { ...object.metadata, resourceVersion: undefined } });
   if (Buffer.byteLength(json) > MAX_OBJECT) throw refuse("larger than the limit of 1 MiB");
   return toBase64(json);

@@ -4,7 +4,7 @@ import { isNameable, type Kind, type Ref, type StoredObject } from "../../api/ob
 import { type Store, StoreError } from "../index.ts";
 import { refuseBadName, requireVersion } from "../names.ts";
 import type { StoreOptions } from "../options.ts";
-import { EVENT_LIFETIME_MS, expected, hadConflict, patched, revised, taken } from "../semantics.ts";
+import { conflict, EVENT_LIFETIME_MS, expected, patched, revised, taken } from "../semantics.ts";
 import { Gateway } from "./gateway.ts";
 import { decode, encode, header, keyFor } from "./keys.ts";
 import { listAndWatch, page } from "./watch.ts";
@@ -69,7 +69,7 @@ export function openEtcd(members: string[], options: StoreOptions): Store {
       const { metadata } = object;
       requireVersion(kind, metadata, metadata.resourceVersion);
       const old = expected(kind, metadata, await get(kind, metadata), metadata.resourceVersion);
-      return (await save(kind, { ...object, status: old.status }, old)) ?? Promise.reject(hadConflict(kind, metadata));
+      return (await save(kind, { ...object, status: old.status }, old)) ?? Promise.reject(conflict(kind, metadata));
     },
     async patch(kind, ref, patch) {
       for (let attempt = 0; attempt < MAX_PATCH_ATTEMPTS; attempt++) {
@@ -77,13 +77,13 @@ export function openEtcd(members: string[], options: StoreOptions): Store {
         const saved = await save(kind, patched(kind, old, patch), old);
         if (saved) return saved;
       }
-      throw hadConflict(kind, ref);
+      throw conflict(kind, ref);
     },
     async delete(kind, ref, resourceVersion) {
       requireVersion(kind, ref, resourceVersion);
       expected(kind, ref, await get(kind, ref), resourceVersion);
       const key = keyFor(kind, ref);
-      if (!(await ifAt(key, resourceVersion, { request_delete_range: { key } }))) throw hadConflict(kind, ref);
+      if (!(await ifAt(key, resourceVersion, { request_delete_range: { key } }))) throw conflict(kind, ref);
     },
     close() {
       clearInterval(heartbeat);

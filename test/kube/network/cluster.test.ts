@@ -138,7 +138,7 @@ test("the reference tuning, bandwidth and portmap plugins chain after podwire", 
   expect((await node.call("DEL", pod, "chained")).exitCode).toBe(0);
 });
 
-test("N10: a watch goes silent and nodes join; it times out, resumes, and their routes are added", async () => {
+test("a watch goes silent and nodes join; it times out, resumes, and their routes are added", async () => {
   const pod = await addEchoPod(deaf.node, "on-deaf");
   await eventually(async () => expect(await deviceTo(deaf.node, pods[0].addresses[0])).toBe("pw-vxlan"), 90_000);
   await allReach([pod, pods[0]]);

@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { expect, test, vi } from "vitest";
 import { openAddressStore } from "../../../controller/agent/ipam/attachment.ts";
-import { SUSPICION_MS } from "../../../controller/agent/ipam/collector.ts";
+import { LEAK_GRACE_MS } from "../../../controller/agent/ipam/collector.ts";
 import { NodeIpam } from "../../../controller/agent/ipam/index.ts";
 import { inDefaultNetwork } from "../../../controller/agent/ipam/input.ts";
 import { readLedger } from "../../../controller/agent/ipam/ledger.ts";
@@ -47,7 +47,7 @@ async function takeOver() {
   // This process is outside the node, whose namespace the leases name and whose conntrack table a flush reads.
   const transact = store.transaction.bind(store);
   store.transaction = (action) => transact((transaction) => within(node.namespace.path, () => action(transaction)));
-  store.witness.conntrack = undefined;
+  store.liveness.conntrack = undefined;
   const ipam = new NodeIpam(store, () => {});
   site.scope.defer(() => [ipam.close(), netlink.close()]);
   const blocks = (await site.list(BLOCKS)).map(readBlock);
@@ -74,7 +74,7 @@ test.concurrent("an ADD that lands between the collector's listing and its sweep
   expect((await node.call("ADD", again, "again")).exitCode).toBe(0);
   const adding = addPods(node, 6);
   const leaked = [];
-  await eventually(async () => leaked.push(...(await scan(ipam, cluster, true)).leaked) > 0, 6 * SUSPICION_MS);
+  await eventually(async () => leaked.push(...(await scan(ipam, cluster, true)).leaked) > 0, 6 * LEAK_GRACE_MS);
   const kept = [again, ...(await adding)].map(({ veth }) => veth);
   expect(leaked.map(({ key }) => key)).toEqual([leak.veth]);
   await eventually(async () => {

@@ -32,7 +32,7 @@ test("with no block the agent is healthy, says why it is not ready, and writes n
   expect(existsSync(node.conflist)).toBe(false);
 });
 
-test("I2: whenever the runtime reads the config it is whole, and ADD then succeeds", async () => {
+test("whenever the runtime reads the config it is whole, and ADD then succeeds", async () => {
   lab.startController();
   // With no pause for readiness, as a runtime would.
   await eventually(() => existsSync(node.conflist), 60_000);
@@ -80,7 +80,7 @@ test("/metrics counts addresses, and peers by their path", async () => {
   expect((await node.ask("/nothing")).status).toBe(404);
 });
 
-test("I1: the plugin is replaced while an older one is running", async () => {
+test("the plugin is replaced while an older one is running", async () => {
   const [plugin, older] = [join(node.binDir, "podwire"), join(node.binDir, "older")];
   await node.agent().stop();
   copyFileSync(PODWIRE, older);

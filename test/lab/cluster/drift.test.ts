@@ -64,7 +64,7 @@ test("a ruleset that an operator saved with nft loads again as it was", async ()
   expect(await elsewhere.run(["nft", "--stateless", "list", "ruleset"])).toBe(saved);
 });
 
-test("N1: the tunnel's MAC is rewritten, and peers still reach the node", async () => {
+test("the tunnel's MAC is rewritten, and peers still reach the node", async () => {
   await isRepaired(() => a.namespace.ip("link set pw-vxlan address 02:00:00:00:00:99"));
 });
 
@@ -76,23 +76,23 @@ test.for([
   ["podwire's routes are flushed", "route flush table all proto 112"],
   ["the routing rule is deleted", "rule delete priority 30000"],
   ["a route of podwire's is left over", "route add blackhole 10.244.200.0/24 proto 112"],
-])("N4: %s", ([, command]) => isRepaired(() => a.namespace.ip(command)));
+])("%s", ([, command]) => isRepaired(() => a.namespace.ip(command)));
 
-test("N4: a veth's routes and addresses are flushed, and it is set down", async () => {
+test("a veth's routes and addresses are flushed, and it is set down", async () => {
   const { veth } = lab.pods[0];
   await isRepaired(() =>
     a.namespace.ip(`route flush dev ${veth}`, `address flush dev ${veth}`, `link set ${veth} down`),
   );
 });
 
-test("N4: sysctl --system turns forwarding off and strict filtering on", async () => {
+test("sysctl --system turns forwarding off and strict filtering on", async () => {
   await isRepaired(() => {
     for (const name of ["ipv4/ip_forward", "ipv6/conf/all/forwarding"]) a.namespace.sysctl(name, 0);
     a.namespace.sysctl("ipv4/conf/pw-vxlan/rp_filter", 1);
   });
 });
 
-test("N4: the NIC is bounced", async () => {
+test("the NIC is bounced", async () => {
   await isRepaired(() =>
     a.namespace.ip(
       "link set eth0 down",
@@ -104,7 +104,7 @@ test("N4: the NIC is bounced", async () => {
   );
 });
 
-test("N4: the NIC is recreated", async () => {
+test("the NIC is recreated", async () => {
   await isRepaired(async () => {
     await a.namespace.ip("link delete eth0");
     await eventually(async () => (await a.ask("/readyz")).status === 503);
@@ -120,7 +120,7 @@ test.for([
   "flush set inet podwire masqueraded4",
   "insert rule inet podwire forward drop",
   "add table inet podwire { flags dormant; }",
-])("F2: after nft %s, every rule returns", async (command) => {
+])("after nft %s, every rule returns", async (command) => {
   const before = await listing(a.namespace);
   await nft(a.namespace, command);
   await eventually(async () => expect(await listing(a.namespace)).toEqual(before), 40_000);
@@ -129,7 +129,7 @@ test.for([
   await allReach(lab.pods);
 });
 
-test("F2: a flow that began while the rules were gone is masqueraded once they are back", async () => {
+test("a flow that began while the rules were gone is masqueraded once they are back", async () => {
   const [pod, scope] = [lab.pods[0], testScope()];
   // With the host's own firewall in place, the kernel goes on tracking connections.
   await addTable(scope, a.namespace, "chain post { type nat hook postrouting priority 100; ct mark 1 masquerade; }");
@@ -142,7 +142,7 @@ test("F2: a flow that began while the rules were gone is masqueraded once they a
   }
 });
 
-test("F3: agents restart under load, and no packet is lost and no connection broken", async () => {
+test("agents restart under load, and no packet is lost and no connection broken", async () => {
   const targets = [lab.pods[1], lab.pods[2], lab.nodes[2], lab.outside].flatMap(({ addresses }) => addresses);
   const flows = await Promise.all(targets.map((address) => startFlow(lab.pods[0], address)));
   for (const signal of ["SIGTERM", "SIGKILL"] as const) {
@@ -234,7 +234,7 @@ test("routes, rules, links and tables of others are left alone, even one that is
   lab.controller = lab.startController();
 });
 
-test("N1: a node reboots, and its peers reach its new pods with no change of their own", async () => {
+test("a node reboots, and its peers reach its new pods with no change of their own", async () => {
   const c = lab.nodes[2];
   const before = await wiring(a);
   await c.agent().stop("SIGKILL");

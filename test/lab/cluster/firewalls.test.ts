@@ -14,7 +14,7 @@ const HARMLESS = `table inet other {
   chain filter-forward { type filter hook forward priority filter; ct state invalid drop; tcp dport 25 reject; }
 }`;
 
-test("F1: each firewall that drops forwarded packets is named, and its remedy lets pods through", async () => {
+test("each firewall that drops forwarded packets is named, and its remedy lets pods through", async () => {
   const lab = await startLab(testScope());
   const node = await lab.addNode("a");
   const { namespace } = node;

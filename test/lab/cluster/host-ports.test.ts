@@ -52,7 +52,7 @@ describe.for([
     await reaches(a.namespace, a.addresses[family], a.addresses[family], { protocol, port: 8080 });
   });
 
-  test.for(["tcp", "udp"] as const)("F5: %s: a pod calls its own hostPort", async (protocol) => {
+  test.for(["tcp", "udp"] as const)("%s: a pod calls its own hostPort", async (protocol) => {
     const [{ gateway }] = await server.ipJson(`-${family ? 6 : 4} route show default`);
     await reaches(server, a.addresses[family], gateway, { protocol, port: 8080 });
   });
@@ -77,7 +77,7 @@ test("the hostIP 0.0.0.0 stands for every IPv4 address, and a TCP port takes no 
   await eventually(() => expect(heard).toEqual([`${addresses[0]} for the host`]));
 });
 
-test("F5: the node calls a hostPort on localhost, with no host-wide route_localnet", async () => {
+test("the node calls a hostPort on localhost, with no host-wide route_localnet", async () => {
   const [{ gateway }] = await server.ipJson("-4 route show default");
   for (const port of [8080, 8081]) await reaches(a.namespace, "127.0.0.1", gateway, { port });
   await reaches(a.namespace, "127.0.0.1", gateway, { port: 8080, protocol: "udp" });
@@ -97,7 +97,7 @@ test("a pod with a hostPort cannot reach the node's loopback", async () => {
   await eventually(() => expect(heard).toEqual([`${pod.addresses[0]} ${gateway}`]));
 });
 
-test("F6: a steady UDP flow to a hostPort follows each pod that has it, and then returns to the host", async () => {
+test("a steady UDP flow to a hostPort follows each pod that has it, and then returns to the host", async () => {
   const beat = setInterval(() => {
     for (const address of a.addresses) void sendUdp(lab.outside.namespace, address, 5353, "x", 5353).catch(() => {});
   }, 20);

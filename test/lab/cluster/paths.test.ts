@@ -41,7 +41,7 @@ describe.for([
   { name: "IPv4", family: 0, ip: "ip", service: "10.96.0.10" },
   { name: "IPv6", family: 1, ip: "ip6", service: "fd00:96::10" },
 ])("$name", ({ family, ip, service }) => {
-  test("F4: only what goes from a pod to the outside is masqueraded", async () => {
+  test("only what goes from a pod to the outside is masqueraded", async () => {
     for (const [i, from] of lab.pods.entries()) {
       const own = from.addresses[family];
       for (const protocol of ["tcp", "udp"] as const) {
@@ -51,7 +51,7 @@ describe.for([
     }
   });
 
-  test("N5: with rp_filter=1, a host reaches every remote pod and is answered", async () => {
+  test("with rp_filter=1, a host reaches every remote pod and is answered", async () => {
     for (const [i, { namespace, addresses }] of lab.nodes.entries()) {
       for (const pod of lab.pods.toSpliced(i, 1)) await reaches(namespace, pod.addresses[family], addresses[family]);
     }
@@ -64,7 +64,7 @@ describe.for([
     await eventually(() => expect(heard).toEqual([`${pod.addresses[family]} hello`]));
   });
 
-  test("F4: a packet that conntrack finds invalid never leaves with a pod's address", async () => {
+  test("a packet that conntrack finds invalid never leaves with a pod's address", async () => {
     const [{ namespace: node }, pod] = [lab.nodes[0], lab.pods[0]];
     const leaked = await countArrivals(testScope(), lab.router, `${ip} saddr ${pod.addresses[family]}`);
     const socket = connectTcp(pod.path, lab.outside.addresses[family], ECHO_PORT);
@@ -78,7 +78,7 @@ describe.for([
     expect(await leaked()).toBe(0);
   });
 
-  test("N2: what kube-proxy marks for masquerade crosses the tunnel in an untranslated outer packet", async () => {
+  test("what kube-proxy marks for masquerade crosses the tunnel in an untranslated outer packet", async () => {
     const [a, , c] = lab.nodes;
     // As kube-proxy before 1.18 did, this leaves the mark on the packet.
     const toPod = `${ip} daddr ${service} meta mark set 0x4000 dnat ${ip} to ${lab.pods[2].addresses[family]}`;
@@ -149,7 +149,7 @@ describe.for([
   });
 });
 
-test("N6: 1,000 flows between nodes leave no conntrack entry for the tunnel's port", async () => {
+test("1,000 flows between nodes leave no conntrack entry for the tunnel's port", async () => {
   const [from, to] = [lab.pods[0], lab.pods[2].addresses[0]];
   for (const { namespace } of lab.nodes) await namespace.run(["conntrack", "-F"]);
   for (let localPort = 20_000; localPort < 21_000; localPort++) await probe(from, "udp", to, { localPort });

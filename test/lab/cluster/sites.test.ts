@@ -48,7 +48,7 @@ const sendInPackets = ({ namespace }: AgentHost) => namespace.run(["ethtool", "-
 const mtuOf = async (namespace: Namespace, link: string) => (await namespace.ipJson(`link show ${link}`))[0].mtu;
 const devicesTo = (node: AgentHost, pod: AgentPod) => Promise.all(pod.addresses.map((to) => deviceTo(node, to)));
 
-test("N3: the path's MTU is below the NIC's, and the override reaches pods and tunnel", async () => {
+test("the path's MTU is below the NIC's, and the override reaches pods and tunnel", async () => {
   const node = await lab.addNode("narrow", { link: 2 });
   // A path that says nothing of what it drops.
   const hole = `chain narrow { type filter hook forward priority 0; meta length > 1400 drop; }`;
@@ -91,7 +91,7 @@ test("annotations set one node's mode and MTU, and one that cannot be read is ig
   await eventually(() => expect(lab.controller.log()).toContain("podwire.io/mode is ignored"));
 });
 
-test("N7: the default NIC has the same address on every node, and the InternalIP decides", async () => {
+test("the default NIC has the same address on every node, and the InternalIP decides", async () => {
   const nodes = [await lab.addNode("vagrant-1"), await lab.addNode("vagrant-2", { link: 2 })];
   for (const { name, namespace, addresses } of nodes) {
     const nat = { namespace: await Namespace.create(scope, "nat"), name: "eth0", addresses: ["10.0.2.2/24"] };
@@ -105,7 +105,7 @@ test("N7: the default NIC has the same address on every node, and the InternalIP
   await allReach(await Promise.all(nodes.map((node) => join(node))));
 });
 
-test("N7: a floating address does not displace the node's own, and a real change of address is followed", async () => {
+test("a floating address does not displace the node's own, and a real change of address is followed", async () => {
   const node = await lab.addNode("moving", { link: 2 });
   const pod = await join(node);
   const tunnel = async () => (await node.namespace.ipJson("link show pw-vxlan"))[0];
@@ -130,7 +130,7 @@ test("N7: a floating address does not displace the node's own, and a real change
   for (const address of node.addresses) expect(left).not.toContain(address);
 });
 
-test("N8: nodes sit behind 1:1 NAT, and publish endpoints that are not their addresses", async () => {
+test("nodes sit behind 1:1 NAT, and publish endpoints that are not their addresses", async () => {
   const nodes = [await lab.addNode("nat-1"), await lab.addNode("nat-2", { link: 2 })];
   await Promise.all(nodes.map(sendInPackets));
   const outer = nodes.map((_, i) => `198.51.100.${i + 1}`);
@@ -154,7 +154,7 @@ test("N8: nodes sit behind 1:1 NAT, and publish endpoints that are not their add
   await reaches(pods[0], lab.outside.addresses[0], outer[0]);
 });
 
-test("N9: a default route from router advertisements survives forwarding being turned on", async () => {
+test("a default route from router advertisements survives forwarding being turned on", async () => {
   const node = await lab.addNode("advertised", { link: 2 });
   const { namespace } = node;
   const defaultRoute = async () =>
@@ -178,7 +178,7 @@ test("nodes that have only IPv6 addresses carry both families over IPv6", async 
   await allReach(pods, LARGE);
 });
 
-test("N2: checksum offload can be turned off, and a tunnel port that is taken is named", async () => {
+test("checksum offload can be turned off, and a tunnel port that is taken is named", async () => {
   const node = await lab.addNode("busy", { link: 2 });
   const holder = testScope();
   listenUdp(node.namespace, 4789, holder);

@@ -137,7 +137,7 @@ test.for([0, 1])("rules see a hostPort's caller and the container's port (family
   await expectDropped(a, "ingress_denied", () => call(lab.outside.namespace));
 });
 
-test("F8: one rule's except does not take away what another allows", async () => {
+test("one rule's except does not take away what another allows", async () => {
   const pod = await startPod(lab.store, a, "blocks", "pod");
   const wide = { ipBlock: { cidr: "192.168.0.0/16", except: ["192.168.9.0/24", "192.168.1.0/24"] } };
   await putPolicy(lab.store, "blocks", "out", { egress: [{ to: [wide] }] });
@@ -178,7 +178,7 @@ test("a policy that cannot be read isolates its pods and raises an Event, and th
   await blocked(other, web);
 });
 
-test("F7: a pod's first packet is blocked, also while the agent is down, and other pods start as usual", async () => {
+test("a pod's first packet is blocked, also while the agent is down, and other pods start as usual", async () => {
   await putPolicy(lab.store, "vault", "deny", DENY_ALL);
   const watched = await startPod(lab.store, a, "vault", "watched");
   await blocked(watched, other);
@@ -211,7 +211,7 @@ test("a node that starts with no rules serves no pod until it has them", async (
   await expectDropped(node, "egress_held", () => reaches(pod, lab.outside.addresses[0]));
 });
 
-test("F3: restarts lose no allowed packet and pass no denied one", async () => {
+test("restarts lose no allowed packet and pass no denied one", async () => {
   const flow = await startFlow(client, web.addresses[0]);
   // Each is a new connection, which the rules judge afresh.
   const answers: Promise<boolean[]>[] = [];
@@ -234,7 +234,7 @@ test("F3: restarts lose no allowed packet and pass no denied one", async () => {
 });
 
 test.for(["flush ruleset", "flush map inet podwire-policy ingress_links"])(
-  "F2: the rules return after nft %s",
+  "the rules return after nft %s",
   async (command) => {
     await a.namespace.run(["nft", command]);
     await blocked(other, web);

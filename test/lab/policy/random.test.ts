@@ -4,7 +4,7 @@ import { NAMESPACES as NAMESPACE_KIND } from "../../../controller/api/index.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import { withCluster } from "../../../controller/cli/cluster/listing.ts";
 import { explain } from "../../../controller/cli/explain/explain.ts";
-import { readWorld } from "../../../controller/cli/explain/world.ts";
+import { readWorld } from "../../../controller/cli/explain/snapshot.ts";
 import { attempt, eventually, PODWIRE, testScope } from "../../support/index.ts";
 import { startLab } from "../cluster/lab.ts";
 import { put, putPolicy, remove, startPod } from "./objects.ts";

@@ -11,7 +11,7 @@ import { messageOf } from "@podwire/shared/system/text";
 import { NETWORKS } from "../../../api/index.ts";
 import type { Network } from "../../../api/network.ts";
 import { readNetwork } from "../../../api/network.ts";
-import { networkEntriesOf } from "../../../api/network-report.ts";
+import { networkReportsOf } from "../../../api/network-report.ts";
 import { Informer } from "../../../runtime/informer.ts";
 import { detailsOf } from "../../../runtime/log.ts";
 import { pause } from "../../../store/waiting.ts";
@@ -26,14 +26,14 @@ export const networks: Feature = {
 
   checks: {
     networks: async ({ state }) =>
-      networkEntriesOf((await state()).node).flatMap(({ name, problem }) => {
+      networkReportsOf((await state()).node).flatMap(({ name, problem }) => {
         const remedy = "remove that cause, and the agent recovers by itself";
         return problem ? { problem: `Network ${name} is not served: ${problem}`, remedy } : [];
       }),
   },
 
   async drift(_context, { node }) {
-    const joined = networkEntriesOf(node).filter(({ member }) => member);
+    const joined = networkReportsOf(node).filter(({ member }) => member);
     if (joined.length === 0) return [];
     const links = joined.flatMap(({ name, number }) => {
       const link = withNetlink((netlink) => findLink(netlink, tunnelName(number)));
@@ -45,7 +45,7 @@ export const networks: Feature = {
   },
 
   problems: (node) =>
-    networkEntriesOf(node).flatMap(({ name, problem }) =>
+    networkReportsOf(node).flatMap(({ name, problem }) =>
       problem ? { reason: "NetworkFailing", message: `Network ${name}: ${problem}` } : [],
     ),
 

@@ -12,8 +12,8 @@ import { leaseReportFor } from "../../../api/membership.ts";
 import { subnetsOf } from "../../../api/network.ts";
 import { poolName } from "../../../api/network-number.ts";
 import { blockOfEnd } from "../../../api/network-pool.ts";
-import type { Entry } from "../../../api/network-report.ts";
-import { networkEntriesOf } from "../../../api/network-report.ts";
+import type { NetworkReport } from "../../../api/network-report.ts";
+import { networkReportsOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { AgentSettings } from "../../../config/index.ts";
 import type { Scan } from "../../ipam/index.ts";
@@ -77,7 +77,7 @@ export class Membership {
   }
 
   /** Opens the node's blocks to the plugin, now that the kernel is ready. Undefined if there is nothing to report. */
-  async commit(segment: Segment, node: Node, presence: Presence, problem?: string): Promise<Entry | undefined> {
+  async commit(segment: Segment, node: Node, presence: Presence, problem?: string): Promise<NetworkReport | undefined> {
     const { name, number, spec, blocks } = segment;
     const { members, active } = presence;
     const entry = { name, number, member: active, attachments: members.length, problem };
@@ -117,8 +117,8 @@ export class Membership {
   }
 
   /** While the store is locked the node's report stands, and after a while says why. */
-  #lastEntry(node: Node, entry: Omit<Entry, keyof Leased>): Entry | undefined {
-    const last = networkEntriesOf(node).find(({ number }) => number === entry.number);
+  #lastEntry(node: Node, entry: Omit<NetworkReport, keyof Leased>): NetworkReport | undefined {
+    const last = networkReportsOf(node).find(({ number }) => number === entry.number);
     if (performance.now() - (this.#lockedSince ?? 0) < FROZEN_MS) return last;
     const problem = `its store ${dirname(this.ipam.store.directory)} stays locked; find the holder with lslocks`;
     return { ...entry, ...NOTHING_LEASED, ...last, problem };
@@ -130,7 +130,7 @@ export class Membership {
     { members, waiting }: Pick<Presence, "members" | "waiting">,
   ): boolean {
     const now = Date.now();
-    const wasMember = networkEntriesOf(node).some((entry) => entry.name === name && entry.member);
+    const wasMember = networkReportsOf(node).some((entry) => entry.name === name && entry.member);
     if (members.length + waiting.length > 0 || (wasMember && this.#usedAt === undefined)) this.#usedAt = now;
     const isExpected =
       spec.type === "wire"
@@ -154,7 +154,7 @@ export class Membership {
   }
 }
 
-type Leased = LeaseReport & Pick<Entry, "ends">;
+type Leased = LeaseReport & Pick<NetworkReport, "ends">;
 
 const NOTHING_LEASED: Leased = { blocks: [], want: [], released: [], ends: [] };
 

@@ -12,8 +12,8 @@ import { Netlink } from "@podwire/shared/netlink/socket";
 import { writeIfChanged } from "@podwire/shared/system/atomic-file";
 import type { Block } from "../../../api/block.ts";
 import type { Network } from "../../../api/network.ts";
-import type { Entry } from "../../../api/network-report.ts";
-import { networkEntriesOf } from "../../../api/network-report.ts";
+import type { NetworkReport } from "../../../api/network-report.ts";
+import { networkReportsOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { Pod } from "../../../api/pod.ts";
 import type { Pool } from "../../../api/pool.ts";
@@ -30,7 +30,7 @@ import { faultOf, mtuOf, networksConfigOf } from "./config.ts";
 import { planNetwork } from "./desired.ts";
 import type { Presence } from "./membership.ts";
 import { Membership } from "./membership.ts";
-import { involvedIn } from "./relevant.ts";
+import { relevantTo } from "./relevant.ts";
 import { NETWORKS_TABLE, networksTable } from "./rules.ts";
 import type { Segment } from "./segment.ts";
 import { salvage, segmentsOf } from "./segment.ts";
@@ -100,20 +100,20 @@ export class NetworksReconciler {
     blocks,
     pods,
     ...input
-  }: NetworksInput): Promise<{ entries: Entry[]; attempts: Attempt[] }> {
+  }: NetworksInput): Promise<{ entries: NetworkReport[]; attempts: Attempt[] }> {
     const settings = this.#settings;
     this.#kernel.markClean();
     const underlay = readUnderlay(this.#netlink, node, settings);
     const localNode = localNodeOf({ settings, node, ...underlay, pools: [], blocks: [] });
     const networks = input.networks.map((network) => salvage(network, this.#networks, pools));
     this.#networks = networks;
-    const segments = segmentsOf(networks, pools, blocks, networkEntriesOf(node));
+    const segments = segmentsOf(networks, pools, blocks, networkReportsOf(node));
     const links = listLinks(this.#netlink);
     this.#stores.renew();
     const stored = new Set([...storedNetworks(settings.stateDir), ...this.#memberships.keys()]);
 
     // Together, so that locked stores are waited for once.
-    const relevant = involvedIn(segments, { node, localNode, stored, links });
+    const relevant = relevantTo(segments, { node, localNode, stored, links });
     const parts = await Promise.all(relevant.map((segment) => this.#scan(segment, node, localNode, links)));
     const attempts = await this.#programKernel(parts, orphansIn(links, segments), localNode);
     const faults = new Map(segments.map((segment) => [segment.name, faultOf(segment, localNode, attempts)]));

@@ -1,5 +1,5 @@
 import type { Link } from "@podwire/shared/netlink/link";
-import { networkEntriesOf } from "../../../api/network-report.ts";
+import { networkReportsOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
 import { faultOf } from "./config.ts";
@@ -17,8 +17,8 @@ interface Signs {
  * The networks in which the node has something to keep, give back or report. The others get no store, since each
  * store costs a lock in every pass, and in the DEL of every pod.
  */
-export function involvedIn(segments: Segment[], { node, localNode, stored, links }: Signs): Segment[] {
-  const reported = new Set(networkEntriesOf(node).map(({ name }) => name));
+export function relevantTo(segments: Segment[], { node, localNode, stored, links }: Signs): Segment[] {
+  const reported = new Set(networkReportsOf(node).map(({ name }) => name));
   const groups = new Set(links.map(({ group }) => group));
   return segments.filter(
     (segment) =>

@@ -4,8 +4,8 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Network } from "../../../api/network.ts";
 import { isOfNetwork } from "../../../api/network-number.ts";
-import type { Entry } from "../../../api/network-report.ts";
-import { formatEntries, isSameButForUsage, networkEntriesOf } from "../../../api/network-report.ts";
+import type { NetworkReport } from "../../../api/network-report.ts";
+import { formatNetworkReports, isSameButForUsage, networkReportsOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { Pod } from "../../../api/pod.ts";
 import type { Informer } from "../../../runtime/informer.ts";
@@ -43,7 +43,7 @@ export async function runNetworks(
   let pods: Watch<Pod> | undefined;
   /** Kept while the Node is deleted, since its pods still run. */
   let node: Node | undefined;
-  let report: Entry[] | undefined;
+  let report: NetworkReport[] | undefined;
 
   async function reconcile(): Promise<number> {
     node = nodes.get(nodeName) ?? node;
@@ -68,13 +68,13 @@ export async function runNetworks(
   }
 
   function updateFor(current: Node): StatusUpdate {
-    const text = report && formatEntries(report);
+    const text = report && formatNetworkReports(report);
     if (!report || text === undefined || text === (current.networkReport ?? null)) return {};
     return {
       report: {
         annotation: ANNOTATION.networkReport,
         text,
-        isUrgent: !isSameButForUsage(report, networkEntriesOf(current)),
+        isUrgent: !isSameButForUsage(report, networkReportsOf(current)),
       },
     };
   }

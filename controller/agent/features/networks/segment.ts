@@ -3,7 +3,7 @@ import type { Block } from "../../../api/block.ts";
 import { type Network, type NetworkSpec, readNetwork } from "../../../api/network.ts";
 import { poolName } from "../../../api/network-number.ts";
 import { networkNamedBy, networkTypeOf, poolOfNetwork } from "../../../api/network-pool.ts";
-import type { Entry } from "../../../api/network-report.ts";
+import type { NetworkReport } from "../../../api/network-report.ts";
 import type { Pool } from "../../../api/pool.ts";
 
 /** A Network that has its number, and so can be served. */
@@ -33,7 +33,7 @@ export function salvage(network: Network, earlier: Network[], pools: Pool[]): Ne
 }
 
 /** `reported` is what the node last said. It keeps a network up while a pool that was deleted is made again. */
-export function segmentsOf(networks: Network[], pools: Pool[], blocks: Block[], reported: Entry[]): Segment[] {
+export function segmentsOf(networks: Network[], pools: Pool[], blocks: Block[], reported: NetworkReport[]): Segment[] {
   const byPool = Map.groupBy(blocks, ({ pool }) => pool);
   return networks.flatMap((network) => {
     const { name, spec, deleting } = network;

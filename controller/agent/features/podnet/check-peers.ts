@@ -11,7 +11,7 @@ import { uplinkFor } from "../../transport/position.ts";
 import type { Transport } from "../../transport/transport.ts";
 import { type Check, someOf } from "../check.ts";
 import type { NodeState } from "../index.ts";
-import { arrives, largestArriving, PROBE_PORT, SMALLEST_PACKET, type Way } from "./udp-ping.ts";
+import { arrives, largestArriving, MIN_PACKET_BYTES, PROBE_PORT, type Way } from "./udp-ping.ts";
 
 /** Each peer on the link takes an entry of the neighbour table, which by default holds 1,024. */
 const MAX_PEERS = 256;
@@ -67,7 +67,7 @@ export const checkPeers: Check = async ({ settings, state: read, peer: only, not
 
 async function probe(target: Target, size: number): Promise<"whole" | "narrow" | "silent"> {
   if (await arrives(target, size, 2)) return "whole";
-  if (!(await arrives(target, SMALLEST_PACKET, 2))) return "silent";
+  if (!(await arrives(target, MIN_PACKET_BYTES, 2))) return "silent";
   return (await arrives(target, size, 2)) ? "whole" : "narrow";
 }
 

@@ -20,7 +20,7 @@ const RUNGS = 16;
 /** IP's and UDP's. */
 const HEADER_BYTES = { 4: 28, 6: 48 };
 
-export const SMALLEST_PACKET = 64;
+export const MIN_PACKET_BYTES = 64;
 
 /** Whether a packet of `size` bytes arrives whole in one of a few tries. */
 export async function arrives(way: Way, size: number, tries: number): Promise<boolean> {
@@ -30,7 +30,7 @@ export async function arrives(way: Way, size: number, tries: number): Promise<bo
 
 /** The largest packet below `limit` that arrives. Each round sends the largest first, so it gets the one refusal. */
 export async function largestArriving(way: Way, limit: number): Promise<number> {
-  let [passes, fails] = [SMALLEST_PACKET, limit];
+  let [passes, fails] = [MIN_PACKET_BYTES, limit];
   while (fails - passes > 1) {
     const step = Math.ceil((fails - passes) / RUNGS);
     const sizes: number[] = [];

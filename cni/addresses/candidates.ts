@@ -1,12 +1,12 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
-import { layOut, type Stretch } from "@podwire/shared/contracts/block-layout";
+import { type AddressRange, layOut } from "@podwire/shared/contracts/block-layout";
 import type { Leases, PoolLeases } from "@podwire/shared/contracts/leases";
 import type { Family, Prefix } from "@podwire/shared/ip";
-import { badRequest, type Wish } from "../protocol/runtime-config.ts";
-import type { Group, Source, Supply } from "./choose.ts";
+import { type AddressRequest, badRequest } from "../protocol/runtime-config.ts";
+import type { Candidates, Group, Source } from "./choose.ts";
 
 const FIXED_COOLDOWN_MS = 60_000;
-const NOT_YET: Source = { groups: [{ stretches: [], canGrow: true }] };
+const NOT_YET: Source = { groups: [{ ranges: [], canGrow: true }] };
 
 export const NO_LEASES = {
   message: "the agent has not told the plugin this node's blocks",
@@ -14,7 +14,7 @@ export const NO_LEASES = {
 };
 
 /** For a pod that a NetworkPolicy may select, while the kernel lacks the rules that would isolate it. */
-export const AWAITING_POLICY: Supply = {
+export const AWAITING_POLICY: Candidates = {
   sources: [NOT_YET],
   required: [],
   cooldownMs: 0,
@@ -25,15 +25,15 @@ export const AWAITING_POLICY: Supply = {
 };
 
 /** Subnets as a list for each family, in the order that the families first appear. */
-export function byFamily(subnets: Prefix[]): Stretch[][] {
+export function byFamily(subnets: Prefix[]): AddressRange[][] {
   return [...Map.groupBy(subnets.map(layOut), ({ subnet }) => subnet.family).values()];
 }
 
 /** For a network whose config lists its addresses. */
-export function fixedSupply(groups: Stretch[][], wish: Wish): Supply {
+export function fixedCandidates(groups: AddressRange[][], request: AddressRequest): Candidates {
   return {
-    sources: [{ groups: groups.map((stretches) => ({ stretches, canGrow: false })) }],
-    required: wish.addresses.length > 0 ? wish.addresses : wish.staticAddresses,
+    sources: [{ groups: groups.map((ranges) => ({ ranges, canGrow: false })) }],
+    required: request.addresses.length > 0 ? request.addresses : request.staticAddresses,
     cooldownMs: FIXED_COOLDOWN_MS,
     get shortage() {
       const subnets = new Set(groups.flat().map(({ subnet }) => subnet.toString()));
@@ -44,35 +44,35 @@ export function fixedSupply(groups: Stretch[][], wish: Wish): Supply {
 }
 
 /** For a network whose blocks the agent leases. Throws where the pod asks for a pool that it cannot have. */
-export function leasedSupply(leases: Leases | undefined, wish: Wish): Supply {
-  const supply = (sources: Source[], message: string, details: string): Supply => ({
+export function leasedCandidates(leases: Leases | undefined, request: AddressRequest): Candidates {
+  const candidates = (sources: Source[], message: string, details: string): Candidates => ({
     sources,
-    required: sources.includes(NOT_YET) ? [] : wish.addresses,
+    required: sources.includes(NOT_YET) ? [] : request.addresses,
     cooldownMs: leases?.cooldownMs ?? 0,
     shortage: { message, details },
   });
-  if (!leases) return supply([NOT_YET], NO_LEASES.message, NO_LEASES.details);
-  const namespace = wish.pod?.namespace;
+  if (!leases) return candidates([NOT_YET], NO_LEASES.message, NO_LEASES.details);
+  const namespace = request.pod?.namespace;
   if (namespace && leases.namespaces && !leases.namespaces.includes(namespace)) {
     const message = `the agent has not seen namespace ${namespace}, which decides the pool`;
-    return supply([NOT_YET], message, "Check the podwire agent on this node.");
+    return candidates([NOT_YET], message, "Check the podwire agent on this node.");
   }
-  if (wish.sticky || wish.staticAddresses.length > 0) {
+  if (request.sticky || request.staticAddresses.length > 0) {
     const what =
-      wish.staticAddresses.length > 0 ? `static address ${wish.staticAddresses.join(",")}` : "sticky address";
+      request.staticAddresses.length > 0 ? `static address ${request.staticAddresses.join(",")}` : "sticky address";
     const details = "The pod's events from podwire-controller say why; see also kubectl get addressblocks.";
-    return supply([claimedSource(leases, wish)], `the pod's ${what} is not free for it on this node`, details);
+    return candidates([claimedSource(leases, request)], `the pod's ${what} is not free for it on this node`, details);
   }
-  const pools = eligiblePools(leases, wish);
+  const pools = eligiblePools(leases, request);
   const names = pools.map(({ name }) => name).join(", ");
-  return supply(
+  return candidates(
     pools.map((pool) => ({ pool: pool.name, groups: pool.families.map((family) => groupOf(pool, family)) })),
     names ? `no free address on this node in pool ${names}` : "no pool serves this pod's namespace on this node",
     "Add or extend an AddressPool, or raise its maxBlocksPerNode; see kubectl get addresspools.",
   );
 }
 
-function eligiblePools({ pools, closed, defaults }: Leases, { pod, pool: ownChoice }: Wish): PoolLeases[] {
+function eligiblePools({ pools, closed, defaults }: Leases, { pod, pool: ownChoice }: AddressRequest): PoolLeases[] {
   const admits = ({ namespaces }: PoolLeases): boolean => !namespaces || namespaces.includes(pod?.namespace ?? "");
   const name = ownChoice ?? defaults?.find(([namespace]) => namespace === pod?.namespace)?.[1];
   if (name === undefined) return pools.filter(admits);
@@ -88,7 +88,7 @@ function eligiblePools({ pools, closed, defaults }: Leases, { pod, pool: ownChoi
 }
 
 /** The pod's own blocks. A static pod gets any family that it did not name from the same pool's ordinary blocks. */
-function claimedSource({ claims = [], pools }: Leases, { pod, staticAddresses }: Wish): Source {
+function claimedSource({ claims = [], pools }: Leases, { pod, staticAddresses }: AddressRequest): Source {
   const isStatic = staticAddresses.length > 0;
   const own = claims.filter(
     (claim) =>
@@ -100,15 +100,15 @@ function claimedSource({ claims = [], pools }: Leases, { pod, staticAddresses }:
   const pool = pools.find(({ name }) => name === first.pool);
   const groups = first.families.map((family): Group => {
     const claim = own.find(({ block }) => block.family === family);
-    if (claim) return { stretches: [layOut(claim.block)], canGrow: true };
-    return pool ? groupOf(pool, family) : { stretches: [], canGrow: false };
+    if (claim) return { ranges: [layOut(claim.block)], canGrow: true };
+    return pool ? groupOf(pool, family) : { ranges: [], canGrow: false };
   });
   return { pool: own.length < groups.length ? first.pool : undefined, groups };
 }
 
 export function groupOf({ blocks, canGrow }: PoolLeases, family: Family): Group {
   return {
-    stretches: blocks.filter((block) => block.family === family).map(layOut),
+    ranges: blocks.filter((block) => block.family === family).map(layOut),
     canGrow: canGrow.includes(family),
   };
 }

@@ -5,8 +5,8 @@ import { expect, test } from "vitest";
 import { testScope } from "../../test/support/index.ts";
 import { readNetworksConfig } from "./config.ts";
 import sample from "./notice-v1.json" with { type: "json" };
+import { awaitAdmission, parseAnnotation } from "./requests.ts";
 import { aliasFor, keyOf } from "./store.ts";
-import { awaitAdmission, parseAnnotation } from "./wishes.ts";
 
 function stateWith(notice: object) {
   const stateDir = testScope().tempDir();

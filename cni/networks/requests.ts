@@ -5,14 +5,14 @@ import { badRequest } from "../protocol/runtime-config.ts";
 import type { Pod } from "../store/record.ts";
 import { type NetworkConfig, type NetworksConfig, readNetworksConfig } from "./config.ts";
 
-export interface Wish {
+export interface NetworkRequest {
   network: string;
   /** The first free one of net1, net2 and so on, if absent. */
   ifname?: string;
   tap?: boolean;
 }
 
-export type Admitted = Wish & { terms: NetworkConfig };
+export type Admitted = NetworkRequest & { terms: NetworkConfig };
 
 export const NETWORK_NAME = /^[a-z0-9]([-a-z0-9]{0,30}[a-z0-9])?$/;
 export const INTERFACE_NAME = /^(?!\.\.?$)[\w.-]{1,15}$/;
@@ -22,27 +22,27 @@ const TIMEOUT_MS = 3000;
 const POLL_MS = 50;
 
 /** Reads `NAME[@INTERFACE][:tap]`, with commas or spaces between. */
-export function parseAnnotation(text: string): Wish[] {
+export function parseAnnotation(text: string): NetworkRequest[] {
   const refuse = (why: string): CniError =>
     badRequest(`${ANNOTATION.networks} ${why}`, 'List networks as NAME[@INTERFACE][:tap], such as "blue, red@data0".');
   const entries = text.split(/[\s,]+/).filter(Boolean);
   if (entries.length > MAX_NETWORKS) throw refuse(`names more than ${MAX_NETWORKS} networks`);
-  const wishes = entries.map((entry): Wish => {
+  const requests = entries.map((entry): NetworkRequest => {
     const [, name = "", ifname, tap] = /^([^@:]*)(?:@([^:]*))?(:tap)?$/i.exec(entry) ?? [];
     const network = name.toLowerCase();
     if (NETWORK_NAME.test(network) && INTERFACE_NAME.test(ifname ?? "net1")) return { network, ifname, tap: !!tap };
     throw refuse(`cannot be read at ${JSON.stringify(entry.slice(0, 80))}`);
   });
-  const names = wishes.map(({ network }) => network);
+  const names = requests.map(({ network }) => network);
   const repeated = names.find((name, index) => names.indexOf(name) < index);
   if (repeated) throw refuse(`names ${repeated} twice`);
-  return wishes;
+  return requests;
 }
 
 /** `selectable` adds the networks whose selectors match the pod. */
 export async function awaitAdmission(
   stateDir: string,
-  wishes: Wish[],
+  requests: NetworkRequest[],
   pod: Pod | undefined,
   selectable: boolean,
 ): Promise<Admitted[]> {
@@ -50,8 +50,8 @@ export async function awaitAdmission(
     try {
       const notice = readNetworksConfig(stateDir);
       const selected = selectable && notice && pod ? selecting(notice, pod) : [];
-      const more = selected.filter((name) => !wishes.some(({ network }) => network === name));
-      return [...wishes, ...more.map((network) => ({ network }))].map((wish) => admit(notice, wish, pod));
+      const more = selected.filter((name) => !requests.some(({ network }) => network === name));
+      return [...requests, ...more.map((network) => ({ network }))].map((request) => admit(notice, request, pod));
     } catch (error) {
       if (!(error instanceof CniError && error.code === CODE.tryAgain) || waited >= TIMEOUT_MS) throw error;
     }
@@ -68,13 +68,13 @@ function selecting({ networks, pods }: NetworksConfig, { namespace, name, uid }:
   throw new CniError(CODE.tryAgain, message, "Check the podwire agent on this node.");
 }
 
-function admit(notice: NetworksConfig | undefined, wish: Wish, pod: Pod | undefined): Admitted {
-  const { namespaces, terms, closed } = notice?.networks.find(({ name }) => name === wish.network) ?? {};
+function admit(notice: NetworksConfig | undefined, request: NetworkRequest, pod: Pod | undefined): Admitted {
+  const { namespaces, terms, closed } = notice?.networks.find(({ name }) => name === request.network) ?? {};
   if (pod && namespaces && !namespaces.includes(pod.namespace)) {
-    const message = `namespace ${pod.namespace} may not join network ${wish.network}`;
+    const message = `namespace ${pod.namespace} may not join network ${request.network}`;
     throw badRequest(message, "Add it to the Network's spec.namespaces.");
   }
-  if (terms) return { ...wish, terms };
-  const message = `network ${wish.network} ${closed ?? "does not exist"}`;
+  if (terms) return { ...request, terms };
+  const message = `network ${request.network} ${closed ?? "does not exist"}`;
   throw new CniError(CODE.tryAgain, message, "See podwire get networks, and check the podwire agent on this node.");
 }

@@ -11,7 +11,7 @@ import type { Allocation } from "./store.ts";
 const MIN_LINE = 80;
 
 /** An allocation of the present or the past. */
-export interface Holding extends Allocation {
+export interface AllocationRecord extends Allocation {
   network: string;
   /** Absent while it lasts. */
   until?: string;
@@ -19,9 +19,9 @@ export interface Holding extends Allocation {
   reboot?: boolean;
 }
 
-export interface Holdings {
+export interface AllocationRecords {
   /** The past first, each network's in the order in which they ended. */
-  all: Holding[];
+  all: AllocationRecord[];
   /** Lines of the history that are damaged, or of another version. */
   skipped: number;
 }
@@ -30,7 +30,7 @@ export interface Holdings {
  * Every network's allocations, and with `past` their history. Undefined where podwire has kept no state. It takes no
  * lock, so it answers even when the lock's holder is frozen.
  */
-export function readHoldings(stateDir: string, past: boolean): Holdings | undefined {
+export function readAllocations(stateDir: string, past: boolean): AllocationRecords | undefined {
   const networks = namesIn(storesDirectory(stateDir));
   const logs = namesIn(historyDirectory(stateDir));
   if (networks.length + logs.length === 0) return undefined;
@@ -40,7 +40,7 @@ export function readHoldings(stateDir: string, past: boolean): Holdings | undefi
   const logged = [...new Set(logs.flatMap((file) => /^(.+)\.jsonl(?:\.1)?$/.exec(file)?.[1] ?? []))];
   const lines = logged.flatMap((network) => historyOf(stateDir, network));
   const ended = lines.filter((line) => line !== undefined);
-  const identity = ({ key, addresses, details }: Holding): string => `${key} ${addresses} ${details.since}`;
+  const identity = ({ key, addresses, details }: AllocationRecord): string => `${key} ${addresses} ${details.since}`;
   const known = new Set(ended.filter(({ details }) => details.since).map(identity));
   return {
     all: [...ended, ...stored.filter((holding) => !known.has(identity(holding)))],
@@ -48,7 +48,7 @@ export function readHoldings(stateDir: string, past: boolean): Holdings | undefi
   };
 }
 
-function storedIn(stateDir: string, network: string): Holding[] {
+function storedIn(stateDir: string, network: string): AllocationRecord[] {
   const { root, current } = directoriesOf({ stateDir, name: network });
   return namesIn(root).flatMap((boot) => {
     const directory = `${root}/${boot}`;
@@ -57,7 +57,7 @@ function storedIn(stateDir: string, network: string): Holding[] {
   });
 }
 
-function historyOf(stateDir: string, network: string): (Holding | undefined)[] {
+function historyOf(stateDir: string, network: string): (AllocationRecord | undefined)[] {
   const schema = z.object({
     version: z.literal(1),
     key: z.string(),

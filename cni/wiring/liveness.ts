@@ -3,7 +3,7 @@ import { deleteLink, hasLink, listLinks } from "@podwire/shared/netlink/link";
 import type { Request } from "@podwire/shared/netlink/message";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { hasCode } from "@podwire/shared/system/libc";
-import type { Witness } from "../store/store.ts";
+import type { Liveness } from "../store/store.ts";
 import { parseAlias } from "./alias.ts";
 import { hostConntrack } from "./conntrack.ts";
 
@@ -11,7 +11,7 @@ import { hostConntrack } from "./conntrack.ts";
  * An allocation lives as long as its veth, which the kernel removes with the pod's namespace. `network` is the name in
  * the veths' aliases, and `remainsOf` deletes what else an attachment has on the host.
  */
-export function linkWitness(host: Netlink, network: string, remainsOf: (key: string) => Request[]): Witness {
+export function linkLiveness(host: Netlink, network: string, remainsOf: (key: string) => Request[]): Liveness {
   return {
     list: () =>
       listLinks(host).flatMap(({ name, alias }) => {
@@ -31,6 +31,6 @@ export function linkWitness(host: Netlink, network: string, remainsOf: (key: str
 }
 
 /** For the default network, whose pods may have a shaping device, and whose traffic is tracked. */
-export function vethWitness(host: Netlink, network: string, warn: (message: string) => void): Witness {
-  return { ...linkWitness(host, network, (key) => [deleteLink(shaperLinkName(key))]), conntrack: hostConntrack(warn) };
+export function vethLiveness(host: Netlink, network: string, warn: (message: string) => void): Liveness {
+  return { ...linkLiveness(host, network, (key) => [deleteLink(shaperLinkName(key))]), conntrack: hostConntrack(warn) };
 }

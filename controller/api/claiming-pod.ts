@@ -9,7 +9,7 @@ import type { PodObject } from "./pod.ts";
 import { isOnPodNetwork } from "./pod.ts";
 
 /** A pod that asks for static or sticky addresses. */
-export interface Claimant {
+export interface ClaimingPod {
   namespace: string;
   name: string;
   uid?: string;
@@ -38,7 +38,7 @@ const setSchema = z.object({
 });
 
 /** Undefined for every other pod, so that the controller keeps none of those. */
-export function addressClaimOf(object: PodObject): Claimant | undefined {
+export function claimingPodOf(object: PodObject): ClaimingPod | undefined {
   const { metadata, node, owner, addresses: running } = object;
   const { name, namespace = "", uid, creationTimestamp: created = "", annotations } = metadata;
   const ip = annotations?.[ANNOTATION.ip]?.trim();
@@ -71,7 +71,7 @@ export function ordinalOf(pod: string, set: string): number | undefined {
 }
 
 /** Why a sticky pod is not one of `set`, the StatefulSet of the name that it gives. */
-export function whyNotMember(pod: Claimant, set: StatefulSet | undefined): string | undefined {
+export function whyNotMember(pod: ClaimingPod, set: StatefulSet | undefined): string | undefined {
   const { name, statefulSet = "", ownerUid } = pod;
   const owner = `its owner, StatefulSet ${statefulSet},`;
   const fix = `${ANNOTATION.sticky} is for the pods that an apps/v1 StatefulSet makes`;

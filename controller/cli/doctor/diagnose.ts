@@ -36,7 +36,7 @@ export interface Diagnosis {
   notes: string[];
 }
 
-export async function examine(flags: Flags, peer: string | undefined): Promise<Diagnosis> {
+export async function diagnose(flags: Flags, peer: string | undefined): Promise<Diagnosis> {
   const client = clientConfigOf(flags);
   const settings = settingsOfAgent(client);
   const readState = (): Promise<NodeState> => readNodeState(settings, client.access);

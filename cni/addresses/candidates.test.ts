@@ -1,8 +1,8 @@
 import { leasesSchema } from "@podwire/shared/contracts/leases";
 import { Address, Prefix } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
+import { byFamily, fixedCandidates, leasedCandidates } from "./candidates.ts";
 import { choose } from "./choose.ts";
-import { byFamily, fixedSupply, leasedSupply } from "./supply.ts";
 
 const leases = leasesSchema().parse({
   version: 1,
@@ -18,14 +18,16 @@ const leases = leasesSchema().parse({
   namespaces: ["team", "shop", "cdn"],
 });
 
-function wish(pod, more = {}) {
+function request(pod, more = {}) {
   const [namespace, name] = pod.split("/");
   return { pod: { namespace, name }, addresses: [], staticAddresses: [], sticky: false, ...more };
 }
 
-function outcome(supply) {
-  const { picks, awaited } = choose(supply, { taken: new Set(), freedAt: new Map() }, 0, true);
-  return picks?.map(({ address }) => address).join() ?? `${awaited ? "waits" : "fails"}: ${supply.shortage.message}`;
+function outcome(candidates) {
+  const { picks, awaited } = choose(candidates, { taken: new Set(), freedAt: new Map() }, 0, true);
+  return (
+    picks?.map(({ address }) => address).join() ?? `${awaited ? "waits" : "fails"}: ${candidates.shortage.message}`
+  );
 }
 
 const fixed = { staticAddresses: [Address.parse("10.2.9.9")] };
@@ -40,7 +42,7 @@ test.each([
   ["shop/db", { sticky: true }, /^waits: .*sticky address/],
   ["unseen/a", {}, /^waits: .*namespace unseen/],
 ])("pod %s that asks for %j", (pod, more, expected) => {
-  expect(outcome(leasedSupply(leases, wish(pod, more)))).toMatch(expected);
+  expect(outcome(leasedCandidates(leases, request(pod, more)))).toMatch(expected);
 });
 
 test.each([
@@ -48,15 +50,15 @@ test.each([
   ["old", "is draining"],
   ["typo", "does not exist"],
 ])("a pod that names pool %s hears that it %s", (pool, reason) => {
-  expect(() => leasedSupply(leases, wish("shop/a", { pool }))).toThrow(`pool "${pool}" ${reason}`);
+  expect(() => leasedCandidates(leases, request("shop/a", { pool }))).toThrow(`pool "${pool}" ${reason}`);
 });
 
 test("a pod waits for the agent's first leases, and fails at once where no pool serves it", () => {
-  expect(outcome(leasedSupply(undefined, wish("shop/a")))).toMatch(/^waits: the agent/);
-  expect(outcome(leasedSupply({ ...leases, pools: [] }, wish("shop/a")))).toMatch(/^fails: no pool/);
+  expect(outcome(leasedCandidates(undefined, request("shop/a")))).toMatch(/^waits: the agent/);
+  expect(outcome(leasedCandidates({ ...leases, pools: [] }, request("shop/a")))).toMatch(/^fails: no pool/);
 });
 
 test("fixed subnets give an address of each family, in the order that they are listed", () => {
   const groups = byFamily(["fd00::/64", "10.0.0.0/24", "10.0.1.0/24"].map((text) => Prefix.parse(text)));
-  expect(outcome(fixedSupply(groups, wish("shop/a")))).toBe("fd00::2,10.0.0.2");
+  expect(outcome(fixedCandidates(groups, request("shop/a")))).toBe("fd00::2,10.0.0.2");
 });

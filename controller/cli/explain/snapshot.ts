@@ -16,7 +16,7 @@ import { ifPermitted, type List } from "../cluster/listing.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
 
 /** All that decides a connection. */
-export interface World {
+export interface PolicySnapshot {
   policies: Policy[];
   /** By NAMESPACE/NAME. Undefined for a pod that exists, and is not on the pod network. */
   pods: Map<string, Pod | undefined>;
@@ -29,7 +29,7 @@ export interface World {
   serviceRanges: Prefix[];
 }
 
-export async function readWorld(list: List): Promise<World> {
+export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
   const [policies, pods, namespaces, blocks, nodes, services] = await Promise.all([
     list(NETWORK_POLICIES, readPolicy),
     list(PODS, (object) => [keyOf(object.metadata), readPod(object)] as const),
