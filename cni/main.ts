@@ -65,7 +65,7 @@ function dispatch(verb: keyof Role, call: Call): Promise<object | undefined> {
   return verb === "ADD" ? addWithAnnotations(call, run) : run(call);
 }
 
-/** From the config, since the executable may be installed under any name. */
+/** Picks the role from the config, since the executable may be installed under any name. */
 function roleOf(input: Input): Role {
   const type = field(input, "type");
   if (type === "loopback") return loopback;

@@ -14,7 +14,7 @@ try {
       output: { type: "string", default: join(checkout, "dist/podwire-image.tar") },
     },
   });
-  // The controller runs as another user than the files' owner.
+  // Keep the files world-readable: the controller does not run as their owner.
   process.umask(0o022);
   const stage = (root: string) => stageRoot(root, join(checkout, "dist/podwire"));
   await writeArchive({ name: values.name, containerfile: join(checkout, "Containerfile"), stage }, values.output);

@@ -20,9 +20,9 @@ export interface AllocationRequest<T> {
   key: string;
   details: Details;
   candidates(transaction: Transaction): Candidates;
-  /** Whether something that the store does not know of holds an address. */
+  /** Whether an address is in use by something that the store has no record of. */
   isInUse?(address: Address): boolean;
-  /** Puts the addresses to use. If it throws, they are given back and the liveness takes apart what it made. */
+  /** Configures the addresses in the kernel. If it throws, the allocation and its links are rolled back. */
   use(picks: Pick[]): T;
 }
 
@@ -32,21 +32,23 @@ const POLL_MS = 100;
 /** What an attempt needs before the next: a block from the agent, or a conntrack flush for the addresses it chose. */
 type Attempt<T> = { value: T } | "block" | "flush";
 
-/** Takes addresses and uses them, or leaves nothing behind. It waits a little for a block that is on its way. */
-export async function allocate<T>(store: AddressStore, order: AllocationRequest<T>): Promise<T> {
+/**
+ * Allocates addresses and configures them, or leaves nothing behind. It waits briefly for the agent to lease a block.
+ */
+export async function allocate<T>(store: AddressStore, request: AllocationRequest<T>): Promise<T> {
   for (let waited = 0; ; ) {
     const outcome = await store.transaction((transaction) => {
       let attempted: Attempt<T> | undefined;
       try {
-        attempted = attempt(store, transaction, order, waited);
+        attempted = attempt(store, transaction, request, waited);
         return attempted;
       } finally {
-        if (attempted !== "block") transaction.stopWaiting(order.key);
+        if (attempted !== "block") transaction.stopWaiting(request.key);
       }
     });
     if (typeof outcome === "object") return outcome.value;
     if (outcome === "flush") {
-      // Outside the lock, so that only this pod waits.
+      // Flush outside the lock, so that only this pod waits.
       await store.flushConntrack();
     } else {
       await new Promise((resolve) => setTimeout(resolve, POLL_MS));
@@ -58,16 +60,16 @@ export async function allocate<T>(store: AddressStore, order: AllocationRequest<
 function attempt<T>(
   store: AddressStore,
   transaction: Transaction,
-  { key, details, ...order }: AllocationRequest<T>,
+  { key, details, ...request }: AllocationRequest<T>,
   waited: number,
 ): Attempt<T> {
-  const candidates = order.candidates(transaction);
+  const candidates = request.candidates(transaction);
   const refused: string[] = [];
   const decide = (): Choice => {
     const now = Date.now();
     return choose(candidates, usageAt(now, transaction, refused), now, waited < WAIT_FOR_BLOCK_MS);
   };
-  // A runtime that never sent DEL must not cost a pod its address, so look for the dead before giving up.
+  // Garbage-collect before giving up, so that a runtime that never sent DEL costs no pod its address.
   let mayCollect = waited === 0 || waited >= WAIT_FOR_BLOCK_MS;
   if (candidates.required.length > 0) transaction.collect();
   for (;;) {
@@ -80,16 +82,16 @@ function attempt<T>(
       if (choice.awaited.pool) transaction.startWaiting(key, choice.awaited.pool);
       return "block";
     }
-    const inUse = choice.picks.filter(({ address }) => order.isInUse?.(address));
+    const inUse = choice.picks.filter(({ address }) => request.isInUse?.(address));
     refused.push(...inUse.map(({ address }) => address.toString()));
     if (inUse.length > 0) continue;
     const addresses = choice.picks.map(({ address }) => address.toString());
     if (unflushedIn(transaction).some((address) => addresses.includes(address))) return "flush";
     try {
       transaction.put({ key, addresses, details });
-      return { value: order.use(choice.picks) };
+      return { value: request.use(choice.picks) };
     } catch (error) {
-      // In this order: should the kernel refuse, the addresses stay recorded until DEL succeeds.
+      // Tear down before discarding the record: if the kernel refuses, the addresses stay allocated until DEL succeeds.
       store.liveness.dismantle(key);
       transaction.discard(key);
       if (!(error instanceof AddressInUse)) throw error;

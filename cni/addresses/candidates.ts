@@ -13,7 +13,7 @@ export const NO_LEASES = {
   details: 'Check the podwire agent on this node. Without an agent, list "subnets" in the network config.',
 };
 
-/** For a pod that a NetworkPolicy may select, while the kernel lacks the rules that would isolate it. */
+/** No candidates yet: a NetworkPolicy may select the pod, and the rules that would isolate it are not loaded. */
 export const AWAITING_POLICY: Candidates = {
   sources: [NOT_YET],
   required: [],
@@ -29,7 +29,7 @@ export function byFamily(subnets: Prefix[]): AddressRange[][] {
   return [...Map.groupBy(subnets.map(layOut), ({ subnet }) => subnet.family).values()];
 }
 
-/** For a network whose config lists its addresses. */
+/** The candidates of a network whose config lists its addresses. */
 export function fixedCandidates(groups: AddressRange[][], request: AddressRequest): Candidates {
   return {
     sources: [{ groups: groups.map((ranges) => ({ ranges, canGrow: false })) }],
@@ -43,7 +43,7 @@ export function fixedCandidates(groups: AddressRange[][], request: AddressReques
   };
 }
 
-/** For a network whose blocks the agent leases. Throws where the pod asks for a pool that it cannot have. */
+/** The candidates from the blocks that the agent leases. Throws if the pod asks for a pool that it cannot use. */
 export function leasedCandidates(leases: Leases | undefined, request: AddressRequest): Candidates {
   const candidates = (sources: Source[], message: string, details: string): Candidates => ({
     sources,

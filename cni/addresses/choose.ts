@@ -5,7 +5,7 @@ import { badRequest } from "../protocol/runtime-config.ts";
 import type { Usage } from "../store/entries.ts";
 import { isWithin, type Pick, pickAddress, pickCoolest } from "./pick.ts";
 
-/** A pod gets one address from each group of one source. */
+/** One origin of addresses, such as a pool. A pod gets one address from each group of a single source. */
 export interface Source {
   pool?: string;
   groups: Group[];
@@ -23,42 +23,42 @@ export interface Candidates {
   /** Addresses that the pod must get. */
   required: Address[];
   cooldownMs: number;
-  /** What to say when nothing is free. */
+  /** The error to report when no address is free. */
   shortage: { message: string; details: string };
 }
 
 export type Choice = { picks: Pick[] } | { picks?: undefined; awaited?: Source };
 
 /**
- * Decides a pod's addresses. While it is `patient`, a pod waits for the best source that can grow, and does not fall
- * back on a worse one. Addresses that are still cooling down are taken only when no other is free.
+ * Chooses a pod's addresses. With `mayWait`, a pod waits for the best source that can grow, and does not fall back on a
+ * worse one. Addresses that are still in their cooldown are taken only when no other is free.
  */
-export function choose(candidates: Candidates, usage: Usage, now: number, patient: boolean): Choice {
+export function choose(candidates: Candidates, usage: Usage, now: number, mayWait: boolean): Choice {
   const sources = narrow(candidates, usage).filter(({ groups }) => groups.length > 0);
   const coolest = (group: Group): Pick | undefined => pickCoolest(group.ranges, usage);
   const cool = (group: Group): Pick | undefined => pickAddress(group.ranges, usage, now - candidates.cooldownMs);
-  const reach: Source[] = [];
+  const tried: Source[] = [];
   let awaited: Source | undefined;
   for (const source of sources) {
     const picks = source.groups.map(cool);
     if (picks.every((pick) => pick !== undefined)) return { picks };
-    reach.push(source);
-    if (patient && source.groups.every((group, i) => picks[i] || group.canGrow)) {
+    tried.push(source);
+    if (mayWait && source.groups.every((group, i) => picks[i] || group.canGrow)) {
       awaited = source;
       break;
     }
   }
-  for (const { groups } of reach) {
+  for (const { groups } of tried) {
     const picks = groups.map((group) => cool(group) ?? coolest(group));
     if (picks.every((pick) => pick !== undefined)) return { picks };
   }
   return { awaited };
 }
 
-/** Where addresses are required: the one source that holds them, with their groups cut down to them. */
+/** Narrows the sources to the one that holds the required addresses, if any, and its groups to those addresses. */
 function narrow({ sources, required }: Candidates, usage: Usage): Source[] {
   if (required.length === 0) return sources;
-  const holds = ({ ranges }: Group, address: Address): boolean => ranges.some((s) => isWithin(s, address));
+  const holds = ({ ranges }: Group, address: Address): boolean => ranges.some((range) => isWithin(range, address));
   const source = sources.find(({ groups }) => required.every((address) => groups.some((g) => holds(g, address))));
   if (!source) {
     const ranges = sources.flatMap(({ groups }) => groups.flatMap((group) => group.ranges));

@@ -16,11 +16,11 @@ interface HostLocalRange {
   gateway?: Address;
 }
 
-/** Each group gives an address, and all of them must fit in a file's name. */
+/** The most range sets in a config. Each gives an address, and all of those must fit in one file name. */
 const LIMIT_GROUPS = 5;
 const LIMIT_RANGES = 256;
 
-/** A container gets one address from each group. */
+/** Reads the range sets. A container gets one address from each. */
 export function readRanges(input: Input): AddressRange[][] {
   const section = field(input, "ipam");
   if (field(section, "resolvConf")) throw unsupported("resolvConf", 'Give "dns" to the plugin that calls this one.');

@@ -7,7 +7,7 @@ export interface Pick {
   range: AddressRange;
 }
 
-/** So many addresses that a node never reaches the end. */
+/** A range size so large that a node never reaches its end. */
 const VAST = 2n ** 32n;
 
 /**

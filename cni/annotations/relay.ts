@@ -20,10 +20,10 @@ import { podAnnotations, withPodAnnotations } from "../protocol/runtime-config.t
 import { decodeJson } from "../store/record.ts";
 import { openVethStore } from "../verbs/open-store.ts";
 
-/** Long enough for an agent to restart, so that an upgrade costs no pod its request. */
+/** How long to wait for the agent's reply: enough for a restart, so that no pod loses its annotations to an upgrade. */
 const REPLY_TIMEOUT_MS = 10_000;
 const POLL_MS = 10;
-/** What runtimes name the interface of the pod network. A pod's annotations are about no other. */
+/** The runtimes' name for the pod network's interface. A pod's annotations apply to no other. */
 const POD_INTERFACE = "eth0";
 
 interface Relay {
@@ -44,14 +44,12 @@ export async function addWithAnnotations<T>(call: Call, add: (call: Call) => Pro
     rmSync(relay.path("missed"), { force: true });
     return result;
   }
-  // After a reboot ADD would wait for the agent anyway, and then start the pod without having asked it.
+  // Fail if there are no leases yet, as after a reboot: ADD would wait for them, then start the pod unannotated.
   const leases = await openVethStore(call).store.transaction((transaction) => transaction.readLeases());
   if (!leases) throw new CniError(CODE.tryAgain, NO_LEASES.message, NO_LEASES.details);
   const result = await add(call);
   writeAtomically(relay.path("missed"), relay.query);
-  call.warn(
-    "the caller passed no pod annotations and the agent did not supply them, so the pod starts without them",
-  );
+  call.warn("the caller passed no pod annotations and the agent did not supply them, so the pod starts without them");
   return result;
 }
 
@@ -68,7 +66,7 @@ function relayFor({ input, environment }: Call): Relay | undefined {
 }
 
 async function ask({ query, path }: Relay): Promise<Reply | undefined> {
-  // One for an earlier attempt may be out of date.
+  // Remove any reply to an earlier attempt, which may be stale.
   rmSync(path("reply"), { force: true });
   writeAtomically(path("query"), query);
   try {

@@ -4,10 +4,10 @@ import { CniError } from "../protocol/errors.ts";
 import { field, type Input } from "../protocol/input.ts";
 import type { Line } from "./write.ts";
 
-/** Logs a call's problems, or with `"logLevel": "info"` every call. Loading pino is slow, so it waits for a line. */
+/** Logs a call's problems, or with `"logLevel": "info"` every call. pino is slow to load, so it is imported lazily. */
 export async function record(input: Input, section: unknown, all: Line[]): Promise<void> {
-  const least = field(section, "logLevel");
-  const verbose = typeof least === "string" && least.trim().toLowerCase() === "info";
+  const logLevel = field(section, "logLevel");
+  const verbose = typeof logLevel === "string" && logLevel.trim().toLowerCase() === "info";
   const lines = verbose ? all : all.filter(({ level }) => level !== "info");
   if (lines.length === 0) return;
   const { CNI_COMMAND: verb, CNI_CONTAINERID: container, CNI_IFNAME: ifname, CNI_ARGS: args } = process.env;
@@ -16,7 +16,7 @@ export async function record(input: Input, section: unknown, all: Line[]): Promi
     const { writeLog } = await import("./write.ts");
     writeLog(`${stateDir}/plugin.log`, { verb, network: name, container, ifname, args }, lines);
   } catch (error) {
-    // A config that names no place for the log has had its answer already, and a full disk must not change one.
+    // Logging never fails a call. A bad config has been reported already; any other error goes to stderr.
     if (!(error instanceof CniError)) console.error(`podwire could not write its log: ${messageOf(error)}`);
   }
 }

@@ -1,4 +1,4 @@
-// What the agent tells the plugin about the Networks. The file exists only while a Network does.
+// The network config file, in which the agent describes the Networks to the plugin. It exists only while one does.
 import { addressText, prefixText } from "@podwire/shared/contracts/schemas";
 import { readIfPresent } from "@podwire/shared/system/atomic-file";
 import * as z from "zod/mini";
@@ -8,9 +8,9 @@ import { decodeJson } from "../store/record.ts";
 export const NETWORK_TYPES = ["routed", "bridged", "wire"] as const;
 export type NetworkType = (typeof NETWORK_TYPES)[number];
 
-function noticeSchema() {
+function networksConfigSchema() {
   const names = z.array(z.string());
-  const terms = z.object({
+  const networkConfig = z.object({
     type: z.literal(NETWORK_TYPES),
     number: z.int(),
     pool: z.string(),
@@ -18,7 +18,7 @@ function noticeSchema() {
     subnets: z.array(prefixText()),
     routes: z.array(z.object({ to: prefixText(), via: z.optional(addressText()) })),
     gateway: z.optional(addressText()),
-    /** Of its routing rules. */
+    /** The priorities of its routing rules. */
     priorities: z.optional(z.object({ 4: z.int(), 6: z.int() })),
     /** A wire's ends: the node of each and, for those on this one, the attachment's key. */
     ends: z.array(z.object({ node: z.string(), key: z.optional(z.string()), addresses: z.array(addressText()) })),
@@ -28,12 +28,12 @@ function noticeSchema() {
     networks: z.array(
       z.object({
         name: z.string(),
-        /** Those that may join. All, if absent. */
+        /** The namespaces that may join. All, if absent. */
         namespaces: z.optional(names),
         /** Whether it has a pod selector. */
         selects: z.optional(z.boolean()),
-        terms: z.optional(terms),
-        /** Why there are no terms, in words that follow the network's name. */
+        terms: z.optional(networkConfig),
+        /** Why `terms`, the network's config, is absent, as a phrase that follows the network's name. */
         closed: z.optional(z.string()),
       }),
     ),
@@ -42,17 +42,17 @@ function noticeSchema() {
   });
 }
 
-export type NetworksConfig = z.output<ReturnType<typeof noticeSchema>>;
+export type NetworksConfig = z.output<ReturnType<typeof networksConfigSchema>>;
 export type NetworkConfig = NonNullable<NetworksConfig["networks"][number]["terms"]>;
 
 export const networksConfigPath = (stateDir: string): string => `${networksDirectory(stateDir)}/notice.json`;
 
-/** A call that waits reads the notice many times a second, and one of 999 Networks is dear to decode. */
-let last: { text: string; notice: NetworksConfig | undefined } | undefined;
+/** The last decoded file. A waiting call polls it many times a second, and 999 Networks are slow to decode. */
+let last: { text: string; config: NetworksConfig | undefined } | undefined;
 
 export function readNetworksConfig(stateDir: string): NetworksConfig | undefined {
   const text = readIfPresent(networksConfigPath(stateDir));
   if (text === undefined) return undefined;
-  if (last?.text !== text) last = { text, notice: decodeJson(noticeSchema(), text) };
-  return last.notice;
+  if (last?.text !== text) last = { text, config: decodeJson(networksConfigSchema(), text) };
+  return last.config;
 }

@@ -1,4 +1,4 @@
-// The one way in from the rest of the plugin. All else here is a part of its own, which other calls never load.
+// The plugin's entry to this folder. The rest is a separate bundle, which only calls that involve a Network load.
 import { existsSync } from "node:fs";
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import type { Call, Role } from "../protocol/call.ts";
@@ -16,14 +16,14 @@ export function involvesNetworks(input: Input, verb: keyof Role): boolean {
   return existsSync(networksDirectory(readNetwork(input, input).stateDir));
 }
 
-/** `base` serves the default network. */
+/** Loads the Networks bundle and runs the verb through it. `base` serves the default network. */
 export async function withNetworks(base: Role, verb: keyof Role, call: Call): Promise<object | undefined> {
   const { roleFor, errorObject } = await import("./part.ts");
   try {
     return await roleFor(base, call.input)[verb](call);
   } catch (error) {
     if (error instanceof CniError) throw error;
-    // The part has its own copy of each class of error.
+    // Convert the error, since that bundle has its own copy of each error class.
     const { code, msg, details } = errorObject(error, call.cniVersion, verb);
     throw new CniError(code, msg, details);
   }

@@ -5,17 +5,17 @@ import type { Family } from "@podwire/shared/ip";
 import type { Rule } from "@podwire/shared/netlink/rule";
 import type { Sysctls } from "@podwire/shared/system/sysctl";
 
-/** Where the rules stand in each family. They move ahead of other programs' rules, such as a VPN's. */
+/** The priority of the routing rules in each family. It moves ahead of other programs' rules, such as a VPN's. */
 export type Priorities = Record<Family, number>;
 
-/** What arrives by `link` is routed by the network's table, which has an answer for every address. */
+/** The policy routing rules that send traffic from `link` to the network's table, which matches every address. */
 export function rulesFor(link: string, table: number, families: Family[], priorities?: Priorities): Rule[] {
   return families.map((family) => {
     return { family, priority: priorities?.[family] ?? RULE_PRIORITY, from: link, table, protocol: ROUTE_PROTOCOL };
   });
 }
 
-/** `routed` are the families that the host routes on the link. It answers ARP there for none of its own addresses. */
+/** A link's sysctls, given the families that the host routes on it. The host answers no ARP for its own addresses. */
 export function hostSysctls(link: string, routed: Family[]): Sysctls {
   const NEVER = "8";
   return {
@@ -26,10 +26,10 @@ export function hostSysctls(link: string, routed: Family[]): Sysctls {
   };
 }
 
-/** The same for an attachment's veth. */
+/** `hostSysctls` for an attachment's veth, with proxy ARP where IPv4 is routed. */
 export function memberSysctls(link: string, routed: Family[]): Sysctls {
   if (!routed.includes(4)) return hostSysctls(link, routed);
-  // The IPv4 gateway is no address of the host's. A TAP's holder asks for it, and so does a pod whose MAC has changed.
+  // Proxy ARP answers for the gateway, which is no host address. A TAP's user asks, as does a pod whose MAC changed.
   return {
     ...hostSysctls(link, routed),
     [`ipv4/conf/${link}/proxy_arp`]: "1",

@@ -24,12 +24,12 @@ export interface JoinContext {
   pod?: Pod;
 }
 
-/** Nothing is there yet, and the agent will ask for it once it sees that an attachment waits. */
+/** No block yet. The agent requests one once it sees that an attachment is waiting. */
 const AWAITED: Group[] = [{ ranges: [], canGrow: true }];
 
 /**
- * Asks for the blocks of several networks at once, so that their joins do not each wait for the agent and the
- * controller in turn. A wire's end is not asked for early, since it is kept only while its call goes on asking.
+ * Requests the blocks of several networks at once, so that their joins do not each wait for the agent and the
+ * controller in turn. A wire's end is not requested early, since it is kept only while its call renews the request.
  */
 export async function requestBlocks({ stateDir, host, owner }: JoinContext, requests: Admitted[]): Promise<void> {
   for (const { network, terms } of requests.filter((request) => request.terms.type !== "wire")) {
@@ -63,14 +63,15 @@ export async function join(
     key,
     details,
     candidates(transaction) {
-      // The agent may have failed to set the network up while this call waited for it.
-      const { closed, terms: now } = readNetworksConfig(stateDir)?.networks.find(({ name }) => name === network) ?? {};
+      // Reread the config: the agent may have failed to set the network up while this call waited.
+      const { closed, terms: latest } =
+        readNetworksConfig(stateDir)?.networks.find(({ name }) => name === network) ?? {};
       if (closed) throw new CniError(CODE.tryAgain, `network ${network} ${closed}`, "See podwire get networks.");
-      // A bridge would not refuse an address whose record is lost, as a routing table does.
+      // Recover lost records first: unlike a routing table, a bridge does not refuse a duplicate address.
       transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
       const { groups, ...rest } =
-        terms.type === "wire" ? endFor(key, request, now?.ends ?? [], transaction) : blocksFor(request, transaction);
+        terms.type === "wire" ? endFor(key, request, latest?.ends ?? [], transaction) : blocksFor(request, transaction);
       return { sources: [{ pool: terms.pool, groups }], required: [], ...rest };
     },
     use(picks) {
@@ -88,7 +89,7 @@ export async function join(
 
 type Offer = Pick<Candidates, "cooldownMs" | "shortage"> & { groups: Group[] };
 
-/** The agent opens a network once its devices are there, and closes it before they go. */
+/** Whether the network accepts attachments. The agent opens it once its devices exist, and closes it before they go. */
 function isOpen({ pool }: NetworkConfig, transaction: Transaction): boolean {
   return transaction.readLeases()?.pools.some(({ name }) => name === pool) === true;
 }

@@ -7,7 +7,7 @@ import { type NetworkConfig, type NetworksConfig, readNetworksConfig } from "./c
 
 export interface NetworkRequest {
   network: string;
-  /** The first free one of net1, net2 and so on, if absent. */
+  /** The interface name. If absent, the first free one of net1, net2 and so on. */
   ifname?: string;
   tap?: boolean;
 }
@@ -17,7 +17,7 @@ export type Admitted = NetworkRequest & { terms: NetworkConfig };
 export const NETWORK_NAME = /^[a-z0-9]([-a-z0-9]{0,30}[a-z0-9])?$/;
 export const INTERFACE_NAME = /^(?!\.\.?$)[\w.-]{1,15}$/;
 const MAX_NETWORKS = 16;
-/** For the agent to hear of a Network or a pod that has just been made. */
+/** How long to wait for the agent to see a Network or a pod that has just been created. */
 const TIMEOUT_MS = 3000;
 const POLL_MS = 50;
 
@@ -39,7 +39,10 @@ export function parseAnnotation(text: string): NetworkRequest[] {
   return requests;
 }
 
-/** `selectable` adds the networks whose selectors match the pod. */
+/**
+ * Waits until each request is admitted, and adds its network's config. `selectable` also joins the networks whose
+ * selectors match the pod.
+ */
 export async function awaitAdmission(
   stateDir: string,
   requests: NetworkRequest[],
@@ -48,10 +51,10 @@ export async function awaitAdmission(
 ): Promise<Admitted[]> {
   for (let waited = 0; ; waited += POLL_MS) {
     try {
-      const notice = readNetworksConfig(stateDir);
-      const selected = selectable && notice && pod ? selecting(notice, pod) : [];
+      const config = readNetworksConfig(stateDir);
+      const selected = selectable && config && pod ? selecting(config, pod) : [];
       const more = selected.filter((name) => !requests.some(({ network }) => network === name));
-      return [...requests, ...more.map((network) => ({ network }))].map((request) => admit(notice, request, pod));
+      return [...requests, ...more.map((network) => ({ network }))].map((request) => admit(config, request, pod));
     } catch (error) {
       if (!(error instanceof CniError && error.code === CODE.tryAgain) || waited >= TIMEOUT_MS) throw error;
     }
@@ -68,8 +71,8 @@ function selecting({ networks, pods }: NetworksConfig, { namespace, name, uid }:
   throw new CniError(CODE.tryAgain, message, "Check the podwire agent on this node.");
 }
 
-function admit(notice: NetworksConfig | undefined, request: NetworkRequest, pod: Pod | undefined): Admitted {
-  const { namespaces, terms, closed } = notice?.networks.find(({ name }) => name === request.network) ?? {};
+function admit(config: NetworksConfig | undefined, request: NetworkRequest, pod: Pod | undefined): Admitted {
+  const { namespaces, terms, closed } = config?.networks.find(({ name }) => name === request.network) ?? {};
   if (pod && namespaces && !namespaces.includes(pod.namespace)) {
     const message = `namespace ${pod.namespace} may not join network ${request.network}`;
     throw badRequest(message, "Add it to the Network's spec.namespaces.");

@@ -28,7 +28,9 @@ export function keyOf(network: string, { config, containerId, ifname }: Owner): 
   return podLinkName(`${config}/${network}`, containerId, ifname);
 }
 
-/** No config's name has a slash, so the default network never takes such a link for its own. */
+/**
+ * The network's name in link aliases. No config's name has a slash, so the default network never claims such a link.
+ */
 const inAlias = (network: string): string => `networks/${network}`;
 
 export const aliasFor = (network: string, addresses: string[], details: Details): string =>
@@ -37,7 +39,7 @@ export const aliasFor = (network: string, addresses: string[], details: Details)
 export const belongsTo = ({ alias }: Link, network: string): boolean =>
   parseAlias(inAlias(network), alias) !== undefined;
 
-/** It needs no conntrack flush, since a Network's traffic is never tracked. */
+/** Opens a Network's address store. It needs no conntrack flush, since a Network's traffic is never tracked. */
 export function openNetworkStore(stateDir: string, name: string, host: Netlink): AddressStore {
   // Table 0 matches any.
   const rulesOf = (key: string) => rulesFor(key, 0, [4, 6]).map((rule) => deleteRule({ ...rule, priority: undefined }));
@@ -55,7 +57,7 @@ export function storedNetworks(stateDir: string): string[] {
   return unless(["ENOENT", "ENOTDIR"], () => readdirSync(storesDirectory(networksDirectory(stateDir)))) ?? [];
 }
 
-/** Takes an attachment apart, and says whether there was one. A TAP can outlive its record, so give `netns` if known. */
+/** Tears down an attachment, and says whether there was one. A TAP can outlive its record, so pass `netns` if known. */
 export async function release(store: AddressStore, key: string, netns?: string): Promise<boolean> {
   const lookUp = (transaction: Transaction): Details | undefined => {
     transaction.stopWaiting(key);
@@ -70,7 +72,7 @@ export async function release(store: AddressStore, key: string, netns?: string):
   return true;
 }
 
-/** They are the only objects of podwire's that outlive the host's links. Gives what it removed. */
+/** Removes every TAP, and lists them. They are the only objects of podwire's that outlive the host's links. */
 export function removeTaps(stateDir: string): string[] {
   return storedNetworks(stateDir)
     .flatMap((name) => allocationsIn(directoriesOf({ name, stateDir: networksDirectory(stateDir) }).current))

@@ -20,7 +20,7 @@ const tagOf = (key: string): string => `podwire/1 tap=${key}`;
 
 export const isTapOf = ({ alias }: Link, key: string): boolean => alias?.startsWith(`${tagOf(key)} `) === true;
 
-/** `key` names the veth's end in the namespace. `settings` go into the TAP's alias, for whoever will hold it. */
+/** Creates the TAP. `key` names the veth's end in the namespace. `settings` go in the TAP's alias, for its user. */
 export function addTap(pod: PodNamespace, tap: { name: string; key: string; mtu: number; settings: string }): void {
   const { name, key, mtu, settings } = tap;
   inNamespace(pod.fd, () => {
@@ -30,7 +30,7 @@ export function addTap(pod: PodNamespace, tap: { name: string; key: string; mtu:
     const fd = openSync("/dev/net/tun", "r+");
     try {
       ioctl(fd, TUNSETIFF, request);
-      // The namespace's own stack has no part in this network.
+      // Keep the namespace's own IP stack off both links.
       applySysctls(NET_SYSCTLS, { ...hostSysctls(name, []), ...hostSysctls(key, []) });
       const [outer, inner] = [getLink(pod.netlink, key).index, getLink(pod.netlink, name).index];
       pod.netlink.run(
@@ -38,7 +38,7 @@ export function addTap(pod: PodNamespace, tap: { name: string; key: string; mtu:
         ...redirectIngress(inner, outer),
         setLink(name, { mtu, up: true, alias: `${tagOf(key)} ${settings}` }),
       );
-      // Last, so that a failure or a kill before it leaves no TAP. Any argument but 0 means yes.
+      // Make it persistent last, so that an earlier failure or kill leaves no TAP. Any argument but 0 means yes.
       ioctl(fd, TUNSETPERSIST, request);
     } finally {
       closeSync(fd);
@@ -46,7 +46,7 @@ export function addTap(pod: PodNamespace, tap: { name: string; key: string; mtu:
   });
 }
 
-/** Gives its name, or nothing where the namespace is gone or the attachment has no TAP. */
+/** Removes an attachment's TAP and returns its name, or nothing if the namespace is gone or there is no TAP. */
 export function removeTap(namespace: string, key: string): string[] {
   const removed = visitNamespace(namespace, (pod) => {
     const names = listLinks(pod).flatMap((link) => (isTapOf(link, key) ? link.name : []));

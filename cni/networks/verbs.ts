@@ -23,7 +23,9 @@ import { awaitAdmission, NETWORK_NAME, type NetworkRequest, parseAnnotation } fr
 import { keyOf, type Owner, openNetworkStore, release, storedNetworks } from "./store.ts";
 import { isTapOf } from "./tap.ts";
 
-/** `base` serves the pod's default network. Its result is the call's, so no runtime takes these for pod IPs. */
+/**
+ * Adds secondary networks to `base`, the default network. Only its result is returned, so they never become pod IPs.
+ */
 export function beside(base: Role): Role {
   const annotated = ({ input }: Call): NetworkRequest[] =>
     parseAnnotation(annotationOf(input, ANNOTATION.networks) ?? "");
@@ -36,7 +38,7 @@ export function beside(base: Role): Role {
       try {
         const context = joinContextOf(call, false);
         if (requests.length > 1) await requestBlocks(context, requests);
-        // Those with a name go first, so that none finds it taken by one without.
+        // Requests that name an interface go first, so that no generated name takes theirs.
         for (const request of requests.toSorted((a, b) => Number(!a.ifname) - Number(!b.ifname)))
           await join(context, request);
       } catch (error) {
@@ -91,7 +93,7 @@ function configured({ input }: Call): NetworkRequest {
 const podOf = ({ input, environment }: Call): JoinContext["pod"] =>
   readAddressRequest(input, readArguments(environment)).pod;
 
-/** `named` says whether the call is for the attachment itself, and not for the pod's default one. */
+/** The call's owner of attachments. `named` says that the call is for the attachment itself, not the pod's default. */
 function ownerOf({ input, environment }: Call, named: boolean): Owner {
   const { containerId, ifname } = readAttachment(environment);
   return { config: readNetwork(input, input).name, containerId, ifname: named ? ifname : "" };
@@ -146,7 +148,7 @@ async function gc(call: Call, named: boolean): Promise<undefined> {
     const keyFor = (containerId = "", ifname = ""): string =>
       keyOf(network, { config, containerId, ifname: named ? ifname : "" });
     const kept = new Set(valid?.map(({ containerID, ifname }) => keyFor(containerID, ifname)));
-    // A store also holds attachments of other makers, which this list says nothing of.
+    // Match only this config's attachments: a store also holds other owners', which the runtime's list does not cover.
     const isUnlisted = (key: string, details: Details | undefined): boolean =>
       !kept.has(key) && key === keyFor(details?.containerId, details?.ifname);
     return () => collectGarbage(store, valid && isUnlisted, (key) => release(store, key));

@@ -43,7 +43,7 @@ export function wire(host: Netlink, pod: PodNamespace, link: Placed): Outcome {
   const inner = tap ? key : ifname;
   const outcome = outcomeOf(link, mac, pod.path);
 
-  // The host's end stays down until nothing that arrives by it can reach the host's own routes.
+  // The host's end stays down until its sysctls and rules keep its traffic out of the host's own routing tables.
   const pair = { host: { name: key, mac: hostMac, group: number, alias }, pod: { name: inner, mac }, mtu };
   const { hostIndex: hostEnd, podIndex: podEnd } = createVeth(host, pod, pair, () => {
     applySysctls(NET_SYSCTLS, memberSysctls(key, type === "routed" ? families : []));
@@ -67,7 +67,7 @@ function outcomeOf({ terms, key, ifname, addresses }: Placed, mac: Mac, sandbox:
     gateway: routed ? routedGateway(address.family) : gateway?.family === address.family ? gateway : undefined,
     link: 1,
   }));
-  // The member that a route leads to has its own way there.
+  // Skip the routes whose next hop is this attachment itself.
   const given = terms.routes.filter(({ via }) => !addresses.some((address) => via?.equals(address)));
   const routes = routed
     ? [...subnets, ...given.map(({ to }) => to)].map((dst) => ({ dst, gw: routedGateway(dst.family) }))

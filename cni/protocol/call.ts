@@ -5,9 +5,9 @@ export interface Call {
   cniVersion: string;
   input: Input;
   environment: Record<string, string | undefined>;
-  /** Notes something that went wrong without failing the call. */
+  /** Logs a problem without failing the call. */
   warn(message: string): void;
 }
 
-/** What the executable can be to a runtime. A verb gives what to print, if anything. */
+/** A plugin type that the executable can act as. Each verb returns the result to print, if any. */
 export type Role = Record<"ADD" | "DEL" | "CHECK" | "STATUS" | "GC", (call: Call) => Promise<object | undefined>>;

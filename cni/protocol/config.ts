@@ -9,9 +9,9 @@ import { badConfig, field, type Input, validate } from "./input.ts";
 const DEFAULT_STATE_DIR = "/var/lib/podwire";
 const LIMIT_TEXT = 1024;
 const LIMIT_SUBNETS = 256;
-const MTU = { default: 1500, 4: 576, 6: 1280, most: 65535 };
+const MTU = { default: 1500, 4: 576, 6: 1280, max: 65535 };
 
-/** `section` holds the plugin's own keys: the config itself, or its `ipam`. */
+/** Reads the network's name and state directory. `section` holds the plugin's own keys: the config, or its `ipam`. */
 export function readNetwork(input: Input, section: unknown): StoreId {
   const text = z.string();
   const name = validate(text, field(input, "name"), "name");
@@ -28,7 +28,7 @@ export function readNetwork(input: Input, section: unknown): StoreId {
   return network;
 }
 
-/** Undefined where the config leaves the subnets to the agent. */
+/** Reads `subnets`. Undefined if the config leaves them to the agent. */
 export function readSubnets(section: unknown): Prefix[] | undefined {
   const value = field(section, "subnets");
   if (value === undefined) return undefined;
@@ -53,7 +53,7 @@ export function checkSubnet(subnet: Prefix, path: string): void {
   }
 }
 
-/** Keys of other plugins that would seem to work, if they were ignored as unknown keys are. */
+/** Rejects other plugins' keys, which would seem to work if they were ignored as unknown keys are. */
 export function refuseForeignKeys(input: Input): void {
   if (field(field(input, "ipam"), "type")) {
     throw unsupported("ipam", 'podwire allocates its own addresses. Remove it, and list the ranges in "subnets".');
@@ -66,7 +66,7 @@ export function refuseForeignKeys(input: Input): void {
 export function readMtu(input: Input, subnets: Prefix[] = []): number {
   // The reference plugins take 0 for "the default".
   const mtu = validate(z.number(), field(input, "mtu") ?? 0, "mtu") || MTU.default;
-  const least = Math.max(MTU[4], ...subnets.map((subnet) => MTU[subnet.family]));
-  if (Number.isInteger(mtu) && mtu >= least && mtu <= MTU.most) return mtu;
-  throw badConfig(`mtu: ${mtu} is not a whole number from ${least} to ${MTU.most}`);
+  const min = Math.max(MTU[4], ...subnets.map((subnet) => MTU[subnet.family]));
+  if (Number.isInteger(mtu) && mtu >= min && mtu <= MTU.max) return mtu;
+  throw badConfig(`mtu: ${mtu} is not a whole number from ${min} to ${MTU.max}`);
 }

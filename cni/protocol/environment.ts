@@ -18,7 +18,7 @@ export function readAttachment(environment: Environment): Attachment {
     throw invalid("CNI_CONTAINERID", containerId, 'Start with a letter or digit; then use those, "_", "." and "-".');
   }
   const ifname = required(environment, "CNI_IFNAME");
-  // The kernel would take a name with "%" as a pattern to fill in.
+  // "%" is refused because the kernel would expand it as a name template.
   if (Buffer.byteLength(ifname) > IFNAME_BYTES || /^\.\.?$|[/:%\s]/.test(ifname)) {
     throw invalid("CNI_IFNAME", ifname, 'Use 1 to 15 bytes with no "/", ":", "%" or space, and not "." or "..".');
   }

@@ -58,7 +58,7 @@ function classify(error: unknown): CniError {
   return new CniError(CODE.internal, messageOf(error), "This is a fault in podwire; please report it.");
 }
 
-// containerd takes a failed DEL for a success if its message holds one of these phrases, and would never retry.
+// Rewords the phrases that make containerd take a failed DEL for a success, and never retry.
 function unmistakable(text: string): string {
   return text.replace(/not found|no such file or directory/g, "missing");
 }

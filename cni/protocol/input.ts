@@ -7,7 +7,7 @@ export type Input = Record<string, unknown>;
 
 const LIMIT_BYTES = 4 * 2 ** 20;
 const LIMIT_DEPTH = 32;
-/** Checking a value takes far more memory than its text does. */
+/** The most JSON values in a config. Validating a value takes far more memory than its text does. */
 const LIMIT_VALUES = 50_000;
 
 export function readInput(): string {

@@ -18,7 +18,7 @@ export interface AddressRequest {
   sticky: boolean;
 }
 
-/** In bits per second and bits. */
+/** A rate limit: `rate` in bits per second, `burst` in bits. */
 export interface Limit {
   rate: number;
   burst: number;
@@ -31,9 +31,9 @@ export interface Bandwidth {
 
 const POD_ANNOTATIONS = "io.kubernetes.cri.pod-annotations";
 const LIMIT_PORTS = 4096;
-const RATE = { least: 1000, most: 1e15 };
+const RATE = { min: 1000, max: 1e15 };
 
-/** Undefined where the caller did not pass them on. */
+/** The pod's annotations. Undefined if the caller did not pass them on. */
 export function podAnnotations(input: Input): Input | undefined {
   const annotations = capability(input, POD_ANNOTATIONS);
   return isObject(annotations) ? annotations : undefined;
@@ -45,7 +45,7 @@ export function withPodAnnotations(input: Input, annotations: Input): Input {
   return { ...input, runtimeConfig: { ...(isObject(given) ? given : {}), [POD_ANNOTATIONS]: annotations } };
 }
 
-/** The key must match exactly, as it does for Kubernetes and so for any admission rule on it. */
+/** One pod annotation. The key must match exactly, as it does for Kubernetes and so for any admission rule on it. */
 export function annotationOf(input: Input, key: string): string | undefined {
   const value = podAnnotations(input)?.[key] ?? undefined;
   return value === undefined ? undefined : validate(z.string(), value, key).trim() || undefined;
@@ -101,13 +101,13 @@ export function readBandwidth(input: Input): Bandwidth {
   const given = validate(anyCase(shape), value, "bandwidth");
   const limit = (rate = 0, burst = 0): Limit | undefined => {
     if (rate === 0) return undefined;
-    if (rate >= RATE.least && rate <= RATE.most && burst >= 0) return { rate, burst };
+    if (rate >= RATE.min && rate <= RATE.max && burst >= 0) return { rate, burst };
     throw badConfig(`bandwidth: a rate of ${rate} with a burst of ${burst}`, "Give 1k to 1P bits per second.");
   };
   return { ingress: limit(given.ingressRate, given.ingressBurst), egress: limit(given.egressRate, given.egressBurst) };
 }
 
-/** A pod asks for what it cannot have. */
+/** The error for a pod that requests what it cannot have. */
 export function badRequest(message: string, details: string): CniError {
   return new CniError(CODE.badConfig, message, details);
 }

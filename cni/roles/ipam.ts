@@ -23,8 +23,8 @@ const NSFS_MAGIC = 0x6e736673;
 const isNamespace = (path: string): boolean =>
   unless(["ENOENT", "ENOTDIR", "ESRCH"], () => statfsSync(path))?.type === NSFS_MAGIC;
 
-/** The interface is another plugin's, so the only evidence is the container's namespace. */
-const namespaceWitness: Liveness = {
+/** Liveness by the container's namespace, the only evidence when another plugin owns the interface. */
+const namespaceLiveness: Liveness = {
   list: () => [],
   isDead(_key, details) {
     const netns = details()?.netns;
@@ -35,7 +35,7 @@ const namespaceWitness: Liveness = {
 
 const open: OpenStore = ({ input }) => {
   const network = readNetwork(input, field(input, "ipam"));
-  return { network, store: new AddressStore(network, namespaceWitness) };
+  return { network, store: new AddressStore(network, namespaceLiveness) };
 };
 
 /** `"ipam": { "type": "podwire-ipam" }`: addresses alone, for a plugin that makes the interface. */
@@ -49,7 +49,7 @@ export const ipam: Role = {
     const request = readAddressRequest(input, readArguments(environment));
     const { network, store } = open(call);
     const key = podLinkName(network.name, containerId, ifname);
-    // Some callers pass a placeholder, whose absence later would prove nothing.
+    // Record only a real namespace: some callers pass a placeholder, whose later absence would prove nothing.
     const netns = isNamespace(path) ? path : undefined;
     const picks = await allocate(store, {
       key,

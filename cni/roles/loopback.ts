@@ -6,7 +6,7 @@ import { formatResult, readPreviousResult } from "../protocol/result.ts";
 import { drifted } from "../verbs/check.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
 
-const holdsNothing = async (): Promise<undefined> => undefined;
+const noop = async (): Promise<undefined> => undefined;
 
 /** `"type": "loopback"`, which containerd calls for every pod, for hosts that have no such plugin. */
 export const loopback: Role = {
@@ -14,7 +14,7 @@ export const loopback: Role = {
     const previous = readPreviousResult(input);
     const { netlink, path } = openPodNamespace(readNamespacePath(environment));
     netlink.run(setLink("lo", { up: true }));
-    // In a chain, a runtime would take the loopback addresses for the pod's.
+    // In a chain, return prevResult as it is, or the runtime would take the loopback addresses for the pod's.
     if (previous) return { ...previous, cniVersion };
     const { index, mac, mtu } = getLink(netlink, "lo");
     const ips = listAddresses(netlink)
@@ -26,8 +26,8 @@ export const loopback: Role = {
     const { netlink } = openPodNamespace(readNamespacePath(environment));
     if (!getLink(netlink, "lo").up) throw drifted("the pod's loopback link is down");
   },
-  // The link goes with its namespace.
-  DEL: holdsNothing,
-  GC: holdsNothing,
-  STATUS: holdsNothing,
+  // Nothing to clean up: the link goes with its namespace.
+  DEL: noop,
+  GC: noop,
+  STATUS: noop,
 };

@@ -7,13 +7,13 @@ import { directoriesOf, storesDirectory } from "./layout.ts";
 import { decodeJson, detailsSchema } from "./record.ts";
 import type { Allocation } from "./store.ts";
 
-/** No whole line is shorter. A failed parse is dear, and a damaged file can hold millions of scraps. */
+/** The shortest valid history line. A failed parse is slow, and a damaged file can hold millions of fragments. */
 const MIN_LINE = 80;
 
 /** An allocation of the present or the past. */
 export interface AllocationRecord extends Allocation {
   network: string;
-  /** Absent while it lasts. */
+  /** When it ended. Absent while it lasts. */
   until?: string;
   /** It ended with a boot, and `until` is when the next began. */
   reboot?: boolean;
@@ -34,7 +34,7 @@ export function readAllocations(stateDir: string, past: boolean): AllocationReco
   const networks = namesIn(storesDirectory(stateDir));
   const logs = namesIn(historyDirectory(stateDir));
   if (networks.length + logs.length === 0) return undefined;
-  // An allocation is in the history before it leaves the store, so in this order of reading none is missed.
+  // Read the stores first: an allocation enters the history before it leaves its store, so none is missed.
   const stored = networks.flatMap((network) => storedIn(stateDir, network));
   if (!past) return { all: stored.filter(({ until }) => !until), skipped: 0 };
   const logged = [...new Set(logs.flatMap((file) => /^(.+)\.jsonl(?:\.1)?$/.exec(file)?.[1] ?? []))];
@@ -43,7 +43,7 @@ export function readAllocations(stateDir: string, past: boolean): AllocationReco
   const identity = ({ key, addresses, details }: AllocationRecord): string => `${key} ${addresses} ${details.since}`;
   const known = new Set(ended.filter(({ details }) => details.since).map(identity));
   return {
-    all: [...ended, ...stored.filter((holding) => !known.has(identity(holding)))],
+    all: [...ended, ...stored.filter((record) => !known.has(identity(record)))],
     skipped: lines.length - ended.length,
   };
 }
@@ -66,7 +66,7 @@ function historyOf(stateDir: string, network: string): (AllocationRecord | undef
     until: z.iso.datetime(),
     reboot: z.optional(z.boolean()),
   });
-  // A check stops at the first mistake, where a parse would describe each of a million.
+  // Validate before parsing: that stops at the first error, where a parse would describe each of a million.
   const checked = z.pipe(
     z.custom<z.input<typeof schema>>((value) => z.validate(schema, value)),
     schema,

@@ -6,17 +6,17 @@
 //   wait-<time>-<key>@<pool>   an ADD that is waiting for a block
 import { isPodLink } from "@podwire/shared/contracts/marks";
 
-/** A waiting ADD renews its marker at the first age, so one of the second is that of an ADD that was killed. */
+/** The ages of a wait marker: a waiting ADD renews it at the first, so one of the second was left by a killed ADD. */
 export const MARKER_MS = { renewed: 10_000, abandoned: 15_000 };
 
-/** Addresses are in their canonical text. */
+/** A store's parsed file names. Addresses are in their canonical text. */
 export interface Entries {
   allocations: Map<string, string[]>;
   freed: { file: string; at: number; addresses: string[] }[];
   waiting: { file: string; at: number; key: string; pool: string }[];
 }
 
-/** With what only the store itself acts on. */
+/** `Entries` plus the pending conntrack flushes, which only the store itself acts on. */
 export interface Listing extends Entries {
   unflushed: { file: string; addresses: string[] }[];
 }

@@ -10,7 +10,7 @@ import { shortName } from "./layout.ts";
 import { decodeDetails } from "./record.ts";
 import type { Allocation } from "./store.ts";
 
-/** Of each of a network's two files. */
+/** The size limit of each of a network's two history files. */
 export const HISTORY_LIMIT_BYTES = 4 * 2 ** 20;
 
 export const historyDirectory = (stateDir: string): string => `${stateDir}/history`;
@@ -55,13 +55,13 @@ export class History {
       else if (size + Buffer.byteLength(text) > HISTORY_LIMIT_BYTES) renameSync(this.#path, `${this.#path}.1`);
       appendFileSync(this.#path, text);
     } catch (error) {
-      // An address must be freed even on a full disk.
+      // Only report it: an address must be freed even on a full disk.
       console.error(`podwire could not write to its history: ${messageOf(error)}`);
     }
   }
 }
 
-/** The line break comes first, so that a line which a power loss cut short does not spoil the next. */
+/** One history line. The line break comes first, so that a line cut short by a power loss does not spoil the next. */
 function lineOf({ key, addresses, details }: Allocation, until: number, reboot?: true): string {
   const { containerId, ifname, pod, since } = details;
   const holder = { containerId, ifname, pod, since };

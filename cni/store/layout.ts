@@ -16,14 +16,14 @@ export const storesDirectory = (stateDir: string): string => `${stateDir}/${FORM
 /** A state directory within the state directory, for the Networks. It exists only while one does. */
 export const networksDirectory = (stateDir: string): string => `${stateDir}/networks`;
 
-/** A network's name may be of any length; a file's name and a link's alias may not. */
+/** Shortens a network's name, which may be of any length, to fit a file name or a link alias. */
 export function shortName(name: string): string {
   return name.length <= MAX_NAME ? name : `${name.slice(0, 32)}+${digest(name).toString(32)}`;
 }
 
 /**
- * `root` is locked, and `current` holds the state of this boot. No pod survives a reboot, so the state of any other
- * boot is void, and nothing needs to reach the disk before a call returns.
+ * A store's directories: `root` is locked, and `current` holds the state of this boot. No pod survives a reboot, so the
+ * state of any other boot is void, and no write needs an fsync.
  */
 export function directoriesOf({ stateDir, name }: StoreId): { root: string; current: string } {
   const root = `${storesDirectory(stateDir)}/${shortName(name)}`;

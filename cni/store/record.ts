@@ -30,13 +30,13 @@ export const encodeDetails = (details: Details): string => `${JSON.stringify({ v
 
 let schema: z.ZodMiniType<Details> | undefined;
 
-/** Undefined for a damaged file. Its name still holds the addresses. */
+/** Decodes an allocation's file. Undefined if it is damaged; its name still holds the addresses. */
 export function decodeDetails(text: string): Details | undefined {
   schema ??= detailsSchema();
   return decodeJson(schema, text);
 }
 
-/** Undefined where the text is not JSON of that shape, as after a power loss. */
+/** Parses and validates JSON. Undefined if the text is not of that shape, as after a power loss. */
 export function decodeJson<T>(shape: z.ZodMiniType<T>, text: string): T | undefined {
   try {
     return shape.safeParse(JSON.parse(text)).data;

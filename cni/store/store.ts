@@ -36,7 +36,7 @@ export interface Liveness {
   conntrack?: Conntrack;
 }
 
-/** The kernel's table of tracked connections. */
+/** The kernel's conntrack table. */
 export interface Conntrack {
   /** Whether a flush, which reads the whole table, is quick. */
   isSmall(): boolean;
@@ -49,14 +49,14 @@ export interface Conntrack {
 }
 
 const LEASES_FILE = "leases.json";
-/** How many frees are remembered. An address that is forgotten counts as never used. */
+/** How many frees are remembered for the cooldown. An address freed before those counts as never used. */
 const FREES_KEPT = 512;
-/** Where no agent flushes a large conntrack table, one DEL in this many does it for all. */
+/** The conntrack flush batch: where no agent flushes a large table, one DEL in this many does it for all. */
 const FLUSH_BATCH = 32;
 
 /** One network's allocations on this node. */
 export class AddressStore {
-  /** Changes when an allocation does. */
+  /** This boot's directory, which changes whenever an allocation does. */
   readonly directory: string;
   readonly liveness: Liveness;
   readonly #root: string;
@@ -68,7 +68,7 @@ export class AddressStore {
     this.#history = new History(network);
   }
 
-  /** Runs `action` alone on the node. An ADD is one transaction, so no other ever sees a half-wired pod. */
+  /** Runs `action` under the store's lock. An ADD is one transaction, so no other ever sees a half-wired pod. */
   async transaction<T>(action: (transaction: Transaction) => T, lockTimeoutMs?: number): Promise<T> {
     if (!existsSync(this.#root)) mkdirSync(this.#root, { recursive: true, mode: 0o700 });
     return withLock(
@@ -95,8 +95,8 @@ export class AddressStore {
   }
 
   /**
-   * Takes an attachment apart and frees its addresses. The kernel is slow at it, so that part is not locked. The flush
-   * of a large conntrack table is left to the agent.
+   * Tears down an attachment and frees its addresses. Deleting links is slow, so it runs outside the lock. The flush of
+   * a large conntrack table is left to the agent.
    */
   async release(key: string): Promise<void> {
     this.liveness.dismantle(key);
@@ -170,7 +170,7 @@ export class Transaction {
     try {
       renameSync(this.#path(allocationFile(key, addresses)), this.#path(file));
     } catch (error) {
-      // A new name can need space. Removing pods is how a node gets space back, so the cooldown gives way.
+      // A rename can need disk space. Removing pods is how a node gets space back, so skip the cooldown.
       if (!hasCode(error, "ENOSPC", "EDQUOT")) throw error;
       this.discard(key);
     }
@@ -209,8 +209,8 @@ export class Transaction {
   }
 
   /**
-   * Undefined until the agent has written them in this boot and this network namespace. The node may have lost its
-   * blocks while it was down, and has lost its rules.
+   * The node's leases. Undefined until the agent has written them in this boot and this network namespace, since the
+   * node may have lost its blocks while it was down, and has lost its rules.
    */
   readLeases(): Leases | undefined {
     const { leases, isStale } = this.#storedLeases();
@@ -231,7 +231,9 @@ export class Transaction {
     return { leases, isStale: leases?.netns !== undefined && leases.netns !== namespaceId() };
   }
 
-  /** Before the addresses are freed, so that no crash leaves them free and unmarked. */
+  /**
+   * Marks addresses for a conntrack flush. It runs before they are freed, so no crash leaves them free and unmarked.
+   */
   #markUnflushed(at: number, addresses: string[]): void {
     const { conntrack } = this.#liveness;
     if (!conntrack) return;
@@ -241,7 +243,7 @@ export class Transaction {
       this.entries.unflushed.push({ file, addresses });
     } catch (error) {
       if (!hasCode(error, "ENOSPC", "EDQUOT")) throw error;
-      // On a full disk the flush cannot be put off, and no ADD could use the lock.
+      // A full disk has no room for the marker, so flush now. No ADD could use the lock anyway.
       Array.from(conntrack.flush(addresses, () => addresses));
     }
   }

@@ -22,8 +22,9 @@ import { vethLiveness } from "../wiring/liveness.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
 import { retireEarlier } from "./repeat.ts";
 
+/** CNI ADD: allocates a pod's addresses and connects it to the host with a routed veth. */
 export async function add({ cniVersion, input, environment, warn }: Call): Promise<object> {
-  // All input is read first, so that bad input changes nothing.
+  // 1. Read and validate all input, so that bad input changes nothing.
   const { containerId, ifname } = readAttachment(environment);
   const netns = readNamespacePath(environment);
   const network = readNetwork(input, input);
@@ -36,6 +37,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
   const dns = readDns(input);
   refuseForeignKeys(input);
 
+  // 2. Open the pod's namespace and the address store.
   const pod = openPodNamespace(netns);
   const host = new Netlink();
   if (hasLink(pod.netlink, ifname)) {
@@ -50,18 +52,21 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
   const outcome = await allocate(store, {
     key,
     details,
+    // 3. Under the store's lock, list the addresses that the pod may get. `allocate` picks from them.
     candidates(transaction) {
-      // A rollback deletes this veth, so it must not be that of a live pod whose record is lost.
+      // Recover a lost record first, or a rollback would delete a live pod's veth.
       if (hasLink(host, key)) transaction.recover();
       if (transaction.entries.allocations.has(key)) retireEarlier(store, transaction, key);
       if (subnets) return fixedCandidates(byFamily(subnets), request);
       const leases = transaction.readLeases();
       sources = leases?.sources ?? [];
-      const isHeld = (namespaces?: string[]): boolean => namespaces?.includes(request.pod?.namespace ?? "") ?? false;
-      group = podGroup({ ingress: isHeld(leases?.held?.ingress), egress: isHeld(leases?.held?.egress) });
+      // The link group isolates the pod from its first packet if its namespace has a NetworkPolicy.
+      const hasPolicy = (namespaces?: string[]): boolean => namespaces?.includes(request.pod?.namespace ?? "") ?? false;
+      group = podGroup({ ingress: hasPolicy(leases?.held?.ingress), egress: hasPolicy(leases?.held?.egress) });
       return group === POD_GROUP || isPolicyLoaded() ? leasedCandidates(leases, request) : AWAITING_POLICY;
     },
     isInUse: conflictFinder(host),
+    // 4. Create the veth with its addresses and routes, then set bandwidth limits and forwarding. A failure rolls back.
     use(picks) {
       const addresses = picks.map(({ address }) => address);
       const alias = formatAlias(network.name, addresses.map(String), details);
@@ -74,10 +79,12 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
       return outcome;
     },
   });
+
+  // 5. Return the CNI result.
   return formatResult(cniVersion, outcome, previous, dns);
 }
 
-/** A link's group isolates a pod only while the table that drops by it is there. */
+/** Whether the nftables policy table is active. Without it, a link group isolates nothing. */
 function isPolicyLoaded(): boolean {
   return withNetlink((netfilter) => isTableActive(netfilter, POLICY_TABLE), NETLINK_NETFILTER);
 }

@@ -3,7 +3,7 @@ import type { Call } from "../protocol/call.ts";
 import { readAttachment } from "../protocol/environment.ts";
 import type { OpenStore } from "./open-store.ts";
 
-/** Needs neither the namespace nor any state: the attachment's name is enough to find all that was made for it. */
+/** CNI DEL. It needs neither the namespace nor any state: the attachment's key finds all that was made for it. */
 export async function del(call: Call, open: OpenStore): Promise<undefined> {
   const { containerId, ifname } = readAttachment(call.environment);
   const { network, store } = open(call);

@@ -6,7 +6,7 @@ import type { Details } from "../store/record.ts";
 import type { AddressStore } from "../store/store.ts";
 import type { OpenStore } from "./open-store.ts";
 
-/** The specification and libcni have differed on the name. */
+/** The config keys that list the valid attachments. The specification and libcni have differed on the name. */
 const KEYS = ["cni.dev/valid-attachments", "cni.dev/attachments"];
 
 /** Frees what the runtime does not list. With no list, it frees only the attachments that are evidently dead. */
@@ -34,7 +34,7 @@ export async function collectGarbage(
   await finishAll(stale.map((key) => () => release(key)));
 }
 
-/** Runs each job in turn, since one that fails must not keep the others, and then throws the first failure. */
+/** Runs every job in turn, even after one fails, and then throws the first failure. */
 export async function finishAll(jobs: (() => Promise<unknown>)[]): Promise<void> {
   const failures: unknown[] = [];
   for (const job of jobs) await job().catch((error: unknown) => failures.push(error));
@@ -42,8 +42,8 @@ export async function finishAll(jobs: (() => Promise<unknown>)[]): Promise<void>
 }
 
 /**
- * Null is no list. CRI-O sends it to every network but its default one, even where that one delegates to podwire or
- * another runtime has containers.
+ * The runtime's list of valid attachments. Null counts as no list: CRI-O sends it to every network but its default one,
+ * even where that one delegates to podwire or another runtime has containers.
  */
 export function readValidAttachments({ input }: Call): { containerID: string; ifname: string }[] | undefined {
   const given = KEYS.filter((key) => field(input, key) !== undefined);
@@ -51,7 +51,7 @@ export function readValidAttachments({ input }: Call): { containerID: string; if
   return given.length > 0 ? given.flatMap((key) => validate(list, field(input, key), key)) : undefined;
 }
 
-/** The runtime made its list before it started this process, so the list says nothing of a later ADD. */
+/** Whether an allocation is newer than this process, and so than the runtime's list, which cannot cover it. */
 function isNewerThanCall(details: Details | undefined): boolean {
   const age = Date.now() - Date.parse(details?.since ?? "");
   return age >= 0 && age < process.uptime() * 1000;

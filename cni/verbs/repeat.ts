@@ -9,7 +9,7 @@ import { addressesIn } from "../wiring/pod-namespace.ts";
 export function retireEarlier(store: AddressStore, transaction: Transaction, key: string): void {
   const earlier = transaction.detailsOf(key);
   const addresses = transaction.entries.allocations.get(key) ?? [];
-  // The namespace is asked first, because the kernel removes a dead one's veth only after a delay.
+  // Check the namespace first, because the kernel removes a dead one's veth only after a delay.
   const unused = earlier?.netns !== undefined && !addressesIn(earlier.netns).some((held) => addresses.includes(held));
   if (!unused && !store.liveness.isDead(key, () => earlier)) {
     const message = `this container id and interface already hold ${addresses.join(",")}`;

@@ -6,7 +6,7 @@ import type { Details } from "../store/record.ts";
 const TAG = "podwire/1";
 const LIMIT_BYTES = 255;
 
-/** The network and the addresses always fit. Each of the other fields is left out if it does not. */
+/** Formats a veth's alias. The network and the addresses always fit; any other field that does not is left out. */
 export function formatAlias(network: string, addresses: string[], { containerId, ifname, pod }: Details): string {
   let alias = `${TAG} network=${shortName(network)} ip=${addresses.join(",")}`;
   const fields = { if: ifname, pod: pod && `${pod.namespace}/${pod.name}`, container: containerId };
@@ -17,7 +17,7 @@ export function formatAlias(network: string, addresses: string[], { containerId,
   return alias;
 }
 
-/** Undefined unless the alias is of this network. */
+/** Parses a veth's alias. Undefined unless it is of this network. */
 export function parseAlias(network: string, alias = ""): { addresses: string[]; details: Details } | undefined {
   const [tag, ...words] = alias.split(" ");
   const read = (name: string): string | undefined =>

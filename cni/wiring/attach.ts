@@ -72,7 +72,7 @@ function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, range }: 
   routeToPod(host, hostEnd.index, address, sources);
   const requests = [addAddress(loneAddress(hostEnd.index, range.gateway))];
   if (address.family === 6) {
-    // The host could not ask for this neighbour until its own link-local address had passed duplicate detection.
+    // Seed the neighbour entry: the host cannot solicit the pod until its own link-local address has passed DAD.
     requests.push(
       setNeighbour({ table: "neighbour", link: hostEnd.index, address, mac: podEnd.mac, permanent: false }),
     );
@@ -80,7 +80,7 @@ function wireHost(host: Netlink, hostEnd: End, podEnd: End, { address, range }: 
   host.run(...requests);
 }
 
-/** The routes are made exclusively, so the kernel refuses a duplicate even if the store has forgotten its holder. */
+/** Adds the host's routes to a pod with NLM_F_EXCL, so the kernel refuses a duplicate even if its record is lost. */
 function routeToPod(host: Netlink, link: number, address: Address, sources: Address[]): void {
   for (const route of routesToPod(address, sources)) {
     const add = (source?: Address): Error | undefined => {
@@ -88,7 +88,7 @@ function routeToPod(host: Netlink, link: number, address: Address, sources: Addr
       return host.attempt([request]).get(request);
     };
     let failure = add(route.source);
-    // The node has lost that address since the agent wrote it down.
+    // Retry with no source: the node has lost that address since the agent wrote the leases.
     if (route.source && hasCode(failure, "EINVAL")) failure = add();
     if (hasCode(failure, "EEXIST")) throw new AddressInUse(address.toString());
     if (failure) throw failure;
@@ -98,29 +98,29 @@ function routeToPod(host: Netlink, link: number, address: Address, sources: Addr
 function wirePod(pod: Netlink, hostEnd: End, podEnd: End, { address, range }: Pick): Outcome["routes"][number] {
   const { gateway, subnet } = range;
   const link = podEnd.index;
-  const beside = NLM_F_CREATE | NLM_F_APPEND;
+  const append = NLM_F_CREATE | NLM_F_APPEND;
   const via = (destination: Prefix): Route => ({ destination, link, gateway, protocol: ROUTE_PROTOCOL });
   const defaultRoute = addRoute(via(everywhere(address.family)));
   const requests = [
     addAddress(loneAddress(link, address)),
-    addRoute(hostRoute(link, gateway), beside),
+    addRoute(hostRoute(link, gateway), append),
     setNeighbour({ table: "neighbour", link, address: gateway, mac: hostEnd.mac, permanent: true }),
     defaultRoute,
   ];
   if (runUnlessExists(pod, requests, defaultRoute)) return { dst: everywhere(address.family), gw: gateway };
   // Another interface of the pod has the default route, so this one serves its own subnet.
-  pod.run(addRoute(via(subnet), beside));
+  pod.run(addRoute(via(subnet), append));
   return { dst: subnet, gw: gateway };
 }
 
-/** False if the one failure is that `exclusive` found its place taken. */
+/** Runs the requests. Returns false if `exclusive` fails with EEXIST, and throws any other failure. */
 function runUnlessExists(netlink: Netlink, requests: Request[], exclusive: Request): boolean {
   const failures = netlink.attempt(requests);
   for (const [request, failure] of failures) if (request !== exclusive || !hasCode(failure, "EEXIST")) throw failure;
   return failures.size === 0;
 }
 
-/** 0a:58 and the IPv4 address, or the last four bytes of the IPv6 one. udev leaves a MAC alone once it is set. */
+/** A MAC of 0a, `second` and the IPv4 address, or the IPv6 one's last four bytes. udev leaves a set MAC alone. */
 function macOf(second: number, picks: Pick[]): Mac {
   const pick = picks.find(({ address }) => address.family === 4) ?? picks[0];
   return Mac.fromBytes(Uint8Array.of(0x0a, second, ...(pick?.address.toBytes().slice(-4) ?? [])));

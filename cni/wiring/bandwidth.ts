@@ -8,10 +8,10 @@ import type { Bandwidth, Limit } from "../protocol/runtime-config.ts";
 const PLACEHOLDER_BURST = 2 ** 31 - 1;
 const BURST_SECONDS = 0.02;
 const QUEUE_SECONDS = 0.05;
-/** The kernel hands over up to this much as one packet, and a shorter queue would drop the end of each. */
+/** The largest GSO packet. A shorter queue would drop the end of each. */
 const MAX_SEGMENT = 64 * 1024;
 const ETHERNET_HEADER = 14;
-/** Too small for IPv6, so the kernel gives the shaper no address and no routes. Redirected packets are not held to it. */
+/** The IFB device's MTU: too small for IPv6, so it gets no address and no routes. Redirected packets ignore it. */
 const SHAPER_MTU = 1279;
 
 /** Shapes both directions on the host's side, where the pod cannot undo it. */
@@ -25,7 +25,7 @@ export function limitBandwidth(
   const name = shaperLinkName(veth.name);
   host.run(addLink(name, "ifb", { mtu: SHAPER_MTU }));
   const { index } = getLink(host, name);
-  // Replacing the queue of a link that is up makes the kernel wait for every processor.
+  // Add the qdisc while the link is down: replacing that of a link that is up makes the kernel wait for every CPU.
   host.run(
     addTokenBucket(index, bucketFor(limits.egress, veth.mtu)),
     setLink(name, { up: true }),
@@ -36,7 +36,7 @@ export function limitBandwidth(
 function bucketFor(limit: Limit, mtu: number): Bucket {
   const rate = Math.floor(limit.rate / 8);
   const asked = limit.burst > 0 && limit.burst < PLACEHOLDER_BURST ? limit.burst / 8 : rate * BURST_SECONDS;
-  // A packet that is larger than the bucket would never pass.
+  // The bucket holds at least two frames, since a packet larger than the bucket would never pass.
   const burst = Math.ceil(Math.max(asked, 2 * (mtu + ETHERNET_HEADER)));
   return { rate, burst, queue: Math.ceil(Math.max(rate * QUEUE_SECONDS, 2 * MAX_SEGMENT)) };
 }

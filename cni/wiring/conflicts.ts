@@ -23,7 +23,7 @@ export function conflictFinder(host: Netlink): (address: Address) => boolean {
     const route = foreignRoute(host, address);
     // One of the host's own addresses, or a pod of a network that routes to each.
     if (route?.destination.isSingle && !route.gateway) return true;
-    // The blackhole route of a block hides a bridge's route to a wider subnet.
+    // Check the bridges too, since a block's blackhole route hides a bridge's route to a wider subnet.
     bridged ??= listLiveBridges(host).flatMap(({ name, index }) => (isDeviceLink(name) ? [] : addressesOfLink(index)));
     if (!route && !bridged.some(({ prefix }) => prefix.contains(address))) return false;
     contained ??= addressesInContainers(host);

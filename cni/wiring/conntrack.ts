@@ -4,10 +4,10 @@ import { NET_SYSCTLS, readSysctl } from "@podwire/shared/system/sysctl";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Conntrack } from "../store/store.ts";
 
-/** A flush reads every entry, and this many add about a quarter to the time of a DEL. */
+/** The largest table that DEL flushes itself. A flush reads every entry, and this many add about a quarter to a DEL. */
 const MAX_SMALL_TABLE = 10_000;
 
-/** The connection tracking table of the host. */
+/** The host's conntrack table. */
 export function hostConntrack(warn: (message: string) => void): Conntrack {
   const parse = (texts: string[]): Address[] => texts.flatMap((text) => Address.tryParse(text) ?? []);
   return {
@@ -18,7 +18,7 @@ export function hostConntrack(warn: (message: string) => void): Conntrack {
       try {
         yield* flushAddresses(parse(addresses), () => parse(stillFree()));
       } catch (error) {
-        // Those entries expire by themselves, and a kernel without connection tracking has none.
+        // Only warn: the entries expire by themselves, and a kernel without conntrack has none.
         warn(`conntrack flush failed for ${addresses.join(",")}: ${messageOf(error)}`);
       }
     },

@@ -18,7 +18,7 @@ export function findDrift(
 
   const held = listAddresses(pod).filter(({ link }) => link === podEnd.index);
   const hostRoutes = listRoutes(host, ROUTE_PROTOCOL).filter(({ link }) => link === hostEnd.index);
-  // Of any owner and in any table, because a later plugin in the chain may have moved them.
+  // Accept routes of any protocol and table, because a later plugin in the chain may have moved them.
   const podRoutes = listRoutes(pod).filter(({ link, gateway }) => link === podEnd.index && gateway);
   for (const address of addresses.flatMap((text) => Address.tryParse(text) ?? [])) {
     if (!held.some((entry) => entry.address.equals(address))) return `${podName} has lost its address ${address}`;

@@ -8,8 +8,8 @@ import { parseAlias } from "./alias.ts";
 import { hostConntrack } from "./conntrack.ts";
 
 /**
- * An allocation lives as long as its veth, which the kernel removes with the pod's namespace. `network` is the name in
- * the veths' aliases, and `remainsOf` deletes what else an attachment has on the host.
+ * Liveness by the host veth, which the kernel removes with the pod's namespace. `network` is the name in the veths'
+ * aliases, and `remainsOf` deletes what else an attachment has on the host.
  */
 export function linkLiveness(host: Netlink, network: string, remainsOf: (key: string) => Request[]): Liveness {
   return {
@@ -30,7 +30,7 @@ export function linkLiveness(host: Netlink, network: string, remainsOf: (key: st
   };
 }
 
-/** For the default network, whose pods may have a shaping device, and whose traffic is tracked. */
+/** The default network's liveness, which also deletes a pod's IFB device and flushes conntrack. */
 export function vethLiveness(host: Netlink, network: string, warn: (message: string) => void): Liveness {
   return { ...linkLiveness(host, network, (key) => [deleteLink(shaperLinkName(key))]), conntrack: hostConntrack(warn) };
 }

@@ -20,7 +20,7 @@ export function addressesIn(path: string): string[] {
   return (visitNamespace(path, listAddresses) ?? []).map(({ address }) => address.toString());
 }
 
-/** Undefined if there is no such namespace. */
+/** Runs `action` with a netlink socket in the namespace at `path`. Undefined if there is no such namespace. */
 export function visitNamespace<T>(path: string, action: (netlink: Netlink) => T): T | undefined {
   return unless(["ENOENT", "ENOTDIR", "ESRCH", "EINVAL"], () => {
     const fd = open(path);

@@ -10,7 +10,7 @@ const RP_FILTER = { STRICT: 1, LOOSE: 2 };
 
 /** The greatest values under which a pod answers ARP from a gateway that is outside its /32, on any of its links. */
 const POD_LIMITS = { arp_ignore: ARP_IGNORE.OWN_LINK, arp_filter: 0 };
-/** On a link that it shares with others, a pod must also not answer in their place. */
+/** The limits on a shared link, where a pod must also not proxy ARP for others. */
 const SHARED_LINK_LIMITS = { ...POD_LIMITS, proxy_arp: 0, proxy_arp_pvlan: 0 };
 
 export interface HostEnd {
@@ -31,9 +31,9 @@ export function hostEndSysctls(directory: string, { name, families, routesLocaln
   const [ipv4, ipv6] = [`ipv4/conf/${name}`, `ipv6/conf/${name}`];
   const sysctls: Sysctls = {};
   if (families.includes(4)) {
-    // The kernel asks the link that a packet came by, and not ip_forward.
+    // Forwarding depends on the ingress link's own setting, not on ip_forward.
     sysctls[`${ipv4}/forwarding`] = "1";
-    // A pod asks for its gateway once its MAC has changed. Only a greater value can overrule that of `all`.
+    // Answer ARP for the gateway, which a pod sends once its MAC changes. Only a greater value overrides `all`.
     const arpIgnore = Math.max(ipv4Setting(directory, "all", "arp_ignore"), ipv4Setting(directory, name, "arp_ignore"));
     if (arpIgnore === ARP_IGNORE.OWN_SUBNET || arpIgnore === ARP_IGNORE.NEVER) {
       sysctls[`${ipv4}/arp_ignore`] = String(ARP_IGNORE.ANY_LINK);
@@ -55,7 +55,7 @@ export function configurePodEnd(namespaceFd: number, link: string, families: Fam
     if (families.includes(6)) applySysctls(NET_SYSCTLS, { [`ipv6/conf/${link}/disable_ipv6`]: "0" });
     if (!families.includes(4)) return;
     for (const [name, limit] of Object.entries(isShared ? SHARED_LINK_LIMITS : POD_LIMITS)) lower(link, name, limit);
-    // A pod with several links may hear from an address by one, and route to it by another.
+    // Loosen rp_filter: a pod with several links may receive from an address on one, and route to it by another.
     const rpFilter = Math.max(...["all", link].map((owner) => ipv4Setting(NET_SYSCTLS, owner, "rp_filter")));
     if (rpFilter === RP_FILTER.STRICT) {
       applySysctls(NET_SYSCTLS, { [`ipv4/conf/${link}/rp_filter`]: String(RP_FILTER.LOOSE) });
@@ -74,6 +74,6 @@ function lower(link: string, name: string, limit: number): void {
     for (const [owner, own] of others.map((other) => [other, read(other)] as const)) write(owner, Math.max(all, own));
     write("all", limit);
   }
-  // Last, because a change of `default` also reaches links that have no address yet.
+  // Set the link last, because a change of `default` also reaches links that have no address yet.
   if (read(link) > limit) write(link, limit);
 }

@@ -3,7 +3,7 @@ import { mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync
 import { dirname, join, resolve } from "node:path";
 import { NODE_FLAGS } from "./flags.ts";
 
-// V8 caches only what it has compiled, and by default compiles a function when it is first called.
+// A script that writes the code cache. It compiles eagerly, because V8 caches only what it has compiled.
 const WRITE_CODE_CACHE = `
   const [source, cache] = process.argv.slice(1);
   v8.setFlagsFromString("--no-lazy");
@@ -43,7 +43,7 @@ export function buildExecutable(nodePath: string, bundleDirectory: string, outpu
   }
 }
 
-// The bundler leaves regular expressions as they were written.
+// Escapes the non-ASCII characters that the bundler leaves in regular expressions.
 function escapeNonAscii(code: string): string {
   return code.replace(/[\u0080-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }

@@ -1,4 +1,4 @@
-/** Built into the executable, and chosen for a plugin call, which is little more than Node's start-up. */
+/** Node's flags in the executable, tuned for a plugin call, which is little more than Node's start-up. */
 export const NODE_FLAGS = [
   "--no-warnings",
   // Drawing a new hash seed searches for primes, and then every table of the start-up snapshot is hashed again.
@@ -19,14 +19,17 @@ const DAEMON_FLAGS = ["--rehash-snapshot", "--sparkplug", "--v8-pool-size=4", "-
 /** The commands that run for long, on text that a cluster's users choose. They need a hash seed that nobody knows. */
 export const DAEMONS = new Map([
   ["controller", DAEMON_FLAGS],
-  // This one is on every node. V8 would let its heap grow to four times what is live, and the last tier of its
-  // compiler holds more memory than its speed is worth here. A heap that is kept small needs no collections at rest.
-  // Marking it a step at a time would keep all that a read-back allocates meanwhile.
+  // The agent is on every node. V8 would let its heap grow to four times what is live, and the last tier of its
+  // compiler holds more memory than its speed is worth here. A heap that is kept small needs no GC when idle.
+  // Incremental marking would keep all that a full resync allocates meanwhile.
   [
     "agent",
     [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan", "--no-memory-reducer", "--no-incremental-marking"],
   ],
 ]);
 
-/** Left to itself, glibc keeps a heap for each thread, and stops giving large buffers back once it has seen one freed. */
+/**
+ * The daemons' malloc settings. By default glibc keeps a heap for each thread, and stops giving large buffers back once
+ * it has seen one freed.
+ */
 export const DAEMON_ENVIRONMENT = { MALLOC_ARENA_MAX: "1", MALLOC_MMAP_THRESHOLD_: "131072" };

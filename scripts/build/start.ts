@@ -19,7 +19,7 @@ function need(name: string): unknown {
   throw Object.assign(new Error(`Cannot find module '${name}'`), { code: "MODULE_NOT_FOUND" });
 }
 
-/** Node's flags are fixed once it runs, so a daemon replaces its process, once, with one that has its own. */
+/** Re-executes a daemon, once, with its own Node flags, which cannot change in a running process. */
 function adoptDaemonFlags(): void {
   const args = process.argv.slice(2);
   const flags = DAEMONS.get(args[0] ?? "") ?? [];

@@ -19,7 +19,7 @@ const [TRIPLET, LOADER] =
 
 const rootOf = (version: string): string => join(CACHE, `nft-${version}`);
 
-/** The words that run that version. */
+/** The command line that runs that version. */
 export function nftCommand(version: string): string[] {
   const libraries = ["lib", "usr/lib"].map((folder) => join(rootOf(version), folder, TRIPLET));
   const loader = libraries.map((folder) => join(folder, LOADER)).find((path) => existsSync(path));
@@ -27,7 +27,7 @@ export function nftCommand(version: string): string[] {
   return [loader, "--library-path", libraries.join(":"), join(rootOf(version), "usr/sbin/nft")];
 }
 
-/** A failure is reported, and then fails only the tests that need that version. */
+/** Fetches each missing version. A failure is reported, and then fails only the tests that need that version. */
 export async function provideNftVersions(): Promise<void> {
   for (const [version, release] of Object.entries(NFT_VERSIONS)) {
     if (existsSync(rootOf(version))) continue;

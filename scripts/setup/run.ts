@@ -16,10 +16,10 @@ try {
   process.exitCode = 1;
 }
 
-async function run(words: string[]): Promise<number> {
-  const start = words.findIndex((word) => !word.startsWith("--"));
+async function run(argv: string[]): Promise<number> {
+  const start = argv.findIndex((word) => !word.startsWith("--"));
   if (start < 0) throw new Error("scripts/setup.js needs a command to run");
-  const { values } = parseArgs({ args: words.slice(0, start), options: OPTIONS });
+  const { values } = parseArgs({ args: argv.slice(0, start), options: OPTIONS });
   const tools = values.tools ? TOOLS[values.tools] : {};
   if (!tools) throw new Error(`--tools takes one of ${Object.keys(TOOLS).join(", ")}`);
 
@@ -29,7 +29,7 @@ async function run(words: string[]): Promise<number> {
   await provide(tools);
   if (!values["no-build"]) await execa("node", ["scripts/build.ts"], { stdio: ["ignore", 2, 2] });
 
-  const [program = "", ...args] = words.slice(start);
+  const [program = "", ...args] = argv.slice(start);
   const signal = stopSignal();
   if (values.isolate) return runIsolated([program, ...args], signal);
   const child = execa(program, args, { stdio: "inherit", reject: false, cleanup: false });

@@ -6,7 +6,7 @@ import { ANNOTATION } from "./annotations.ts";
 /** The annotations by which a pod asks for something. */
 export const POD_REQUESTS: string[] = [ANNOTATION.ip, ANNOTATION.sticky, ANNOTATION.pool, ANNOTATION.networks];
 
-/** The agent makes it where it can read Pods. Without it, the plugin asks nothing. */
+/** The relay's directory, which the agent creates if it can read Pods. Without it, the plugin sends no query. */
 export const relayDirectory = (stateDir: string): string => `${stateDir}/annotations`;
 
 /**

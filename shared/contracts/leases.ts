@@ -1,4 +1,4 @@
-// What the agent tells the plugin, through a file in the state directory.
+// The leases file in the state directory, in which the agent tells the plugin this node's blocks.
 import * as z from "zod/mini";
 import type { Address, Family, Prefix } from "../ip/index.ts";
 import { addressText, prefixText } from "./schemas.ts";
@@ -19,9 +19,9 @@ export interface Leases {
   closed?: [pool: string, reason: string][];
   /** Namespaces that name a pool. */
   defaults?: [namespace: string, pool: string][];
-  /** Where the pool depends on the namespace: all that the agent has seen. */
+  /** Every namespace that the agent has seen. Present only if the pool depends on the namespace. */
   namespaces?: string[];
-  /** Absent while no namespace has a policy. */
+  /** The namespaces whose new pods start isolated. Absent while no namespace has a NetworkPolicy. */
   held?: Held;
   /** The node's addresses, from which it talks to its pods. */
   sources?: Address[];

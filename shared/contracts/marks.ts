@@ -1,32 +1,35 @@
 // How podwire marks what it makes in the kernel. It changes nothing that lacks such a mark.
 import { digest } from "./digest.ts";
 
-/** On routes and routing rules: `ip route show proto 112`. */
+/** The protocol number on routes and routing rules: `ip route show proto 112`. */
 export const ROUTE_PROTOCOL = 112;
 export const LINK_PREFIX = "pw";
-/** Of the family inet. A feature's own table has this name, a hyphen and one word. */
+/** The main nftables table, of the family inet. A feature's own table has this name, a hyphen and one word. */
 export const NFTABLES_TABLE = "podwire";
 export const TUNNEL_LINK = "pw-vxlan";
-/** "pw" in ASCII. */
+/** The overlay's VXLAN network identifier: "pw" in ASCII. */
 export const VNI = 0x7077;
 
-/** Pods' packets for a peer's own address carry this mark, which sends them to NODE_TABLE. */
+/** The fwmark on pods' packets for a peer's own address, which sends them to NODE_TABLE. */
 export const NODE_MARK = 0x1000;
 export const NODE_TABLE = 112;
-/** Unless another program has a rule before it. */
+/** The priority of the routing rule for NODE_MARK, unless another program has a rule before it. */
 export const NODE_RULE_PRIORITY = 30_000;
-/** A probe starts as a VXLAN packet of this VNI does, so whatever passes the tunnel passes it, and no tunnel takes it. */
+/** The VNI in a probe's VXLAN header. Whatever lets the overlay through lets a probe through, and no VTEP takes it. */
 export const PROBE_VNI = 0x70_7770;
-/** Of a probe between pods' addresses. Not the tunnel's, which a network may pass from any address. Nothing listens. */
+/**
+ * The port of a probe between pod addresses. Nothing listens on it. It is not the VXLAN port, which a network may allow
+ * from any address.
+ */
 export const DIRECT_PROBE_PORT = 28_791;
 /** The nflog group through which probes reach the agent, ahead of any input chain. */
 export const PROBE_GROUP = 28_791;
 /** The link group of a pod's host veth. The agent's rules know a pod by it from its first packet. A multiple of 4. */
 export const POD_GROUP = 112;
-/** The groups up to this one are also pods': those that a NetworkPolicy may select. See `podGroup`. */
+/** The last link group of pods. Those above POD_GROUP are for pods that a NetworkPolicy may select; see `podGroup`. */
 export const GUARDED_POD_GROUP = 115;
 
-/** The policy table drops a veth's packets in the directions that its group names, until it knows the pod. */
+/** A pod veth's link group. The policy table drops packets in the directions that it names, until it knows the pod. */
 export function podGroup(held: { ingress?: boolean; egress?: boolean }): number {
   return POD_GROUP + (held.ingress ? 1 : 0) + (held.egress ? 2 : 0);
 }
@@ -40,7 +43,7 @@ export function podLinkName(network: string, containerId: string, ifname: string
 
 export const isPodLink = (name: string): boolean => POD_LINK.test(name);
 
-/** The device that shapes what a pod sends. */
+/** The IFB device that shapes a pod's egress. */
 export const shaperLinkName = (podLink: string): string => `${podLink}b`;
 
 export const isShaperLink = (name: string): boolean => name.endsWith("b") && isPodLink(name.slice(0, -1));

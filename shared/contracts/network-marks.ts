@@ -8,7 +8,7 @@ export const FIRST_NUMBER = 112_001;
 export const LAST_NUMBER = 112_999;
 /** The group of an attachment whose Network is gone. Nothing passes it. */
 export const PARKED_GROUP = 112_000;
-/** Ahead of the rules of the default network. */
+/** The priority of a Network's routing rules, ahead of the default network's. */
 export const RULE_PRIORITY = 29_000;
 
 export const bridgeName = (number: number): string => `pw-br${number}`;
@@ -17,7 +17,9 @@ export const tunnelName = (number: number): string => `pw-vx${number}`;
 /** A routed network's next hop. No host has the IPv4 one, so no host can be reached at it. */
 export const routedGateway = (family: Family): Address => Address.parse(family === 4 ? "169.254.1.1" : "fe80::1");
 
-/** It follows from the address, so that a node knows every MAC of a peer's block without being told. */
+/**
+ * An attachment's MAC. It is derived from the address, so a node knows every MAC of a peer's block without learning.
+ */
 export function macOf(addresses: Address[]): Mac {
   const ipv4 = addresses.find(({ family }) => family === 4);
   if (ipv4) return Mac.fromBytes(Uint8Array.of(0x0a, 0x58, ...ipv4.toBytes()));

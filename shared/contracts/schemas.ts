@@ -1,4 +1,4 @@
-// Functions, not constants: building a schema takes time, and a plugin call pays only for those that it uses.
+// Shared schemas. They are functions because building one takes time, and a plugin call pays only for those it uses.
 import * as z from "zod/mini";
 import { Address, AddressError, Prefix } from "../ip/index.ts";
 

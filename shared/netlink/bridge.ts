@@ -3,13 +3,13 @@ import { attribute, join, type Request, u16 } from "./message.ts";
 
 const IFLA_BR_MCAST_SNOOPING = 23;
 const IFLA_BRPORT = { LEARNING: 8, GROUP_FWD_MASK: 31, NEIGH_SUPPRESS: 32 };
-/** Every address of 01:80:c2:00:00:0x but that of pause frames, which the kernel never forwards. */
+/** The group_fwd_mask for all of 01:80:c2:00:00:0x but pause frames, which the kernel never forwards. */
 const LINK_LOCAL_GROUPS = 0xfffd;
 
 export interface PortSettings {
   /** Passes on every frame, LLDP and LACP too, whatever its addresses. */
   transparent?: boolean;
-  /** The bridge answers ARP for the neighbours that it knows behind this port. */
+  /** ARP suppression: the bridge answers for the neighbours that it knows behind this port. */
   answered?: boolean;
 }
 

@@ -24,7 +24,7 @@ interface Nexthop {
   members: number[];
 }
 
-/** A longer prefix is no way out of a site, and a host that speaks BGP may have a million of those. */
+/** The longest prefix that counts as an upstream route. A host that speaks BGP may have a million longer ones. */
 const MAX_UPSTREAM_LENGTH = 16;
 const RTM_GETNEXTHOP = 106;
 const RTA = { DST: 1, OIF: 4, PRIORITY: 6, PREFSRC: 7, MULTIPATH: 9, TABLE: 15, NH_ID: 30 };

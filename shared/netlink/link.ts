@@ -41,7 +41,7 @@ export interface Vxlan {
   vni: number;
   port: number;
   local?: Address;
-  /** Whether it notes the endpoint behind each MAC that it hears from. Not read back. */
+  /** Whether it learns FDB entries from the packets that it receives. `readLink` does not report it. */
   learning?: boolean;
 }
 
@@ -52,7 +52,7 @@ export interface LinkSettings {
   mac?: Mac;
   group?: number;
   alias?: string;
-  /** 0 takes it out of its bridge. */
+  /** The index of its bridge. 0 takes it out of one. */
   master?: number;
 }
 
@@ -148,7 +148,7 @@ export function setPortData(name: string, data: Bytes): Request {
   return { action: `set port ${name}`, type: RTM_NEWLINK, flags: 0, body };
 }
 
-/** Lets packets with an address in 127.0.0.0/8 cross this one link. */
+/** Sets route_localnet, which lets packets with an address in 127.0.0.0/8 cross this one link. */
 export function routeLocalnet(name: string): Request {
   const setting = nested(IFLA_INET_CONF, attribute(IPV4_DEVCONF_ROUTE_LOCALNET, u32(1)));
   const request = setLink(name, {});

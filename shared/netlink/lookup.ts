@@ -49,7 +49,7 @@ export function matchRoute<T>(netlink: Netlink, address: Address, read: (body: B
     attribute(RTA_DST, destination),
   );
   const request = { action: `look up the route to ${address}`, type: RTM_GETROUTE, flags: 0, body };
-  // For no route, and for one that is a blackhole, unreachable or prohibited.
+  // These errors mean no route, or a blackhole, unreachable or prohibit route.
   return unless(["ENETUNREACH", "EINVAL", "EHOSTUNREACH", "EACCES"], () => netlink.get(request, read));
 }
 
@@ -72,12 +72,12 @@ export function listLinkedNamespaces(netlink: Netlink): { link: string; nsid: nu
   });
 }
 
-/** None, if the link has gone. */
+/** A link's addresses. None if the link has gone. */
 export function addressesOfLink(index: number): LinkAddress[] {
   return unless(["ENODEV"], () => dumpAddresses(join(zeros(4), u32(index)))) ?? [];
 }
 
-/** None, if the namespace has gone or belongs to a more privileged user. */
+/** A namespace's addresses. None if it has gone or belongs to a more privileged user. */
 export function addressesOfNamespace(nsid: number): LinkAddress[] {
   const body = join(zeros(8), attribute(IFA_TARGET_NETNSID, u32(nsid)));
   return unless(["EINVAL", "EACCES"], () => dumpAddresses(body)) ?? [];

@@ -112,7 +112,7 @@ export function readU32(value: Buffer | undefined): number | undefined {
   return value?.readUInt32LE(0);
 }
 
-/** Netfilter's numbers are in network order. */
+/** Reads a number in network byte order, as netfilter's are. */
 export function readBe32(value: Buffer | undefined): number | undefined {
   if (value && value.length < 4) throw malformed("number", 0);
   return value?.readUInt32BE(0);

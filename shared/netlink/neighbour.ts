@@ -19,7 +19,7 @@ import {
 } from "./message.ts";
 import type { Netlink } from "./socket.ts";
 
-/** In the neighbour tables, an address's MAC. In a tunnel's forwarding table, the endpoint that leads to a MAC. */
+/** An ARP or NDP entry, which gives an address's MAC, or a VXLAN FDB entry, which gives the VTEP behind a MAC. */
 export interface Neighbour {
   table: "neighbour" | "forwarding";
   link: number;
@@ -29,13 +29,13 @@ export interface Neighbour {
   permanent: boolean;
 }
 
-/** A MAC that a bridge sends out of one port, and never forgets or moves. */
+/** A static, sticky bridge FDB entry: a MAC on one port that never ages out or moves. */
 export interface StaticMac {
   link: number;
   mac: Mac;
 }
 
-/** A tunnel sends a copy of what has no entry of its own to each endpoint that is listed under this. */
+/** The all-zero MAC. A VXLAN device floods frames with no FDB entry to each VTEP that is listed under it. */
 export const FLOOD_MAC = Mac.fromBytes(new Uint8Array(6));
 
 export const RTM_NEWNEIGH = 28;
@@ -101,7 +101,7 @@ export function deleteStaticMac(entry: StaticMac): Request {
 
 export const linkOfNeighbour = (body: Buffer): number => readU32(body.subarray(4)) ?? 0;
 
-/** Leaves out the entries that the kernel derives by itself, for multicast addresses. */
+/** Parses a neighbour or FDB entry. Skips those that the kernel derives by itself, for multicast addresses. */
 export function readNeighbour(body: Buffer): Neighbour | undefined {
   const attributes = parseAttributes(body, NDMSG_BYTES);
   const table = body[0] === AF_BRIDGE ? "forwarding" : "neighbour";
@@ -119,12 +119,12 @@ export function readNeighbour(body: Buffer): Neighbour | undefined {
 }
 
 function describe({ table, link, address, mac, permanent }: Neighbour): Bytes {
-  const forwarding = table === "forwarding";
+  const isFdb = table === "forwarding";
   return join(
-    [forwarding ? AF_BRIDGE : familyCode(address.family), 0, 0, 0],
+    [isFdb ? AF_BRIDGE : familyCode(address.family), 0, 0, 0],
     u32(link),
     u16(permanent ? NUD_PERMANENT : NUD_STALE),
-    [forwarding ? NTF_SELF : 0, 0],
+    [isFdb ? NTF_SELF : 0, 0],
     attribute(NDA_DST, bytesOf(address)),
     optional(NDA_LLADDR, mac, bytesOf),
   );

@@ -53,9 +53,9 @@ export interface ConntrackQuery {
   family: Family;
   /** Only entries whose message holds one of these byte strings are parsed. */
   hints: Uint8Array[];
-  /** The kernel filters by it from Linux 5.8. */
+  /** Only this IP protocol. The kernel filters by it from Linux 5.8. */
   protocol?: number;
-  /** The kernel filters by it from Linux 5.15. */
+  /** Only entries that have seen no reply. The kernel filters by it from Linux 5.15. */
   unanswered?: boolean;
 }
 
@@ -65,8 +65,8 @@ interface Match {
 }
 
 /**
- * Deletes every connection from or to these addresses, so that their next holder inherits none. It pauses often while
- * it reads the table, and then spares the addresses that `stillFree` no longer gives.
+ * Flushes the conntrack entries from or to these addresses, so that their next holder inherits none. It yields often
+ * while it reads the table, and then spares the addresses that `stillFree` no longer returns.
  */
 export function* flushAddresses(addresses: Address[], stillFree: () => Address[]): Generator<void> {
   const matches: Match[] = [];
@@ -80,7 +80,7 @@ export function* flushAddresses(addresses: Address[], stillFree: () => Address[]
   remove(matches.filter(({ connection }) => isStale(connection)));
 }
 
-/** Deletes the connections that `isStale` picks. */
+/** Flushes the conntrack entries that `isStale` picks. */
 export function flushConnections(query: ConntrackQuery, isStale: (connection: Connection) => boolean): void {
   remove([...search(query, isStale)].flat());
 }
@@ -119,7 +119,9 @@ function kernelFilter({ protocol, unanswered }: ConntrackQuery): Bytes {
   return join(protocol === undefined ? [] : byProtocol(protocol), unanswered ? byStatus : []);
 }
 
-/** With the entry's id, so that a later connection of the same tuple is safe. */
+/**
+ * The request that deletes an entry. It carries the entry's id, so that a later connection of the same tuple is safe.
+ */
 function deletionOf(header: Bytes, entry: Buffer): Request {
   const attributes = parseAttributes(entry, NFGENMSG_BYTES);
   const body = join(

@@ -9,7 +9,7 @@ const AF_NETLINK = 16;
 const SOCKET_TYPE = 3 | 0x800 | 0x80000;
 const SOL_SOCKET = 1;
 const SO_RCVBUF = 8;
-/** The kernel holds it to net.core.rmem_max. */
+/** The receive buffer to ask for. The kernel caps it at net.core.rmem_max. */
 const RECEIVE_BUFFER_BYTES = 2 ** 20;
 /** NLM_F_REQUEST and NLM_F_ACK. */
 const ACKED_REQUEST = 0x5;
@@ -20,7 +20,7 @@ const NFULNL_CFG_CMD_BIND = 1;
 const NFULNL_COPY_PACKET = 2;
 const NFULA_PAYLOAD = 9;
 const NFGENMSG_BYTES = 4;
-/** So that a flood cannot keep the reader from its other work. */
+/** The most datagrams that one drain reads, so that a flood cannot keep the reader from its other work. */
 const MAX_DATAGRAMS = 4096;
 
 /** Listens to one group, which can have one listener. Node cannot wait on such a socket, so its owner polls. */

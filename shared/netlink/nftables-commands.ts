@@ -65,7 +65,7 @@ const NFT_MSG = {
 };
 const NFTA_SET_FIELD_LEN = 1;
 
-/** An attribute's length has 16 bits. A list of elements ends here, with room for any one entry more. */
+/** The size at which a list of elements is cut. An attribute's length has 16 bits, and one more entry must fit. */
 const FULL_LIST_BYTES = 0xffff - 2048;
 const scratch = Buffer.allocUnsafeSlow(0xffff);
 
@@ -74,7 +74,7 @@ function command(action: string, type: number, flags: number, table: string, ...
   return { action: `${action} table inet ${table}`, type, flags, body };
 }
 
-/** Succeeds where the table exists. */
+/** Adds a table, and succeeds if it exists. */
 export const addTable = (table: string): Command => command("add", NFT_MSG.NEWTABLE, NLM_F_CREATE, table);
 
 export const deleteTable = (table: string): Command => command("delete", NFT_MSG.DELTABLE, 0, table);
@@ -98,7 +98,7 @@ export const flushChain = (table: string, name: string): Command =>
 export const deleteChain = (table: string, name: string): Command =>
   command(`delete chain ${name} of`, NFT_MSG.DELCHAIN, 0, table, attribute(NFTA_CHAIN.NAME, cString(name)));
 
-/** `text` names the rule in an error. */
+/** Appends a rule to its chain. `text` names the rule in an error. */
 export function appendRule(table: string, { chain, expressions, userdata }: Rule, text: string): Command {
   return command(
     `add rule '${text}' to chain ${chain} of`,
@@ -140,7 +140,7 @@ export const flushSet = (table: string, name: string): Command =>
 export const deleteSet = (table: string, name: string): Command =>
   command(`delete set ${name} of`, NFT_MSG.DELSET, 0, table, attribute(NFTA_SET.NAME, cString(name)));
 
-/** Each entry is one element, or the two ends of an interval, which the kernel wants in one message. */
+/** Adds or deletes set elements. An entry is one element, or an interval's two ends, which must share a message. */
 export function changeElements(
   verb: "add" | "delete",
   table: string,

@@ -27,11 +27,11 @@ import {
 const SOL_SOCKET = 1;
 const SO_SNDBUF = 7;
 const SO_SNDBUFFORCE = 32;
-/** A limit, for which nothing is allocated. The kernel doubles it. */
+/** The send buffer to ask for. It is only a limit, for which nothing is allocated. The kernel doubles it. */
 const SEND_BUFFER_BYTES = 2 ** 29;
 /** What netlink_sendmsg keeps back of the send buffer. */
 const RESERVED_BYTES = 32;
-/** The kernel's datagrams are no longer. */
+/** The size of the kernel's longest datagram. */
 const INBOX_BYTES = 32 * 1024;
 
 /** A struct nfgenmsg that names the subsystem nf_tables. */
@@ -42,9 +42,9 @@ const END: Command = { ...BEGIN, type: 0x11 };
 const bytesIn = (commands: Command[]): number =>
   commands.reduce((sum, { body }) => sum + HEADER_BYTES + body.length, 0);
 
-/** Tied to the network namespace in which it was opened. Its asynchronous calls must not overlap. */
+/** An nftables socket, tied to the network namespace that it was opened in. Its asynchronous calls must not overlap. */
 export class NftablesSocket {
-  /** For the short questions of nftables.ts, which may be asked at any time. */
+  /** A synchronous socket for the short queries of nftables.ts, usable at any time. */
   readonly netlink = new Netlink(NETLINK_NETFILTER);
   readonly #fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, NETLINK_NETFILTER);
   readonly #inbox = Buffer.allocUnsafeSlow(INBOX_BYTES);
@@ -92,7 +92,9 @@ export class NftablesSocket {
     return this.#transact([BEGIN, ...commands], commands.length);
   }
 
-  /** A set that has gone has no elements. While a hash table is being resized, one may come twice or be left out. */
+  /**
+   * Visits a set's elements; a missing set has none. During a hash table's resize, one may come twice or be skipped.
+   */
   async forEachElement(ref: TableRef, set: string, visit: (element: Element) => void): Promise<void> {
     const request = getElements(ref, set);
     try {
@@ -116,7 +118,7 @@ export class NftablesSocket {
     closeSync(this.#fd);
   }
 
-  /** A message's sequence number is its index. Only the one at `last` is acknowledged, but every failure is answered. */
+  /** Sends a batch, numbering its messages by index. Only `last` is acknowledged, but every failure is answered. */
   async #transact(batch: Command[], last: number): Promise<void> {
     if (last === 0) return;
     const datagram = Buffer.allocUnsafeSlow(bytesIn(batch));

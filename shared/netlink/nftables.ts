@@ -80,7 +80,7 @@ export interface SetDeclaration {
   keyType: number;
   keyLength: number;
   dataType: number | undefined;
-  /** Undefined for verdicts, whose size is the kernel's own affair. */
+  /** The length of a map's values. Undefined for verdicts, whose size is internal to the kernel. */
   dataLength: number | undefined;
   /** The most elements that it takes. */
   size: number | undefined;
@@ -89,7 +89,7 @@ export interface SetDeclaration {
 }
 
 export interface Element {
-  /** Empty in a catch-all element. */
+  /** The key. Empty in a catch-all element. */
   key: Hex;
   /** The last key of a range, in a set of concatenated ranges. */
   keyEnd: Hex | undefined;
@@ -117,7 +117,7 @@ export function tableState(netfilter: Netlink, ref: TableRef): "active" | "dorma
   return table.isDormant ? "dormant" : "active";
 }
 
-/** Whether a table of the family inet exists, and has not been put to sleep. */
+/** Whether a table of the family inet exists and is not dormant. */
 export const isTableActive = (netfilter: Netlink, table: string): boolean =>
   tableState(netfilter, inet(table)) === "active";
 
@@ -126,7 +126,7 @@ export function listTables(netfilter: Netlink, family: number): string[] {
   return netfilter.dump(request, (body) => readTable(body).name);
 }
 
-/** The kernel cannot list the chains of one table, and kube-proxy may have 100,000: only those that fit are kept. */
+/** The chains that `fits` picks. The kernel cannot list one table's chains, and kube-proxy may have 100,000. */
 export function listChains(netfilter: Netlink, family: number, fits: (chain: Chain) => boolean): Chain[] {
   const request = { action: "list nftables chains", type: NFT_MSG.GETCHAIN, flags: 0, body: [family, 0, 0, 0] };
   return netfilter.dump(request, (body) => [readChain(body)].find(fits));

@@ -57,12 +57,12 @@ export function listRoutes(netlink: Netlink, protocol?: number, keep = (_: Route
   });
 }
 
-/** By default it fails with EEXIST where the table has a route of the same destination and metric. */
+/** Adds a route. By default it fails with EEXIST if the table has one of the same destination and metric. */
 export function addRoute(route: Route, flags: number = CREATE_NEW): Request {
   return { action: `add route ${route.destination}`, type: RTM_NEWROUTE, flags, body: describe(route) };
 }
 
-/** The kernel matches the protocol too, so another owner's route to the same place is safe. */
+/** Deletes a route. The kernel matches the protocol too, so another owner's route to the same place is safe. */
 export function deleteRoute(route: Route): Request {
   return { action: `delete route ${route.destination}`, type: RTM_DELROUTE, flags: 0, body: describe(route) };
 }
@@ -79,7 +79,7 @@ export function everywhere(family: Family): Prefix {
 
 export const protocolOf = (body: Buffer): number | undefined => body[RTMSG_PROTOCOL];
 
-/** Leaves out what the kernel has learnt of one destination, such as its MTU, and lists under its route's protocol. */
+/** Parses a route. Skips cached exceptions, such as a path MTU, which the kernel lists under their route's protocol. */
 export function readRoute(body: Buffer): Route | undefined {
   const family = readFamily(body);
   if (!family) return undefined;

@@ -31,7 +31,7 @@ export interface Rule {
   protocol: number;
 }
 
-/** With what only other programs' rules have. */
+/** A rule as the kernel lists it, with the selectors that only other programs' rules have. */
 export interface ListedRule extends Rule {
   /** It takes the packets that its selectors do not. */
   inverted: boolean;
@@ -71,7 +71,7 @@ export function addRule(rule: Rule): Request {
   return { action: `add IPv${rule.family} routing rule`, type: RTM_NEWRULE, flags: CREATE_NEW, body: describe(rule) };
 }
 
-/** With no priority, it deletes the first that matches. */
+/** Deletes a rule: with no priority, the first that matches. */
 export function deleteRule(rule: RulePattern): Request {
   return { action: `delete IPv${rule.family} routing rule`, type: RTM_DELRULE, flags: 0, body: describe(rule) };
 }

@@ -33,7 +33,7 @@ const NLM_F_DUMP_INTR = 0x10;
 export const NLM_F_DUMP = 0x300;
 const NLMSGERR_ATTR_MSG = 1;
 
-/** Few enough that an error for each still fits the socket's default receive buffer. */
+/** Requests per datagram: few enough that an error for each still fits the socket's default receive buffer. */
 const BATCH_SIZE = 128;
 const DUMP_ATTEMPTS = 8;
 
@@ -106,7 +106,8 @@ export class Netlink {
       });
       const failure = failureIn(end, request);
       if (failure) throw failure;
-      // A busy host may never hold still, and no caller takes absence from a listing as proof.
+      // Settle for an interrupted dump in the end: a busy host may never hold still, and no caller takes absence from a
+      // dump as proof.
       if (!interrupted || attempt === DUMP_ATTEMPTS) return items;
     }
   }
@@ -147,7 +148,9 @@ export function withNetlink<T>(action: (netlink: Netlink) => T, protocol: number
   }
 }
 
-/** The kernel's announcements to some routing groups. Node cannot wait on such a socket, so its owner polls. */
+/**
+ * Netlink notifications from some rtnetlink multicast groups. Node cannot wait on such a socket, so its owner polls.
+ */
 export class Subscription {
   readonly #fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, NETLINK_ROUTE);
 

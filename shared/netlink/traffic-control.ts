@@ -27,7 +27,7 @@ const TCA_EGRESS_REDIR = 1;
 const FIRST_FILTER_FOR_ALL_PROTOCOLS = 0x00010300;
 const U32_MAX = 0xffffffff;
 
-/** Shapes what `link` sends. */
+/** Adds a TBF qdisc, which shapes what `link` sends. */
 export function addTokenBucket(link: number, { rate, burst, queue }: Bucket): Request {
   const rateSpec = join([0, TC_LINKLAYER_ETHERNET], zeros(6), u32(Math.min(rate, U32_MAX)));
   const options = nested(
@@ -41,7 +41,7 @@ export function addTokenBucket(link: number, { rate, burst, queue }: Bucket): Re
   return { action: "add a bandwidth limit", type: RTM_NEWQDISC, flags: CREATE_NEW, body };
 }
 
-/** Passes all that `link` receives through the device `target`, because only what is sent can be shaped. */
+/** Redirects all that `link` receives to the device `target` with tc mirred, because only egress can be shaped. */
 export function redirectIngress(link: number, target: number): Request[] {
   // struct tc_u32_sel with one all-zero key, which every packet matches.
   const selector = join([TC_U32_TERMINAL, 0, 1], zeros(13), zeros(16));

@@ -43,8 +43,8 @@ const SIGNATURES = {
   _exit: ["i32"],
 } as const satisfies Record<string, FunctionSignature["arguments"]>;
 
-// For a function of fewer arguments Node generates a fast path, which costs more than a plugin's few calls could
-// save. C ignores the extra ones.
+// Padding arguments, which C ignores. For a function with fewer, Node generates a fast path, which costs more than a
+// plugin's few calls could save.
 const SPARE_TYPES = new Array<"i32">(9).fill("i32");
 const SPARE_VALUES = SPARE_TYPES.map(() => 0);
 
@@ -55,7 +55,7 @@ let libc: { library: DynamicLibrary; errno: bigint } | undefined;
 function call(name: keyof typeof SIGNATURES, ...values: (number | bigint | Uint8Array)[]): number {
   if (!libc) {
     const library = new ffi.DynamicLibrary(null);
-    // Found ahead of any call, because looking it up afterwards could overwrite errno.
+    // Locate errno before any call, because looking it up afterwards could overwrite it.
     const locate = library.getFunction<FunctionSignature>("__errno_location", {
       return: "pointer",
       arguments: SPARE_TYPES,
@@ -90,7 +90,7 @@ export const setns = (fd: number, type: number): number => call("setns", fd, typ
 
 export const flock = (fd: number, operation: number): number => call("flock", fd, operation);
 
-/** glibc has functions for these only from 2.36. The numbers are those of both architectures. */
+/** Mount API syscall numbers, the same on both architectures. glibc has wrappers for these only from 2.36. */
 const SYS = { fsopen: 430n, fsconfig: 431n, fsmount: 432n };
 const CLOSE_ON_EXEC = 1n;
 const FSCONFIG_CMD_CREATE = 6n;

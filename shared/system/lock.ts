@@ -5,7 +5,7 @@ const LOCK_SH = 1;
 const LOCK_EX = 2;
 const LOCK_NB = 4;
 const TIMEOUT_MS = 30_000;
-/** A pause is this share of the wait so far. A crowd that asked more often would take the processor from the holder. */
+/** The backoff, as a share of the wait so far. Many waiters that polled faster would take the CPU from the holder. */
 const PAUSE_SHARE = 0.25;
 const MAX_PAUSE_MS = 200;
 
