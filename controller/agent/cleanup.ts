@@ -25,11 +25,14 @@ import { SETTINGS_RECORD } from "./recorded-settings.ts";
 
 const OWN_TABLE = new RegExp(`^${NFTABLES_TABLE}(-[a-z]+)?$`);
 
-/** Gives what it removed. It can be run again after any failure, since the state directory goes last. */
+/**
+ * Removes podwire's files and kernel objects, and returns their names. It can be run again after any failure, since the
+ * state directory goes last.
+ */
 export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
   const { cniBinDir, cniConfDir, stateDir } = settings;
   await refuseIfAgentRuns(stateDir);
-  // First, so that the runtime starts no more pods.
+  // The CNI config goes first, so that the runtime starts no more pods.
   const removed = removeFiles(cniConfDir, (name) => OWN_CONFIG_FILES.includes(name));
   const before = namesIn(cniBinDir);
   uninstallExecutable(cniBinDir);
@@ -70,7 +73,7 @@ function removeMarked(netlink: Netlink): string[] {
 }
 
 function restoreSysctls(netlink: Netlink, { cniConfDir, stateDir, sysctlDir }: CleanupSettings): string[] {
-  // A network that has been installed since found forwarding on, and needs it.
+  // Leave the sysctls alone if another CNI has been installed since: it found forwarding on, and needs it.
   if (otherConfigs(cniConfDir).length > 0) return [];
   const found = foundSysctls(openAddressStore(stateDir, netlink, console.error).directory);
   applySysctls(sysctlDir, found);

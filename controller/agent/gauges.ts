@@ -5,7 +5,7 @@ import { usageIn } from "./ipam/usage.ts";
 import type { Datapath } from "./transport/datapath.ts";
 import { TRANSPORTS } from "./transport/index.ts";
 
-/** Figures that are worked out when they are scraped. */
+/** Registers the gauges that are computed at each scrape. */
 export function addGauges(registry: Registry, state: () => { datapath?: Datapath; decision?: Decision }): void {
   const registers = [registry];
   new Gauge({
@@ -15,9 +15,9 @@ export function addGauges(registry: Registry, state: () => { datapath?: Datapath
     registers,
     collect() {
       this.reset();
-      for (const [pool, holdings] of Map.groupBy(state().decision?.holdings ?? [], ({ block }) => block.pool)) {
+      for (const [pool, leasedBlocks] of Map.groupBy(state().decision?.leasedBlocks ?? [], ({ block }) => block.pool)) {
         for (const family of FAMILIES) {
-          const { total, used, free } = usageIn(holdings, family);
+          const { total, used, free } = usageIn(leasedBlocks, family);
           if (total === 0n) continue;
           this.set({ pool, family: familyKey(family), state: "used" }, Number(used));
           this.set({ pool, family: familyKey(family), state: "free" }, Number(free));

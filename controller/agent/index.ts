@@ -27,7 +27,10 @@ import { NodeReconciler } from "./reconciler.ts";
 import { recordSettings } from "./recorded-settings.ts";
 import { statusUpdate } from "./status.ts";
 
-/** Node cannot wait on a netlink socket, so the kernel is polled, which is most of an idle agent's cost. */
+/**
+ * How often to poll for netlink notifications, since Node.js cannot wait on that socket. It is most of an idle agent's
+ * cost.
+ */
 const POLL_MS = 500;
 
 export async function runAgent(settings: AgentSettings, stop: AbortSignal): Promise<void> {
@@ -49,12 +52,12 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   const runners = FEATURES.flatMap((feature) => feature.start?.(context) ?? []);
   const reconciler: NodeReconciler = new NodeReconciler(context, runners);
   const publisher = new StatusPublisher("agent_report", { ...context, nodeName, nodes });
-  const doomed = new AbortController();
-  const signal = AbortSignal.any([stop, doomed.signal]);
+  const fatal = new AbortController();
+  const signal = AbortSignal.any([stop, fatal.signal]);
 
   async function reconcile(): Promise<number> {
     const deleted = deletedMount([stateDir, cniBinDir, cniConfDir]);
-    if (deleted) doomed.abort(new Error(`${deleted} was deleted on the host; a restart mounts it again`));
+    if (deleted) fatal.abort(new Error(`${deleted} was deleted on the host; a restart mounts it again`));
     return reconciler.reconcile().finally(publisher.loop.wake);
   }
 
@@ -79,7 +82,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
     registry,
     json: { "/v1/ipam": () => reconciler.usage },
   });
-  // Only now: a second agent that was started by mistake has failed to listen.
+  // Only after listening, which a second agent that was started by mistake fails to do.
   recordSettings(settings, log);
   markAgentRunning(stateDir);
   using _polling = setInterval(poll, POLL_MS);
@@ -91,7 +94,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
       watchCniConfigs(context, signal),
       ...runners.map((runner) => runner.run?.(signal)),
     ]);
-    doomed.signal.throwIfAborted();
+    fatal.signal.throwIfAborted();
   } finally {
     server.close();
     reconciler.close();

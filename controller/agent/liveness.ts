@@ -4,10 +4,10 @@ import { existsSync } from "node:fs";
 import { unless } from "@podwire/shared/system/libc";
 import { holdShared, LockTimeout, withLock } from "@podwire/shared/system/lock";
 
-/** Time for an agent that has been told to stop. */
+/** How long to wait for an agent that has been told to stop. */
 const STOPPING_MS = 5000;
 
-/** A state directory that cannot be opened is reported by the first reconcile. */
+/** Takes the lock. A state directory that cannot be opened is reported by the first reconcile. */
 export function markAgentRunning(stateDir: string): void {
   unless(["ENOENT", "ENOTDIR", "EACCES"], () => holdShared(stateDir));
 }

@@ -28,7 +28,7 @@ export function tableOf(state: NodeState): Table {
   );
 }
 
-/** What the agent would otherwise learn only when a pod or a policy comes. */
+/** The kernel features that are missing, which the agent would otherwise find out only when a pod or a policy comes. */
 export async function missingFromKernel(settings: AgentSettings): Promise<Fault[]> {
   const faults: Fault[] = [];
   // One at a time, since trials share a socket.

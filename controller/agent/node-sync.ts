@@ -42,7 +42,10 @@ export class NodeSync {
     this.kernel = new KernelSync({ netlink, scope: DEFAULT_NETWORK_SCOPE, sysctlDir: settings.sysctlDir, recordDir });
   }
 
-  /** Gives the changes that it tried. Unless the kernel `isDirty` it compares only the peers that changed, if it can. */
+  /**
+   * Applies links, routes and rules, and returns the changes that it tried. Unless the kernel `isDirty` it compares
+   * only the peers that changed, if it can.
+   */
   async applyRoutes({ pools, ranges, ...inputs }: Inputs, isDirty: boolean): Promise<Attempt[]> {
     const { node, blockIndex } = inputs;
     const settings = this.#settings;

@@ -51,7 +51,7 @@ export class NodeReconciler {
   readonly #sync: NodeSync;
   readonly #prober: Prober;
   readonly #recorder: NodeRecorder;
-  /** Kept while the Node is deleted, since its pods still run. */
+  /** The last Node seen. It is kept if the Node is deleted, since its pods still run. */
   #node: Node | undefined;
   #scan: Scan | undefined;
   #decision: Decision | undefined;
@@ -80,23 +80,30 @@ export class NodeReconciler {
 
   /** What `/v1/ipam` answers. */
   get usage(): object {
-    return ipamReport(this.#context.settings.nodeName, this.#decision?.holdings ?? [], this.#scan?.attachments ?? []);
+    return ipamReport(
+      this.#context.settings.nodeName,
+      this.#decision?.leasedBlocks ?? [],
+      this.#scan?.attachments ?? [],
+    );
   }
 
-  /** Wakes the agent if the node has changed under it. */
+  /** Asks for a reconcile if the address store has changed, or the kernel may have drifted. */
   poll(): void {
     const { state, kernel } = this.#sync;
     this.#ipam.poll();
     if (state && (kernel.isDirty || kernel.table.needsCheck)) this.#context.wake();
   }
 
-  /** Gives the milliseconds until it should run again. A step that fails stops only those that depend on it. */
+  /**
+   * Reconciles once, and returns the requeue delay in milliseconds. A step that fails stops only those that depend on
+   * it.
+   */
   async reconcile(): Promise<number> {
     const { settings, informers } = this.#context;
     const failures: unknown[] = [];
     const step: Step = (work) => work().catch((error) => failures.push(error));
 
-    // Until the cluster has been listed the kernel is left alone: what is there may be all that carries traffic.
+    // Until the informers have synced the kernel is left alone: what is there may be all that carries traffic.
     const node = informers.synced ? this.#ownNode() : undefined;
     const cluster = node && this.#clusterFor(node);
     if (node && cluster) await step(() => this.#programKernel(node, cluster, step));
@@ -155,7 +162,7 @@ export class NodeReconciler {
       if (attempts.some(({ error }) => error)) kernel.markDirty(RETRY_REFUSED_MS);
     });
     await this.#applyTable(attachments);
-    if (this.#sync.state) this.#prober.follow(this.#sync.state.datapath, kernel.indexOf);
+    if (this.#sync.state) this.#prober.setDatapath(this.#sync.state.datapath, kernel.indexOf);
   }
 
   async #scanPods(cluster: ClusterInput, isDirty: boolean): Promise<void> {
@@ -210,7 +217,10 @@ export class NodeReconciler {
     this.#kernelSuffices = true;
   }
 
-  /** A node that was never served says why. While it has no block, the controller has the better reason. */
+  /**
+   * Raises an Event, and sets NetworkUnavailable on a node that has never served pods. While the node has no block, the
+   * controller has the better reason.
+   */
   #reportFailure(node: Node, message: string): void {
     this.#context.warn("AgentFailing", message);
     const hasBlock = this.#blockIndex.byNode.get(node.name)?.some(isServing);

@@ -11,7 +11,7 @@ import type { Logger } from "../runtime/log.ts";
 
 export const SETTINGS_RECORD = "agent.json";
 
-/** Those that say how to read the cluster, and what the node should look like. */
+/** The settings to record: those that say how to read the cluster, and what the node should look like. */
 const KEPT = [
   "store",
   "apiServer",
@@ -48,7 +48,10 @@ export function recordSettings(given: AgentSettings, log: Logger): void {
   }
 }
 
-/** As a user would write them. Undefined where no agent has run, or the caller may not read its state. */
+/**
+ * The recorded settings, as a user would write them. Undefined where no agent has run, or the caller may not read its
+ * state.
+ */
 export function recordedSettings(stateDir: string): Record<string, string> | undefined {
   const text = unless(["EACCES", "ENOTDIR"], () => readIfPresent(`${stateDir}/${SETTINGS_RECORD}`));
   return decodeJson(recordSchema, text ?? "")?.settings;

@@ -11,9 +11,12 @@ import { logChanges } from "./kernel/apply.ts";
 import type { Outcome } from "./kernel/nftables/index.ts";
 import type { PeerState } from "./transport/peer.ts";
 
-/** One cause can affect every peer. */
+/** The most Events of one reason in a reconcile, since one cause can affect every peer. */
 const MAX_NAMED = 5;
-/** A link that is down for a moment is not worth an Event. */
+/**
+ * How long the kernel must refuse changes before that is reported. A link that is down for a moment is not worth an
+ * Event.
+ */
 const REFUSAL_GRACE_MS = 5000;
 
 /** Tells the operator what the agent did, in logs, metrics and Events. */

@@ -7,7 +7,7 @@ import type { Report } from "../api/report.ts";
 import type { Decision } from "./ipam/decide.ts";
 import type { StatusUpdate } from "./ipam/publisher.ts";
 
-/** A part that is absent is left as it is. */
+/** The status to publish. A part that is absent is left as it is. */
 export interface NodeStatus {
   report?: Report;
   condition?: Condition;
@@ -28,7 +28,10 @@ export function statusUpdate({ report, condition }: NodeStatus, node: Node): Sta
   return { ...update, report: { annotation: ANNOTATION.report, text: JSON.stringify(report), isUrgent } };
 }
 
-/** One fault can change every node's paths and problems at once, so those wait their turn too. */
+/**
+ * The urgent part of a report. Paths and problems are rate-limited like usage, since one fault can change every node's
+ * at once.
+ */
 function withoutUsage(report: Report): object {
   return { ...report, paths: undefined, problems: undefined, blocks: report.blocks.map(({ cidr }) => cidr) };
 }

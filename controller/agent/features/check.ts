@@ -15,11 +15,11 @@ export interface CheckContext {
   hasAny(kind: Kind): Promise<boolean>;
   /** The only peer to probe, if not all. */
   peer: string | undefined;
-  /** Tells of something that a check has left out. */
+  /** Reports something that the check skipped. */
   note(text: string): void;
 }
 
-/** A check that throws counts as not run. */
+/** One of `doctor`'s checks. A check that throws counts as not run. */
 export type Check = (context: CheckContext) => Fault[] | Promise<Fault[]>;
 
 export interface Difference {
@@ -28,7 +28,10 @@ export interface Difference {
   object: string;
 }
 
-/** For a table whose content depends on every pod of the cluster, so that only its presence can be checked. */
+/**
+ * Reports an nftables table that is missing or dormant. For tables whose content depends on every pod of the cluster,
+ * so that only their presence can be checked.
+ */
 export function unlessTableIsActive(name: string, purpose: string): Difference[] {
   const state = tableState(netfilter(), inet(name));
   return state === "active" ? [] : [{ state, object: `table inet ${name} (which ${purpose})` }];

@@ -26,7 +26,7 @@ export interface NodeState {
   attachments: Attachment[];
 }
 
-/** Every part is optional. */
+/** The hooks by which a feature joins the agent and the commands. Every part is optional. */
 export interface Feature {
   /** Its links, addresses, routes and routing rules. A pure function. */
   kernel?(state: NodeState): DesiredState[];
@@ -65,7 +65,7 @@ export interface FeatureRunner {
   poll?(): void;
   /** Called once the kernel has `state`. `isTableNew` says that its nftables rules may have been missing until now. */
   applied?(state: NodeState, isTableNew: boolean): void;
-  /** What it has to tell the plugin. */
+  /** Its fields of leases.json, which the plugin reads. */
   leases?(state: NodeState): Pick<Leases, "held" | "sources">;
   /** Why no block may be opened to pods yet. */
   readonly awaited?: string;

@@ -14,11 +14,11 @@ import type { Logger } from "../../runtime/log.ts";
 import { OnDemand } from "../../runtime/on-demand.ts";
 import { Selection } from "../../runtime/selection.ts";
 import type { Store } from "../../store/index.ts";
-/** The agent's watches, one for each kind, which all features share. */
+/** The shared informers, one for each kind, which all features use. */
 export class AgentInformers extends InformerGroup {
   /** The agent's own Node alone, so that kubelets' updates do not fan out. */
   readonly nodes;
-  /** Those of every network, as are the blocks. */
+  /** The pools and blocks of every network, not only the default one. */
   readonly pools;
   readonly blocks;
   readonly namespaces;

@@ -29,7 +29,7 @@ export function configNames(confDir: string): string[] {
     .sort();
 }
 
-/** Undefined if there is no such file. It follows a symlink, as runtimes do. */
+/** Reads and parses a config file. Undefined if there is no such file. It follows a symlink, as runtimes do. */
 export function readConfigFile(path: string): ConfigFile | undefined {
   // Without O_NONBLOCK, opening a pipe would hang.
   const flags = constants.O_RDONLY | constants.O_NONBLOCK;

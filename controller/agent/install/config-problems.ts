@@ -24,7 +24,10 @@ export interface ConfigProblem {
 
 const MULTUS_TYPES = ["multus", "multus-shim"];
 
-/** The order matters: a runtime stops a pod with the config that it has, and the old pods still hold addresses. */
+/**
+ * The remedy for another CNI's config. The order matters: a runtime stops a pod with the config that it has, and the
+ * old pods still hold addresses.
+ */
 const REPLACE_NETWORK =
   "to replace that network: drain the node, keep that network's DaemonSet off it, move the file out of the directory, and reboot";
 
@@ -65,7 +68,10 @@ export function conflistProblems(confDir: string, binDir: string): ConfigProblem
   return problems;
 }
 
-/** Its `problem` goes on from "X sorts before podwire's". `leadToPodwire` names the files that have its entry. */
+/**
+ * How a config that sorts first conflicts with podwire's, if it does. Its `problem` goes on from "X sorts before
+ * podwire's". `leadToPodwire` names the files that have its entry.
+ */
 function conflictOf(
   { json, damage }: OtherConfig,
   own: Conflist | undefined,
@@ -101,7 +107,7 @@ function conflictOf(
   return { reason, problem: ", so the runtime gives new pods to that network", remedy: REPLACE_NETWORK };
 }
 
-/** With its own subnets, or for a Network, podwire's plugin makes a network other than the cluster's. */
+/** Whether a plugin entry is podwire's for the default network. One with `subnets` or `network` makes another. */
 const servesPods = (plugin: unknown): boolean =>
   isPodwire(plugin) && !pluginField(plugin, "subnets") && !pluginField(plugin, "network");
 

@@ -52,14 +52,14 @@ export function mergeConflist(found: Conflist | undefined, stateDir: string, mtu
     ...others,
     // containerd 1.x rejects a 1.1.0 result, and ignores the list from which newer runtimes pick.
     cniVersion: "1.0.0",
-    // Those pick the highest without asking the plugins, and one that does not know it would fail every ADD.
+    // Newer runtimes pick the highest without asking the plugins, and one that does not know it would fail every ADD.
     cniVersions: chained.length > 0 ? ["1.0.0"] : ["1.0.0", "1.1.0"],
     name: NETWORK,
     plugins: chained.toSpliced(position, 0, { type: "podwire", stateDir, mtu, capabilities }),
   };
 }
 
-/** Undefined if there is none. Otherwise it has either `conflist` or `damage`. */
+/** Reads podwire's conflist. Undefined if there is none. Otherwise it has either `conflist` or `damage`. */
 export function readConflist(confDir: string): ConflistFile | undefined {
   const file = readConfigFile(join(confDir, CONFLIST));
   if (!file?.json) return file;
@@ -68,19 +68,26 @@ export function readConflist(confDir: string): ConflistFile | undefined {
   return { ...file, damage: `has no valid ${path}` };
 }
 
-/** Compares values, since each installer has its own layout. Runtimes read only UTF-8 with no byte-order mark. */
+/**
+ * Whether the file has the wanted conflist. It compares values, since each installer has its own layout. Runtimes read
+ * only UTF-8 with no byte-order mark.
+ */
 export function holds({ conflist, bytes }: ConflistFile, wanted: Conflist): boolean {
   return isDeepStrictEqual(conflist, wanted) && bytes !== undefined && bytes.toString() === decodeText(bytes);
 }
 
-/** Writes only if podwire's parts differ, because installers answer each write with one of their own. */
+/**
+ * Installs the conflist. It writes only if podwire's parts differ, because installers answer each write with one of
+ * their own.
+ */
 export function installConflist(confDir: string, stateDir: string, mtu: number): void {
   try {
     const file = readConflist(confDir);
     if (file?.damage && Math.abs(Date.now() - file.modifiedMs) < WRITE_GRACE_MS) return;
     const wanted = mergeConflist(file?.damage ? lastGood.get(confDir) : file?.conflist, stateDir, mtu);
-    // CRI-O lists every pod under its default network. For any other, libcni then sends DEL for each pod that it has
-    // cached, which the plugin cannot tell from a real DEL. The key stays, since Multus's file goes at its restarts.
+    // Disable GC where podwire is not the default network. CRI-O lists every pod under its default network. For any
+    // other, libcni then sends DEL for each pod that it has cached, which the plugin cannot tell from a real DEL. The
+    // key stays, since Multus's file goes at its restarts.
     if (hasOtherDefault(confDir)) wanted.disableGC = true;
     lastGood.set(confDir, wanted);
     if (!file || !holds(file, wanted)) replaceConflist(confDir, file, wanted);
@@ -113,7 +120,9 @@ const isConflist = (json: JsonObject): json is Conflist => conflistSchema.safePa
 const hasOtherDefault = (confDir: string): boolean =>
   precedingConfigs(confDir).some(({ json }) => json?.name !== NETWORK);
 
-/** Atomic. It replaces a symlink and never writes through one, whose target is someone else's. */
+/**
+ * Writes the conflist atomically. It replaces a symlink and never writes through one, whose target is someone else's.
+ */
 function replaceConflist(confDir: string, old: ConflistFile | undefined, conflist: Conflist): void {
   const [path, temporary] = [join(confDir, CONFLIST), join(confDir, TEMPORARY)];
   mkdirSync(confDir, { recursive: true });

@@ -48,7 +48,10 @@ export function readLoader(file: string): Loader | undefined {
   return undefined;
 }
 
-/** The kernel reads the name from the file, not from memory, so one of any length can go at the end. */
+/**
+ * The patches that set PT_INTERP to `path`. The kernel reads the name from the file, not from memory, so one of any
+ * length can go at the end.
+ */
 function appendName(path: string, programHeader: Patch, end: number): Patch[] {
   const name = Buffer.from(`${path}\0`);
   const bytes = Buffer.from(programHeader.bytes);

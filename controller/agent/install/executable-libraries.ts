@@ -36,7 +36,7 @@ export async function copyWithLibraries(source: string, target: string): Promise
   return seen;
 }
 
-/** Undefined for the system's loader. */
+/** The digest in the path of a bundled loader. Undefined for the system's loader. */
 function digestIn(loader: string | undefined): string | undefined {
   const [parent, digest] = loader?.split("/").slice(-3) ?? [];
   return parent === LIBRARIES ? digest : undefined;

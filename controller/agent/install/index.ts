@@ -30,7 +30,7 @@ export async function watchCniConfigs({ settings, warn, log, wake }: Services, s
     lastState = state;
 
     const problems = [...conflictingConfigs(cniConfDir), ...conflistProblems(cniConfDir, cniBinDir)];
-    // Seen once, it may be an installer halfway through its work.
+    // Warn only of a problem seen twice in a row: an installer may be halfway through its work.
     for (const { reason, problem, remedy } of problems) {
       if (lastProblems.includes(problem)) warn(reason, `${problem}; ${remedy}`);
     }

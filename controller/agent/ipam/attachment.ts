@@ -28,7 +28,7 @@ export function listAttachments(transaction: Transaction): Attachment[] {
   );
 }
 
-/** The default network's, read with no lock, for commands. */
+/** The default network's attachments, read with no lock, for CLI commands. */
 export function attachmentsIn(stateDir: string): Attachment[] {
   return (readAllocations(stateDir, false)?.all ?? []).filter(({ network }) => network === NETWORK).map(attachmentOf);
 }

@@ -1,6 +1,9 @@
 import type { AddressStore, Transaction } from "@podwire/cni";
 
-/** A DEL removes the veth a moment before it frees the address, and that is no leak. */
+/**
+ * How long a veth must be gone before its allocation counts as leaked. A DEL removes the veth a moment before it frees
+ * the address, and that is no leak.
+ */
 export const LEAK_GRACE_MS = 5000;
 
 /** Finds the allocations that no DEL will free. The evidence is that their veth is gone, seen under the store's lock. */

@@ -7,42 +7,44 @@ import { isOpen, type LeasedBlock, leasedBlocksOf } from "./leased-blocks.ts";
 import type { Ledger } from "./ledger.ts";
 import { offer } from "./offer.ts";
 
-/** `NodeIpam.commit` carries it out. */
+/** The outcome of `decideLeases`, which `NodeIpam.commit` writes. */
 export interface Decision {
   ledger: Ledger;
   leases: Leases;
   report: LeaseReport;
-  holdings: LeasedBlock[];
+  leasedBlocks: LeasedBlock[];
 }
 
 /** Which of the node's blocks pods may use, which it gives back, and how many more it wants. */
 export function decideLeases(input: IpamInput): Decision {
-  const { holdings: all, released: releasedBefore, lost } = leasedBlocksOf(input);
+  const { leasedBlocks: all, released: releasedBefore, lost } = leasedBlocksOf(input);
   const pools = input.pools.filter((pool) => !whyClosed(pool, input.holder.isSelectedBy(pool))).sort(byPriority);
-  const stocksOf = (holdings: LeasedBlock[]): PoolCapacity[] =>
-    pools.map((pool) => capacityIn(pool, holdings.filter(isOpen), input));
+  const capacitiesOf = (leasedBlocks: LeasedBlock[]): PoolCapacity[] =>
+    pools.map((pool) => capacityIn(pool, leasedBlocks.filter(isOpen), input));
 
-  const before = stocksOf(all);
+  const before = capacitiesOf(all);
   const leaving = [
     ...all.filter(({ used, adopted, block }) => used === 0 && (!adopted || block.phase === "Recalled")),
     ...findSurplus(before, inDemand(before), input),
   ];
-  const holdings = all.filter((holding) => !leaving.includes(holding));
+  const leasedBlocks = all.filter((leased) => !leaving.includes(leased));
   const released = [...releasedBefore, ...leaving.map(({ id }) => id)].sort();
-  const stocks = stocksOf(holdings);
+  const capacities = capacitiesOf(leasedBlocks);
 
   const held = [
-    ...holdings.flatMap(({ adopted, id, block, emptySince }) => (adopted ? { id, cidr: block.cidr, emptySince } : [])),
+    ...leasedBlocks.flatMap(({ adopted, id, block, emptySince }) =>
+      adopted ? { id, cidr: block.cidr, emptySince } : [],
+    ),
     ...lost.map(({ id, cidr }) => ({ id, cidr })),
   ];
   const blocks = [
-    ...holdings.map(({ block, used }) => ({ cidr: block.cidr, used })),
+    ...leasedBlocks.map(({ block, used }) => ({ cidr: block.cidr, used })),
     ...lost.map(({ cidr, used }) => ({ cidr, used })),
   ];
   return {
     ledger: { version: 1, held, released },
-    leases: offer(stocks, holdings.filter(isOpen), input),
-    report: { blocks, want: wantsOf(inDemand(stocks)), released },
-    holdings,
+    leases: offer(capacities, leasedBlocks.filter(isOpen), input),
+    report: { blocks, want: wantsOf(inDemand(capacities)), released },
+    leasedBlocks,
   };
 }

@@ -1,7 +1,10 @@
 import type { AddressStore } from "@podwire/cni";
 import { messageOf } from "@podwire/shared/system/text";
 
-/** Long enough for DELs to share a flush, and for one that flushes a small table itself to have done so. */
+/**
+ * The delay before a conntrack flush: long enough for DELs to share a flush, and for one that flushes a small table
+ * itself to have done so.
+ */
 const MIN_DELAY_MS = 200;
 /** A flush is followed by a pause this many times as long, so that a large table costs a fifth of the time at most. */
 const PAUSE_FACTOR = 4;

@@ -1,6 +1,6 @@
-// The node's addresses in one network: which pods hold them, which blocks the plugin may draw on, and what the
-// controller is told. The default network and each Network have one `NodeIpam`. decide.ts is the pure part. It imports
-// runtime, api and the plugin's store.
+// IPAM for the node in one network: which pods hold them, which blocks the plugin may draw on, and what the controller
+// is told. The default network and each Network have one `NodeIpam`. decide.ts is the pure part. It imports runtime,
+// api and the plugin's store.
 
 import type { AddressStore, Entries, Transaction } from "@podwire/cni";
 import type { Leases } from "@podwire/shared/contracts/leases";
@@ -18,7 +18,7 @@ import { EMPTY_LEDGER, readLedger, writeLedger } from "./ledger.ts";
 import { StoreWatch } from "./store-watch.ts";
 
 export interface Scan {
-  /** The same array until an allocation changes. */
+  /** The node's attachments. It is the same array until an allocation changes. */
   attachments: Attachment[];
   /** Ranges with live pods whose blocks have been deleted. */
   lost: Prefix[];
@@ -49,7 +49,7 @@ export class NodeIpam {
   readonly #collector: LeakCollector;
   readonly #lockTimeoutMs: number | undefined;
   #attachments: Attachment[] | undefined;
-  /** Stands in for the file, should the state directory be deleted. */
+  /** The last ledger written, which stands in for the file should the state directory be deleted. */
   #ledger = EMPTY_LEDGER;
 
   constructor(store: AddressStore, onChange: () => void, { leakGraceMs, lockTimeoutMs }: Timing = {}) {
@@ -140,7 +140,7 @@ export class NodeIpam {
     return this.store.transaction(action, this.#lockTimeoutMs);
   }
 
-  /** The list is held against the lock's own view, since the watch may not have told of a change yet. */
+  /** The node's attachments. The cached list is checked against the transaction, since the watch may lag. */
   #list(transaction: Transaction): Attachment[] {
     const { allocations } = transaction.entries;
     const isStored = ({ key, addresses }: Attachment): boolean => String(allocations.get(key)) === String(addresses);

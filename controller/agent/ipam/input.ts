@@ -8,7 +8,7 @@ import type { Node } from "../../api/node.ts";
 import type { Pool } from "../../api/pool.ts";
 import type { Ledger } from "./ledger.ts";
 
-/** The node's part in one network. */
+/** The node, as the holder of leases in one network. */
 export interface Holder {
   name: string;
   /** The ranges that Kubernetes has assigned to it there. */
@@ -27,7 +27,7 @@ export function inDefaultNetwork(node: Node): Holder {
   };
 }
 
-/** All that an agent's decisions about its leases rest on. The cluster's part may lag; the node's is read under lock. */
+/** The input to an agent's decisions about its leases. The cluster's part may lag; the node's is read under lock. */
 export interface IpamInput {
   holder: Holder;
   pools: Pool[];

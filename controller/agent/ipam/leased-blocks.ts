@@ -17,7 +17,7 @@ export interface LeasedBlock {
 }
 
 export interface LeasedBlocks {
-  holdings: LeasedBlock[];
+  leasedBlocks: LeasedBlock[];
   released: string[];
   /** Ranges in which pods live, though their block has been deleted. */
   lost: { id: string; cidr: Prefix; used: number }[];
@@ -30,7 +30,7 @@ export function leasedBlocksOf({ holder, blockIndex, entries, ledger, settings, 
     [...freedAt].flatMap(([address, at]) => (at > now - settings.cooldown && !taken.has(address) ? address : [])),
   );
   const given = new Set([...ledger.released, ...(holder.reported?.released ?? [])]);
-  const holdings: LeasedBlock[] = [];
+  const leasedBlocks: LeasedBlock[] = [];
   const released: string[] = [];
   for (const block of blockIndex.byNode.get(holder.name) ?? []) {
     const id = block.lease?.id;
@@ -44,20 +44,27 @@ export function leasedBlocksOf({ holder, blockIndex, entries, ledger, settings, 
     const adopted = known !== undefined || !blockIndex.overlapping(block.cidr).some((b) => b !== block && b.lease);
     const used = countIn(block.cidr, live);
     const free = Number(capacityOf(block.cidr)) - used - countIn(block.cidr, cooling);
-    holdings.push({ block, id, adopted, used, free, emptySince: used > 0 ? undefined : (known?.emptySince ?? now) });
+    leasedBlocks.push({
+      block,
+      id,
+      adopted,
+      used,
+      free,
+      emptySince: used > 0 ? undefined : (known?.emptySince ?? now),
+    });
   }
 
   // The last report stands in for a ledger that was lost too.
   const remembered = [...ledger.held, ...(holder.reported?.blocks ?? []).map(({ cidr }) => ({ id: "", cidr }))];
   const lost = remembered
     .filter(({ cidr }, index) => remembered.findIndex((other) => other.cidr.equals(cidr)) === index)
-    .filter(({ cidr }) => !holdings.some(({ block }) => block.cidr.equals(cidr)))
+    .filter(({ cidr }) => !leasedBlocks.some(({ block }) => block.cidr.equals(cidr)))
     .map(({ id, cidr }) => ({ id, cidr, used: countIn(cidr, live) }))
     .filter(({ used }) => used > 0);
-  return { holdings, released, lost };
+  return { leasedBlocks, released, lost };
 }
 
-/** Whether a holding is open to new pods. */
+/** Whether a leased block is open to new pods. */
 export const isOpen = ({ adopted, block }: LeasedBlock): boolean => adopted && block.phase === "Active";
 
 /**
@@ -66,9 +73,9 @@ export const isOpen = ({ adopted, block }: LeasedBlock): boolean => adopted && b
  */
 export function findConflicts(
   { holder, blockIndex, entries }: IpamInput,
-  { holdings }: LeasedBlocks,
+  { leasedBlocks }: LeasedBlocks,
 ): Map<string, Block> {
-  const own = holdings.filter(({ adopted }) => adopted);
+  const own = leasedBlocks.filter(({ adopted }) => adopted);
   const conflicts = new Map<string, Block>();
   for (const [key, addresses] of entries.allocations) {
     const theirs = parseAll(addresses)

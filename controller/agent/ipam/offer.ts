@@ -5,18 +5,21 @@ import type { PoolCapacity } from "./demand.ts";
 import type { IpamInput } from "./input.ts";
 import type { LeasedBlock } from "./leased-blocks.ts";
 
-/** What the plugin may give to pods. Parts that are empty are left out, since every ADD reads all of it. */
-export function offer(stocks: PoolCapacity[], open: LeasedBlock[], input: IpamInput): Leases {
+/**
+ * Builds leases.json: what the plugin may give to pods. Parts that are empty are left out, since every ADD reads all of
+ * it.
+ */
+export function offer(capacities: PoolCapacity[], open: LeasedBlock[], input: IpamInput): Leases {
   const { holder, pools, namespaces, everyNamespaceExists, settings } = input;
-  const offered = stocks.map(({ pool: { name, spec }, stocks }): PoolLeases => {
+  const offered = capacities.map(({ pool: { name, spec }, byFamily }): PoolLeases => {
     const selected = selectsAll(spec.namespaceSelector)
       ? undefined
       : namespaces.filter(({ labels }) => matches(spec.namespaceSelector, labels));
     return {
       name,
-      families: stocks.map(({ family }) => family),
-      canGrow: stocks.filter(({ canGrow }) => canGrow).map(({ family }) => family),
-      blocks: stocks.flatMap(({ holdings }) => holdings.map(({ block }) => block.cidr)),
+      families: byFamily.map(({ family }) => family),
+      canGrow: byFamily.filter(({ canGrow }) => canGrow).map(({ family }) => family),
+      blocks: byFamily.flatMap(({ leasedBlocks }) => leasedBlocks.map(({ block }) => block.cidr)),
       namespaces: selected?.map((namespace) => namespace.name),
     };
   });

@@ -1,4 +1,4 @@
-// Writes what the agent has to say to its own Node, for the default network and for the Networks.
+// Publishes the agent's reports and condition on its own Node, for the default network and for the Networks.
 
 import { NODES } from "../../api/index.ts";
 import type { Condition, Node } from "../../api/node.ts";
@@ -10,9 +10,9 @@ import { StoreError } from "../../store/index.ts";
 import { unlessAborted } from "../../store/waiting.ts";
 
 const RESYNC_MS = 60_000;
-/** Every write of a Node reaches all who watch Nodes, so figures that nothing waits for are sent seldom. */
+/** The rate limit on reports that are not urgent, since every write of a Node reaches all who watch Nodes. */
 const USAGE_GAP_MS = 10_000;
-/** In a large cluster, more seldom still: every five minutes at 5,000 nodes, as a kubelet does. */
+/** That interval grows with the cluster: to five minutes at 5,000 nodes, as for a kubelet's status. */
 const USAGE_GAP_MS_PER_NODE = 60;
 /** How long to wait for a write to show in the informer. */
 const ECHO_MS = 5000;
@@ -26,12 +26,12 @@ export interface StatusUpdate {
 
 interface Context extends Daemon {
   nodeName: string;
-  /** It holds the agent's own Node. */
+  /** The informer of the agent's own Node. */
   nodes: Informer<Node>;
   nodeCount(): number;
 }
 
-/** It has a loop of its own, so that a slow API server never delays a repair. */
+/** Keeps the Node's status up to date. It has a loop of its own, so that a slow API server never delays a repair. */
 export class StatusPublisher {
   readonly loop: ReconcileLoop;
   readonly #context: Context;
@@ -43,7 +43,10 @@ export class StatusPublisher {
     this.#context = context;
   }
 
-  /** Resolves as soon as `signal` aborts: a write that is under way may wait long, and nothing depends on it. */
+  /**
+   * Publishes until `signal` aborts, and then resolves at once: a write that is under way may wait long, and nothing
+   * depends on it.
+   */
   async run(updateFor: (node: Node) => StatusUpdate, signal: AbortSignal): Promise<void> {
     const unsubscribe = this.#context.nodes.subscribe(this.loop.wake);
     await unlessAborted(
@@ -53,7 +56,7 @@ export class StatusPublisher {
     unsubscribe();
   }
 
-  /** Makes one write at most, and gives the milliseconds until it should run again. */
+  /** Makes one write at most, and returns the requeue delay in milliseconds. */
   async #publish(updateFor: (node: Node) => StatusUpdate): Promise<number> {
     const { store, nodes, nodeName: name, nodeCount } = this.#context;
     const node = nodes.get(name);
@@ -73,7 +76,7 @@ export class StatusPublisher {
     return report ? waitMs : RESYNC_MS;
   }
 
-  /** Waits until the write has come back, so that it is not made twice. */
+  /** Writes, and waits until the informer has seen the write, so that it is not made twice. */
   async #write(write: () => Promise<unknown>): Promise<number> {
     const { nodes, nodeName } = this.#context;
     const version = nodes.versionOf(nodeName);

@@ -1,7 +1,7 @@
 import { type FSWatcher, statSync, watch } from "node:fs";
 import { unless } from "@podwire/shared/system/libc";
 
-/** Tells when the plugin has changed a directory of the address stores. */
+/** Watches a directory of the address stores for the plugin's changes, by inotify and by polling. */
 export class StoreWatch {
   readonly #directory: string;
   readonly #onChange: () => void;
@@ -13,7 +13,10 @@ export class StoreWatch {
     this.#onChange = onChange;
   }
 
-  /** Call it before reading, or after it under the store's lock. The directory may be a new one. */
+  /**
+   * Restarts the watch, since the directory may be a new one. Call it before reading, or after it under the store's
+   * lock.
+   */
   renew(): void {
     this.#seen = this.#modified();
     const old = this.#watcher;

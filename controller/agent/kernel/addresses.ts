@@ -26,6 +26,6 @@ export const addresses = listedKind<LinkAddress>({
   matches: () => true,
   put: (wanted) => [addAddress(wanted)],
   remove: (actual, host) => (host.isPodLink(actual.link) ? undefined : deleteAddress(actual)),
-  // A link that loses its last IPv4 address loses its routes too.
+  // Add before removing: a link that loses its last IPv4 address loses its routes too.
   overlap: true,
 });

@@ -13,11 +13,11 @@ import { neighbours, staticMacs } from "./neighbours.ts";
 import { routes } from "./routes.ts";
 import { rules } from "./rules.ts";
 
-/** Each may depend on those before it. */
+/** The kinds of kernel object, in the order that they are applied. Each may depend on those before it. */
 const KINDS: Kind[] = [links, linkSettings, ports, addresses, neighbours, staticMacs, routes, rules];
-/** Those that a peer's state holds. */
+/** The kinds that a peer's state holds. */
 const PEER_KINDS: Kind[] = [neighbours, routes];
-/** Few enough that their messages are garbage before the collector has to move them. */
+/** Changes in one netlink batch: few enough that their messages are garbage before the collector has to move them. */
 const BATCH_SIZE = 64;
 
 /** A change that was tried. */
@@ -32,7 +32,10 @@ export function differences(target: Target, desired: DesiredState[]): Change[] {
   return KINDS.flatMap((kind) => kind(host, desired));
 }
 
-/** Lists each kind only after those before it are in place, since their changes can remove its objects. */
+/**
+ * A full resync. It lists each kind only after those before it are in place, since their changes can remove its
+ * objects.
+ */
 export function applyAll(target: Target, desired: DesiredState[]): { host: Host; attempts: Attempt[] } {
   let host = readHost(target, desired);
   const attempts = [...KINDS, forwarding].flatMap((kind) => {
@@ -43,7 +46,7 @@ export function applyAll(target: Target, desired: DesiredState[]): { host: Host;
   return { host, attempts };
 }
 
-/** Puts some peers' state in place of that which they had. It lists nothing, and takes the kernel to hold `before`. */
+/** Replaces some peers' state incrementally. It lists nothing, and assumes that the kernel holds `before`. */
 export function applyDifference(host: Host, before: DesiredState[], after: DesiredState[]): Attempt[] {
   return PEER_KINDS.flatMap((kind) => send(host.netlink, kind(host, after, before)));
 }
@@ -75,7 +78,7 @@ function thrownBy(action: () => void): unknown {
 const VERBS = { missing: "added", different: "corrected", stale: "removed" };
 const MAX_LOGGED = 5;
 
-/** One line for all that the kernel took, such as "added route 10.244.1.0/24". */
+/** Logs one line for all changes that succeeded, such as "added route 10.244.1.0/24". */
 export function logChanges(log: Logger, attempts: Attempt[]): void {
   const made = attempts.filter(({ error }) => !error);
   if (made.length === 0) return;

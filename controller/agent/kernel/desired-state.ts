@@ -47,6 +47,6 @@ export interface DesiredState {
 export interface Scope {
   nftablesTable: string;
   ownsDevice(name: string): boolean;
-  /** Of the routes and rules that have podwire's protocol. */
+  /** Whether it owns a table's routes and rules, of those that have podwire's protocol. */
   ownsRoutingTable(table: number | undefined): boolean;
 }

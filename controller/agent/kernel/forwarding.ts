@@ -1,4 +1,4 @@
-// The only host-wide settings that podwire changes. It notes what they were, for `podwire cleanup`.
+// IP forwarding, the only host-wide sysctls that podwire changes. It records what they were, for `podwire cleanup`.
 
 import { decodeJson } from "@podwire/cni";
 import type { Family } from "@podwire/shared/ip";
@@ -11,7 +11,7 @@ import type { Kind } from "./kind.ts";
 const path = z.string().check(z.regex(/^ipv[46](\/(?!\.\.)[^/]+)+$/));
 const recordSchema = z.object({ version: z.literal(1), found: z.record(path, z.string()) });
 
-/** In the store of this boot, since a reboot resets the settings too. */
+/** The record of the earlier values. It is in the store of this boot, since a reboot resets the sysctls too. */
 const fileIn = (storeDirectory: string): string => `${storeDirectory}/sysctls.json`;
 
 const SWITCHES = { 4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding" };

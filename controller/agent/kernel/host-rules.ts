@@ -32,7 +32,9 @@ export function hostRulesOf(all: ListedRule[], family: Family, ranges: Prefix[])
   };
 }
 
-/** The priority for a rule that has `usual` on a bare host. `lead` puts it that far before podwire's other rules. */
-export function priorityAmong({ ahead, floor }: HostRules, usual: number, lead = 0): number {
-  return Math.max(floor, Math.min(usual, ahead - lead));
+/**
+ * The priority for a rule that has `preferred` on a bare host. `lead` puts it that far before podwire's other rules.
+ */
+export function priorityAmong({ ahead, floor }: HostRules, preferred: number, lead = 0): number {
+  return Math.max(floor, Math.min(preferred, ahead - lead));
 }

@@ -1,5 +1,5 @@
-// The agent's hold on the kernel: links, addresses, neighbours, routes and rules over netlink, and nftables. It is
-// given desired state, and knows no feature. It imports runtime, api and shared.
+// Programs the kernel: links, addresses, neighbours, routes and rules over netlink, and nftables. It is given desired
+// state, and knows no feature. It imports runtime, api and shared.
 
 import { RateLimiter } from "../../runtime/rate-limiter.ts";
 import type { Attempt } from "./apply.ts";
@@ -11,10 +11,10 @@ import { TableReconciler } from "./nftables/index.ts";
 import type { WatchedLinks } from "./notifications.ts";
 import { mayHaveDrifted, subscribe } from "./notifications.ts";
 
-/** For what the kernel sends no notification of. */
+/** The resync period, for changes that cause no netlink notification. */
 const RESYNC_MS = 30_000;
 
-/** Keeps one scope of the kernel in its desired state, and notices when it may have drifted. */
+/** Keeps one scope of the kernel in its desired state, and detects when it may have drifted. */
 export class KernelSync {
   /** Whether the kernel lacks something of the state that it was last given. */
   hasRefusals = false;
@@ -37,7 +37,9 @@ export class KernelSync {
     return performance.now() >= this.#resyncAt && this.#limiter.isDue;
   }
 
-  /** Call it before reading anything of the host, so that a later change makes it dirty again. */
+  /**
+   * Clears the dirty flag. Call it before reading anything of the host, so that a later change makes it dirty again.
+   */
   markClean(): void {
     this.#resyncAt = performance.now() + RESYNC_MS;
   }
@@ -63,7 +65,7 @@ export class KernelSync {
   replace(before: DesiredState[], after: DesiredState[]): Attempt[] {
     this.#drain();
     const attempts = applyDifference(this.#host ?? readHost(this.#target, []), before, after);
-    // Or each node that joins would cost every agent a full resync.
+    // Discard the notifications of these changes, or each node that joins would cost every agent a full resync.
     if (attempts.length > 0) this.#drain({ ownChanges: true });
     this.hasRefusals ||= attempts.some(({ error }) => error);
     return attempts;

@@ -104,7 +104,10 @@ export function listedKind<T>(kind: Listed<T>): Kind {
   };
 }
 
-/** Worded and encoded only on demand, since a first sync has tens of thousands. */
+/**
+ * A change that adds or corrects an object. It is described and encoded only on demand, since a first sync has tens of
+ * thousands.
+ */
 class Put<T> implements Change {
   readonly #kind: Listed<T>;
   readonly #wanted: T;

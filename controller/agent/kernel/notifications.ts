@@ -24,7 +24,7 @@ export type WatchedLinks = Map<number | undefined, boolean>;
 
 /**
  * Empties the queue of netlink notifications, and says whether any may concern podwire's objects. With `ownChanges`,
- * routes and neighbours are passed over, as the echo of what the caller has just done.
+ * routes and neighbours are ignored, as the echo of what the caller has just done.
  */
 export function mayHaveDrifted(subscription: Subscription, links: WatchedLinks, ownChanges = false): boolean {
   return subscription.drain(({ type, body }) => {

@@ -11,7 +11,10 @@ import { tryTable } from "./nftables/ruleset.ts";
 
 const MODULES = "nf_tables, nft_chain_nat, nft_nat, nft_masq, nft_ct, nft_log and nft_fib_inet";
 
-/** Asks for a link with a multicast MAC. The kernel looks the kind up before it refuses that, and makes nothing. */
+/**
+ * Whether the kernel has a kind of link. It asks for a link with a multicast MAC. The kernel looks the kind up before
+ * it refuses that, and makes nothing.
+ */
 export function hasLinkKind(kind: string): boolean {
   const request = addLink(`${LINK_PREFIX}-probe`, kind, { mac: Mac.parse("ff:ff:ff:ff:ff:ff") });
   const failure = withNetlink((netlink) => netlink.attempt([request]).get(request));

@@ -29,7 +29,10 @@ export const routes = listedKind<Route>({
   remove: (actual, host) => (isThePlugins(actual, host) ? undefined : deleteRoute(actual)),
 });
 
-/** A pod may be newer than the listing of links, so a link that is not in it counts as a pod's. */
+/**
+ * Whether the plugin made this route to a pod. A pod may be newer than the listing of links, so a link that is not in
+ * it counts as a pod's.
+ */
 function isThePlugins({ destination, gateway, link }: Route, host: Host): boolean {
   if (!destination.isSingle || gateway || link === undefined) return false;
   return host.isPodLink(link) || !host.links.values().some(({ index }) => index === link);

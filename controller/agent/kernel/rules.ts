@@ -18,6 +18,6 @@ export const rules = listedKind<Rule>({
     const isNew = isPodLink(from) && !ports.has(from) && findLink(netlink, from)?.group === table;
     return isNew ? undefined : deleteRule(rule);
   },
-  // A rule that moves is never absent.
+  // Add before removing, so that a rule whose priority changes is never absent.
   overlap: true,
 });

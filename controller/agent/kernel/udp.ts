@@ -5,7 +5,7 @@ import type { Address, Family } from "@podwire/shared/ip";
 import { bind, setsockopt, socket } from "@podwire/shared/system/libc";
 
 export interface UdpOptions {
-  /** Without it, the kernel chooses. */
+  /** The source address. Without it, the kernel chooses. */
   from?: Address;
   /** `from` need not be an address of the host. It needs CAP_NET_ADMIN. */
   transparent?: boolean;

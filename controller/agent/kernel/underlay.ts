@@ -1,4 +1,4 @@
-// The network that the node itself is on.
+// The underlay: the network that the node itself is on.
 import { isDeviceLink, isPodLink, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { type Address, Prefix } from "@podwire/shared/ip";
 import { type ListedAddress, listAddresses } from "@podwire/shared/netlink/address";
@@ -90,8 +90,9 @@ function uplinkOf(entry: ListedAddress, links: Map<number, Link>, routes: HostRo
 }
 
 /**
- * Off Kubernetes a node's addresses default to those from which it uses its best default route. One that has been
- * reported is kept while the host has it: a floating address must not displace it.
+ * The addresses that the node should have. Off Kubernetes a node's addresses default to those from which it uses its
+ * best default route. One that has been reported is kept while the host has it: a floating address must not displace
+ * it.
  */
 function addressesFor(node: Node, settings: Settings, held: ListedAddress[], routes: HostRoute[]): Address[] {
   const chosen = node.nodeIp ?? settings.nodeIp;
@@ -113,7 +114,7 @@ function addressesFor(node: Node, settings: Settings, held: ListedAddress[], rou
   return FAMILIES.flatMap((family) => candidates.find(({ address }) => address.family === family)?.address ?? []);
 }
 
-/** Masquerade takes the link's first address, whatever source the route names. */
+/** The links that need an explicit SNAT. Masquerade takes the link's first address, whatever source the route names. */
 function exitsOf(routes: HostRoute[], held: ListedAddress[]): Exit[] {
   return FAMILIES.flatMap((family) => {
     const ofFamily = routes.filter(({ destination }) => destination.family === family);

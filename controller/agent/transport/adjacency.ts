@@ -7,7 +7,10 @@ import type { Path } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
 import { uplinkFor } from "./position.ts";
 
-/** "draining" is direct, with the tunnel still open for what the peer sends. Undefined is no path yet. */
+/**
+ * The path that probes chose. "draining" is direct, with the tunnel still open for what the peer sends. Undefined is no
+ * path yet.
+ */
 export type Choice = "direct" | "draining" | "vxlan" | undefined;
 export type Choose = (adjacency: Adjacency) => Choice;
 
@@ -28,7 +31,7 @@ export interface Adjacency {
   otherwise: Choice;
 }
 
-/** Undefined where the route is direct with no proof, as the peer's is, since either end cannot probe. */
+/** The adjacency to probe. Undefined where either end cannot probe: both then route directly with no proof. */
 export function adjacencyOf(
   localNode: LocalNode,
   name: string,

@@ -28,7 +28,7 @@ export interface Datapath {
   peers: PeerState[];
   /** Those that a peer uses, or that the node's mode asks for. */
   transports: Transport[];
-  /** Of all peers. The planner keeps one, and updates it with each plan. */
+  /** The addresses of all peers. The planner keeps one instance, and updates it with each plan. */
   peerAddresses: PeerAddresses;
 }
 
@@ -62,7 +62,7 @@ export function datapathPlanner(nodeName: string, choose: Choose = UNPROVEN): Pl
   };
 }
 
-/** `lost` are ranges with live pods whose blocks have been deleted. */
+/** The ranges whose pods are on this node. `lost` are ranges with live pods whose blocks have been deleted. */
 export function ownRanges(blockIndex: BlockIndex, nodeName: string, lost: Prefix[], pools: Pool[]): OwnRange[] {
   return [
     // A block with no peer is one that the controller has not accepted, such as a pin outside every pool.

@@ -10,7 +10,7 @@ import { endpointOf } from "./position.ts";
 import type { Position, Transport } from "./transport.ts";
 import { vxlan } from "./vxlan.ts";
 
-/** The best first. */
+/** Every transport, the best first. */
 export const TRANSPORTS: Transport[] = [direct, vxlan];
 
 export interface Path {

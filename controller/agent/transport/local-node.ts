@@ -11,7 +11,7 @@ import { type HostRules, hostRulesOf } from "../kernel/host-rules.ts";
 import type { Underlay, Uplink } from "../kernel/underlay.ts";
 import { vxlan } from "./vxlan.ts";
 
-/** The kernel takes IPv6 off a link with a smaller MTU. */
+/** IPv6's minimum MTU. The kernel disables IPv6 on a link with a smaller one. */
 const MIN_IPV6_MTU = 1280;
 
 /** This node's place in the network: all that the path to any peer depends on. */
@@ -19,14 +19,17 @@ export interface LocalNode {
   mode: Mode;
   /** The node's addresses, at most one of each family. */
   uplinks: Uplink[];
-  /** Where the tunnel's packets leave from, and where peers send theirs. */
+  /** The local VTEP: the source of the tunnel's packets. `endpoint` is where peers send theirs. */
   tunnelSource: Address;
   endpoint: Address;
   /** Whether peers know the node by none of its addresses, as behind NAT. */
   behindNat: boolean;
   podMtu: number;
   tunnelMtu: number;
-  /** Those that the node routes. A pool that is closed to it counts only if the node has an address of its family. */
+  /**
+   * The families that the node routes. A pool that is closed to it counts only if the node has an address of its
+   * family.
+   */
   families: Family[];
   /** Of each family, an address that peers route to this node. */
   gateways: Address[];
@@ -43,7 +46,7 @@ export interface LocalNodeInput extends Pick<Underlay, "addresses" | "present" |
   settings: Pick<AgentSettings, "mode" | "mtu" | "nodeIp">;
   node: Node;
   pools: Pool[];
-  /** The node's own, oldest first. */
+  /** The node's own blocks, oldest first. */
   blocks: Block[];
 }
 
@@ -74,7 +77,7 @@ export function localNodeOf({ settings, node, addresses, present, rules, pools, 
     ...ranges.filter(({ family }) => uplinks.some(({ address }) => address.family === family)),
   ];
   const families = FAMILIES.filter((family) => used.some((range) => range.family === family));
-  const least = families.includes(6) ? MIN_IPV6_MTU : 0;
+  const minMtu = families.includes(6) ? MIN_IPV6_MTU : 0;
   const pooled = AddressSet.of(ranges).subtract(excluded).prefixes();
   const reached = [...pooled, ...uplinks.map(({ prefix }) => prefix)];
   const announced = blocks.find(({ peer }) => peer)?.peer;
@@ -85,8 +88,8 @@ export function localNodeOf({ settings, node, addresses, present, rules, pools, 
     endpoint,
     behindNat: !uplinks.some(({ address }) => address.equals(endpoint)),
     // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
-    podMtu: Math.max(least, override ?? (mode === "direct" ? directMtu : tunnelMtu)),
-    tunnelMtu: Math.max(least, override ?? tunnelMtu),
+    podMtu: Math.max(minMtu, override ?? (mode === "direct" ? directMtu : tunnelMtu)),
+    tunnelMtu: Math.max(minMtu, override ?? tunnelMtu),
     families,
     gateways: gatewaysOf(blocks),
     pooled,

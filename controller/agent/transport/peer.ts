@@ -32,10 +32,13 @@ export interface PeerState extends Required<PeerPart> {
   transports: Transport[];
 }
 
-/** Shared by the thousands of peers that have none. */
+/** An empty list, shared by the thousands of peers that have none. */
 const NONE: never[] = [];
 
-/** An array that has been pushed to keeps room for sixteen more, and there are thousands of peers. */
+/**
+ * Copies a list to its exact size. An array that has been pushed to keeps room for sixteen more, and there are
+ * thousands of peers.
+ */
 const trimmed = <T>(list: T[]): T[] => (list.length > 0 ? [...list] : NONE);
 
 /**
@@ -52,7 +55,7 @@ export function changedPeers(before: PeerState[], after: PeerState[]): { had: Pe
   return { had: [...sharers, ...gone], has: [...sharers, ...come] };
 }
 
-/** `blocks` are those that should be routed to the peer, oldest first. */
+/** Plans the paths to one peer. `blocks` are those that should be routed to the peer, oldest first. */
 export function planPeer(node: LocalNode, name: string, blocks: Block[], choose: Choose): PeerState {
   const peer = blocks[0]?.peer;
   const plans = peer

@@ -19,7 +19,7 @@ export const eitherIsBehindNat = (node: Position, peer: Peer): boolean => node.b
 export const needsOverlay = (node: Position, peer: Peer): boolean =>
   eitherIsBehindNat(node, peer) || node.mode === "vxlan" || peer.mode === "vxlan";
 
-/** Where the peer takes encapsulated packets. */
+/** The peer's VTEP: where it takes encapsulated packets. */
 export const endpointOf = (node: Position, peer: Peer): Address | undefined =>
   peer.endpoint ?? addressOf(peer, node.tunnelSource.family)?.address;
 

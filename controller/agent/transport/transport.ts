@@ -28,7 +28,7 @@ export interface Remote {
 }
 
 export interface PeerPart extends Pick<DesiredState, "routes" | "neighbours"> {
-  /** The addresses from which the peer's encapsulated packets may come. */
+  /** The allowed VTEPs: the addresses from which the peer's encapsulated packets may come. */
   vteps?: Address[];
 }
 

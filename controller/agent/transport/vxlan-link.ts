@@ -49,7 +49,9 @@ export function fdbEntry(device: string, vtep: Address, mac: Mac): Entry {
   return { table: "forwarding", device, address: vtep, mac, permanent: true };
 }
 
-/** Where a peer's packets may come from. Two nodes behind one NAT may see each other's own addresses. */
+/**
+ * A peer's allowed VTEPs: where its packets may come from. Two nodes behind one NAT may see each other's own addresses.
+ */
 export function vtepsOf(peer: Peer, endpoint: Address): Address[] {
   const inside = addressOf(peer, endpoint.family)?.address;
   return inside && !inside.equals(endpoint) ? [endpoint, inside] : [endpoint];

@@ -63,7 +63,8 @@ export const vxlan: Transport = {
 
   planNode(node, families, settings) {
     const sysctls = {
-      // Peers' own addresses arrive here, though the main table routes them by the uplink.
+      // Loose reverse-path filtering: peers' own addresses arrive here, though the main table routes them by the
+      // uplink.
       [`ipv4/conf/${TUNNEL_LINK}/rp_filter`]: "2",
       [`ipv4/conf/${TUNNEL_LINK}/forwarding`]: "1",
       [`ipv6/conf/${TUNNEL_LINK}/accept_ra`]: "0",
@@ -77,10 +78,11 @@ export const vxlan: Transport = {
   },
 
   rules(vteps, { vxlanPort }) {
-    // Every packet meets this. The kernel runs an aligned load of 2 or 4 bytes without a function call.
+    // Matches the outer VXLAN packets. Every packet meets this, and the kernel runs an aligned load of 2 or 4 bytes
+    // without a function call.
     const outer = `th dport ${vxlanPort} meta l4proto udp @th,96,32 & 0xffffff00 == ${VNI << 8}`;
     const { sets, chains } = tunnelGuard(outer, vteps, "after-dnat");
-    // The outer packet inherits the mark, and must not follow it.
+    // Clear the mark: the outer packet inherits it, and must not be routed by it.
     const unmark = `meta mark & ${NODE_MARK} != 0 oifname "${TUNNEL_LINK}" meta mark set meta mark ^ ${NODE_MARK}`;
     return {
       sets,

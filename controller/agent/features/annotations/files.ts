@@ -5,7 +5,7 @@ import { querySchema, relayDirectory, relayPath } from "@podwire/shared/contract
 import { readIfPresent } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
 
-/** Far longer than the plugin waits. */
+/** The age at which a relay file counts as abandoned, far beyond the plugin's timeout. */
 const ABANDONED_MS = 60_000;
 
 export interface QueriedPod {

@@ -13,12 +13,12 @@ import { StoreWatch } from "../../ipam/store-watch.ts";
 import type { AgentContext } from "../index.ts";
 import { type QueriedPod, queriedPods, removeAbandoned } from "./files.ts";
 
-/** For a node that has run out of inotify instances. It is well within the plugin's timeout. */
+/** The resync period, for a node that has run out of inotify instances. It is well within the plugin's timeout. */
 const RESYNC_MS = 3000;
 /** How often a pod that missed its request is looked up, to see whether it has gone. */
 const RECHECK_MS = 60_000;
 
-/** Resolves when `signal` aborts. */
+/** Answers the plugin's queries until `signal` aborts. */
 export async function relayAnnotations(context: AgentContext, signal: AbortSignal): Promise<void> {
   const { store, recorder, registry, log } = context;
   const { stateDir } = context.settings;
@@ -71,7 +71,7 @@ export async function relayAnnotations(context: AgentContext, signal: AbortSigna
     return RESYNC_MS;
   }
 
-  // A read that is under way may wait long for its answer.
+  // Return on abort without waiting for a pending API request, which may take long.
   await unlessAborted(loop.run(reconcile, signal), signal).catch(() => {});
   watch.close();
 }

@@ -3,7 +3,10 @@ import { isHostAddress } from "../../kernel/underlay.ts";
 import type { Check } from "../check.ts";
 import { someOf } from "../check.ts";
 import { hostPortsOf, PROTOCOLS } from "./ports.ts";
-/** An earlier NAT rule takes a hostPort, as a Service should. One that leads nowhere shows in unanswered connections. */
+/**
+ * Finds hostPorts that another program's DNAT rule sends to a dead address, by their unreplied conntrack entries. An
+ * earlier rule that works, such as a Service's, rightly wins.
+ */
 export const checkHostPorts: Check = async ({ state }) => {
   const { attachments, underlay } = await state();
   const taken = new Set<string>();

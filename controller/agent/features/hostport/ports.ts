@@ -14,7 +14,7 @@ export interface HostPort extends Pick<PortMapping, "protocol" | "hostPort" | "c
   pod: Address;
 }
 
-/** Of two pods with one port, the newer has it: the other is on its way out. */
+/** The hostPorts that the attachments map. Of two pods with one port, the newer has it: the other is on its way out. */
 export function hostPortsOf(attachments: Attachment[]): HostPort[] {
   const ports = new Map<string, HostPort>();
   const oldestFirst = attachments
@@ -33,8 +33,8 @@ export function hostPortsOf(attachments: Attachment[]): HostPort[] {
 }
 
 /**
- * A steady UDP flow keeps its tracked connection, and so its old destination, for ever. This flushes the flows to the
- * ports of `before` and `now` that do not lead where `now` says.
+ * Flushes conntrack for UDP flows to the ports of `before` and `now` that do not lead where `now` says. A steady flow
+ * would keep its entry, and so its old destination, for ever.
  */
 export function flushStaleFlows(before: HostPort[], now: HostPort[], isLocal: (address: Address) => boolean): void {
   for (const family of FAMILIES) {

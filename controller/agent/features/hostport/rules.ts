@@ -8,7 +8,7 @@ import { hostPortsOf, PROTOCOLS } from "./ports.ts";
 const LOOPBACK = "127.0.0.0/8";
 const DNAT = "meta l4proto { tcp, udp, sctp } dnat";
 
-/** They are fixed, so that opening a port adds elements and no rule. */
+/** The hostPort chains. They are fixed, so that opening a port adds set elements and no rule. */
 const CHAINS: TablePart["chains"] = {
   "nat-prerouting": [`ip daddr ${LOOPBACK} return`, "fib daddr type local goto host-ports"],
   "nat-output": ["fib daddr type local goto host-ports"],
@@ -17,11 +17,11 @@ const CHAINS: TablePart["chains"] = {
     "ip6 daddr ::1 return",
     ...bothFamilies((ip, v) => `${ip} daddr @services${v} return`),
     ...bothFamilies((ip, v) => `${DNAT} ${ip} to ${ip} daddr . meta l4proto . th dport map @address-ports${v}`),
-    // The host's own daemons listen on the others, as systemd-resolved does on 127.0.0.53.
+    // The host's own daemons listen on the other loopback addresses, as systemd-resolved does on 127.0.0.53.
     `ip daddr ${LOOPBACK} ip daddr != 127.0.0.1 return`,
     ...bothFamilies((ip, v) => `meta nfproto ipv${v} ${DNAT} ${ip} to meta l4proto . th dport map @ports${v}`),
   ],
-  // A pod can answer neither its own address, in a hairpin, nor the node's loopback.
+  // Masquerade hairpin and loopback traffic: a pod can answer neither its own address nor the node's loopback.
   "nat-postrouting": [
     ...bothFamilies((ip, v) => `${ip} saddr . ${ip} daddr @hairpins${v} masquerade`),
     `oifgroup ${PODS_GROUP} ip saddr ${LOOPBACK} masquerade`,
@@ -52,7 +52,10 @@ export function hostPortRules(state: NodeState): TablePart {
   return { sets, chains: CHAINS };
 }
 
-/** In IPVS mode they are local addresses that no rule translates. The node's own stay open to hostPorts. */
+/**
+ * The Service addresses to exempt from hostPort DNAT. In IPVS mode they are local addresses that no rule translates.
+ * The node's own stay open to hostPorts.
+ */
 function serviceAddresses({ datapath, underlay: { ipvs = [] } }: NodeState): Address[] {
   return ipvs.filter((service) => !datapath.localNode.uplinks.some(({ address }) => address.equals(service)));
 }

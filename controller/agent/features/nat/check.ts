@@ -3,7 +3,10 @@ import { findConnections } from "@podwire/shared/netlink/netfilter";
 import type { Check } from "../check.ts";
 import { someOf } from "../check.ts";
 import { leadingBytes } from "./masquerade.ts";
-/** Another program's NAT rule shows in the connections that it has translated, however it is written. */
+/**
+ * Finds pod-to-pod connections that another program masquerades. It reads conntrack, which shows the SNAT however the
+ * rule is written.
+ */
 export const checkSourceNat: Check = async ({ state }) => {
   const { localNode, ranges } = (await state()).datapath;
   const pooled = AddressSet.of(localNode.pooled);

@@ -16,8 +16,8 @@ export function masqueradeOf({ localNode, ranges, peers }: Datapath, exempt: Pre
 }
 
 /**
- * Only a connection's first packet meets the NAT rules, so one that began while they were missing would go on leaving
- * with its pod's address. This flushes those. Nothing has answered them, so nothing is lost.
+ * Flushes conntrack for connections that began while the SNAT rules were missing. Only a first packet meets those
+ * rules, so they would go on leaving with their pod's address. They are unreplied, so nothing is lost.
  */
 export function flushUnmasqueraded({ masqueraded, internal }: Masquerade, isNode: (address: Address) => boolean): void {
   const [sources, inside] = [AddressSet.of(masqueraded), AddressSet.of(internal)];

@@ -20,7 +20,8 @@ export function natRules({ datapath, underlay, settings }: NodeState): TablePart
       "late-snat": [`oifgroup ${PODS_GROUP} return`, ...hostToServiceRules(datapath.localNode)],
       forward: ["ct state invalid jump invalid"],
       invalid: bothFamilies((ip, v) => `${leaving(ip, v)} counter drop comment "NAT skips invalid packets"`),
-      // An invalid packet of a masqueraded connection is not translated, and so reaches the host, which knows no socket.
+      // Drop the host's TCP resets to invalid packets. An invalid packet of a masqueraded connection is not translated,
+      // and so reaches the host, which knows no socket.
       "filter-output": [
         `ct state invalid tcp sport ${localPorts} @th,104,8 & 0x4 != 0 counter drop comment "the host must not reset a pod's connection"`,
       ],
@@ -28,7 +29,10 @@ export function natRules({ datapath, underlay, settings }: NodeState): TablePart
   };
 }
 
-/** Pods leave as the host does: with its route's source, and from its own ports, which a stateless filter lets back in. */
+/**
+ * The SNAT rules for egress. Pods leave as the host does: with its route's source address, and from its ephemeral
+ * ports, which a stateless filter lets back in.
+ */
 function masqueradeRules(exits: Exit[], localPorts: string): string[] {
   const ports = `:${localPorts} fully-random`;
   const hasPorts = "meta l4proto { tcp, udp }";
@@ -41,7 +45,10 @@ function masqueradeRules(exits: Exit[], localPorts: string): string[] {
   return [...asRouted, `${hasPorts} masquerade to ${ports}`, "masquerade fully-random"];
 }
 
-/** The host picks a source for a Service's address, by whatever link leads there, and the pod's node must know it. */
+/**
+ * SNATs the host's connections to a Service's pods to the node's address. The host picks a source by whatever link
+ * leads to the Service, and the pod's node may not know that one.
+ */
 function hostToServiceRules(localNode: LocalNode): string[] {
   return localNode.uplinks.flatMap(({ address }) => {
     const [ip, pooled] = [IP[address.family], `@pooled${address.family}`];

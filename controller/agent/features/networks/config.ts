@@ -1,4 +1,4 @@
-// What the plugin is told.
+// Builds the network config that the plugin reads: how to attach to each Network, or why it is closed.
 
 import type { NetworkConfig, NetworksConfig } from "@podwire/cni/networks";
 import { bridgeName, tunnelName } from "@podwire/shared/contracts/network-marks";
@@ -15,7 +15,7 @@ import type { LocalNode } from "../../transport/local-node.ts";
 import { prioritiesAt } from "./desired.ts";
 import type { Segment } from "./segment.ts";
 
-interface Known {
+interface ConfigInput {
   networks: Network[];
   segments: Segment[];
   /** By name, why a network cannot be served on this node. */
@@ -26,8 +26,8 @@ interface Known {
   settings: Pick<AgentSettings, "nodeName" | "store">;
 }
 
-/** Off Kubernetes no Pod says what labels a container has. */
-export function selectsPods({ spec, deleting, problem }: Network, { store }: Known["settings"]): boolean {
+/** Whether the Network's podSelector is in effect. Off Kubernetes it never is: no Pod holds a container's labels. */
+export function selectsPods({ spec, deleting, problem }: Network, { store }: ConfigInput["settings"]): boolean {
   return store === "kubernetes" && spec?.podSelector !== undefined && !deleting && !problem;
 }
 
@@ -39,7 +39,7 @@ export function networksConfigOf({
   pods,
   localNode,
   settings,
-}: Known): NetworksConfig {
+}: ConfigInput): NetworksConfig {
   const selecting = networks.filter((network) => selectsPods(network, settings));
   return {
     version: 1,
@@ -48,7 +48,7 @@ export function networksConfigOf({
       const segment = segments.find((candidate) => candidate.name === name);
       const unready = problem ?? (segment ? faults.get(name) : whyNotAccepted(poolOfNetwork(network, pools)));
       const closed = deleting ? "is being deleted" : unready && `is not ready: ${unready}`;
-      const terms = segment && !closed ? termsOf(segment, localNode, settings.nodeName) : undefined;
+      const terms = segment && !closed ? networkConfigOf(segment, localNode, settings.nodeName) : undefined;
       return { name, namespaces: spec?.namespaces, selects: selecting.includes(network) || undefined, terms, closed };
     }),
     pods: pods.flatMap(({ namespace, name, uid, labels }) => {
@@ -76,7 +76,7 @@ function whyTooLarge(segment: Segment, localNode: LocalNode): string | undefined
     : undefined;
 }
 
-function termsOf(segment: Segment, localNode: LocalNode, nodeName: string): NetworkConfig {
+function networkConfigOf(segment: Segment, localNode: LocalNode, nodeName: string): NetworkConfig {
   const { number, spec, blocks } = segment;
   const ends = (spec.type === "wire" ? wireEnds(spec) : []).flatMap((addresses) => {
     const { node, lease } = blockOfEnd(addresses, blocks) ?? {};

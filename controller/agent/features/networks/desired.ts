@@ -23,18 +23,21 @@ import {
 } from "../../transport/vxlan-link.ts";
 import type { Member, Segment } from "./segment.ts";
 
-/** Behind any route of the Network's own. */
+/** The metric of the blackhole routes, behind any route of the Network's own. */
 const BLACKHOLE_METRIC = 4096;
-/** Each costs three kernel entries. Further ones are found by flooding, as on a switch. */
+/**
+ * The most remote addresses that get static FDB and neighbour entries, three each. Further ones are found by flooding,
+ * as on a switch.
+ */
 const MAX_STATIC_ADDRESSES = 4096;
 
 export interface NetworkState extends DesiredState {
   number: number;
-  /** Where its tunnel packets may come from. */
+  /** The allowed VTEPs: where its VXLAN packets may come from. */
   vteps: Address[];
 }
 
-export interface Place {
+export interface PlanOptions {
   localNode: LocalNode;
   settings: Pick<AgentSettings, "nodeName" | "vxlanPort" | "vxlanChecksumOffload">;
 }
@@ -44,11 +47,11 @@ interface Remote {
   endpoint: Address;
 }
 
-/** `uplink` is the node's own interface, where it is a port. */
+/** The kernel objects of one Network on this node. `uplink` is the node's own interface, where it is a port. */
 export function planNetwork(
   segment: Segment,
   members: Member[],
-  { localNode, settings }: Place,
+  { localNode, settings }: PlanOptions,
   uplink?: string,
 ): NetworkState {
   const { number, spec, blocks } = segment;
@@ -73,14 +76,15 @@ export function planNetwork(
     routed.length > 0
       ? route(segment, members, remotes, routed)
       : bridge(segment, members, remotes, tunnel.mac, uplink);
-  // A frame for a bridge's own MAC would otherwise be routed as the host's packets are.
+  // A bridge gets routing rules too. A frame for a bridge's own MAC would otherwise be routed as the host's packets
+  // are.
   const families: Family[] = parts.bridges ? [4] : routed;
   const links = parts.bridges ?? parts.ports ?? [];
   const rules = links.flatMap((link) => rulesFor(link.name, number, families, prioritiesAt(localNode)));
   return { number, vteps, tunnels: [tunnel], rules, forwarding: routed, ...parts };
 }
 
-/** Ahead of other programs' rules, and of the default network's. */
+/** The priorities of the Networks' routing rules: ahead of other programs' rules, and of the default network's. */
 export function prioritiesAt({ rules }: LocalNode): Priorities {
   return { 4: priorityAmong(rules[4], RULE_PRIORITY, 1), 6: priorityAmong(rules[6], RULE_PRIORITY, 1) };
 }
@@ -110,12 +114,12 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
     ],
     routes: [
       ...blackholes(number, families),
-      // The kernel answers ARP for another's address only if it has a route there.
+      // A route to the gateway, since the kernel answers proxy ARP only for an address that it has a route to.
       ...(families.includes(4) ? [{ destination: Prefix.of(routedGateway(4)), device: tunnel, ...inTable }] : []),
       ...local.map(({ device, address }) => ({ destination: Prefix.of(address), device, ...inTable })),
       ...hops.map((hop) => through(hop.cidr, hop)),
       ...spec.routes.flatMap(({ to, via }) => {
-        // The status names such a route. In the table it would take members' traffic.
+        // Skip an invalid route, which the Network's status reports. In the table it would take members' traffic.
         if (via?.family !== to.family || subnetsOf(spec).some((subnet) => subnet.contains(to))) return [];
         const hop = local.find(({ address }) => address.equals(via)) ?? hops.find(({ cidr }) => cidr.contains(via));
         return hop ? through(to, hop) : [];
@@ -124,7 +128,7 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
   };
 }
 
-/** A wire is a bridge that learns nothing and holds back nothing. */
+/** The kernel objects of a bridged Network or a wire. A wire is a bridge that learns and filters nothing. */
 function bridge(
   { number, spec }: Segment,
   members: Member[],

@@ -54,7 +54,7 @@ export const networks: Feature = {
   paths: (stateDir) => [networksDirectory(stateDir)],
 };
 
-/** Never rejects: the default network goes on whatever happens here. */
+/** Serves Networks from when the first appears. Never rejects: the default network goes on whatever happens here. */
 async function serveNetworks(context: AgentContext, signal: AbortSignal): Promise<void> {
   const { store, log } = context;
   const informer = new Informer(store, NETWORKS, { read: readNetwork, log, optional: true });
@@ -67,7 +67,7 @@ async function serveNetworks(context: AgentContext, signal: AbortSignal): Promis
   }
 }
 
-/** Also ends for what Networks that are gone have left to clear away. */
+/** Waits for the first Network, or for state that deleted Networks have left to clean up. */
 async function firstNetwork(
   { settings, informers }: AgentContext,
   informer: Informer<Network>,

@@ -1,4 +1,4 @@
-// The node's part in one Network: its attachments and its leases, both kept under that Network's lock.
+// The node's membership of one Network: its attachments and its leases, both kept under that Network's lock.
 
 import { dirname } from "node:path";
 import type { Entries } from "@podwire/cni";
@@ -21,11 +21,11 @@ import { NodeIpam } from "../../ipam/index.ts";
 import type { ClusterInput } from "../../ipam/input.ts";
 import type { Member, Segment } from "./segment.ts";
 
-/** Of those that wait for an end of a wire, no more than this can get one. */
+/** The ends of a wire, and so the most waiting attachments that can get one. */
 const ENDS = 2;
-/** A store that is locked for longer is passed over, so that its frozen holder holds up no other Network. */
+/** How long to wait for a store's lock before skipping it, so that a frozen holder blocks no other Network. */
 const LOCK_TIMEOUT_MS = 250;
-/** After this long, that is reported. */
+/** How long a store may stay locked before that is reported. */
 const FROZEN_MS = 5000;
 
 export interface Presence {
@@ -33,7 +33,7 @@ export interface Presence {
   /** Attachments whose addresses have gone to another, or are of an earlier Network of this name. */
   evicted: string[];
   waiting: string[];
-  /** Whether the node takes part, and so needs the Network's devices. */
+  /** Whether the node is a member, and so needs the Network's devices. */
   active: boolean;
 }
 
@@ -66,7 +66,8 @@ export class Membership {
         const { members, evicted } = membersIn(scan, segment, node);
         const waiting = waitingIn(transaction.entries);
         const active = this.#isActive(segment, node, { members, waiting });
-        // Under the lock that found the node unused, so that no pod is wired to devices that are about to go.
+        // Close an unused Network to the plugin. Under the lock that found the node unused, so that no pod is wired to
+        // devices that are about to go.
         const leases = active ? undefined : transaction.readLeases();
         if (leases?.pools.length) transaction.writeLeases({ ...leases, pools: [] });
         return { members, evicted, waiting, active };
@@ -90,7 +91,7 @@ export class Membership {
     return isIdle && !problem ? undefined : { ...entry, ...leases };
   }
 
-  /** Undefined where another process holds the store's lock. */
+  /** Awaits a transaction. Undefined if it timed out because another process holds the store's lock. */
   async unlessLocked<T>(transaction: Promise<T>): Promise<T | undefined> {
     try {
       const result = await transaction;
@@ -108,7 +109,7 @@ export class Membership {
     return { ...report, ends: [] };
   }
 
-  /** A wire's ends are in the plugin's config, so its leases say only whether it is open. */
+  /** Commits a wire's leases. A wire's ends are in the plugin's config, so its leases say only whether it is open. */
   async #commitWire(number: number, { members, waiting, active }: Presence): Promise<Leased> {
     const pools = active ? [{ name: poolName(number), families: [], canGrow: [], blocks: [] }] : [];
     await this.ipam.locked((_, transaction) => transaction.writeLeases({ version: 1, cooldownMs: 0, pools }));
@@ -116,7 +117,7 @@ export class Membership {
     return { ...NOTHING_LEASED, ends: [...held, ...waiting.slice(0, ENDS).map((key) => ({ key }))] };
   }
 
-  /** While the store is locked the node's report stands, and after a while says why. */
+  /** The report for a locked store: the last one, to which the problem is added after FROZEN_MS. */
   #lastEntry(node: Node, entry: Omit<NetworkReport, keyof Leased>): NetworkReport | undefined {
     const last = networkReportsOf(node).find(({ number }) => number === entry.number);
     if (performance.now() - (this.#lockedSince ?? 0) < FROZEN_MS) return last;

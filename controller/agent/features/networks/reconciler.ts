@@ -1,4 +1,5 @@
-// One reconcile of the Networks: scan each one's store, program the kernel, tell the plugin, then open their blocks.
+// One reconcile of the Networks: scan each one's store, program the kernel, write the network config, then open their
+// blocks.
 
 import { mkdirSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
@@ -53,7 +54,7 @@ export interface NetworksInput {
   pods: Pod[];
 }
 
-/** A Network that the node has a part in. */
+/** A Network that is relevant to this node, and what its scan found. */
 interface Part {
   segment: Segment;
   presence: Presence;
@@ -68,7 +69,7 @@ export class NetworksReconciler {
   readonly #netlink = new Netlink();
   readonly #kernel: KernelSync;
   readonly #memberships = new Map<string, Membership>();
-  /** The plugin makes a Network's store when the first attachment asks for it. */
+  /** Watches for new stores. The plugin makes a Network's store when the first attachment asks for it. */
   readonly #stores: StoreWatch;
   #networks: Network[] = [];
   #hasDevices = false;
@@ -82,7 +83,7 @@ export class NetworksReconciler {
     this.#stores = new StoreWatch(storesDirectory(networksDirectory(stateDir)), wake);
   }
 
-  /** Whether a store was passed over because it was locked. */
+  /** Whether a store was skipped because it was locked. */
   get hasLockedStore(): boolean {
     return this.#memberships.values().some(({ isLocked }) => isLocked);
   }
@@ -112,7 +113,7 @@ export class NetworksReconciler {
     this.#stores.renew();
     const stored = new Set([...storedNetworks(settings.stateDir), ...this.#memberships.keys()]);
 
-    // Together, so that locked stores are waited for once.
+    // Scan in parallel, so that the timeouts of locked stores overlap.
     const relevant = relevantTo(segments, { node, localNode, stored, links });
     const parts = await Promise.all(relevant.map((segment) => this.#scan(segment, node, localNode, links)));
     const attempts = await this.#programKernel(parts, orphansIn(links, segments), localNode);
@@ -156,7 +157,10 @@ export class NetworksReconciler {
       : { segment, presence, uplink: name };
   }
 
-  /** The nftables table comes first and goes last, so that no link of a Network is ever without it. */
+  /**
+   * Applies the Networks' desired state. The nftables table comes first and goes last, so that no link of a Network is
+   * ever without it.
+   */
   async #programKernel(parts: Part[], orphans: string[], localNode: LocalNode): Promise<Attempt[]> {
     const settings = this.#settings;
     const { table } = this.#kernel;
@@ -180,7 +184,7 @@ export class NetworksReconciler {
     });
   }
 
-  /** The store of a Network that is gone stays until its last attachment has had its DEL. Says whether it went. */
+  /** Removes the store of a deleted Network once its last attachment has had its DEL. Returns whether it did. */
   #removeStore(name: string): Promise<boolean | undefined> {
     const membership = this.#membershipOf(name);
     const { ipam } = membership;
@@ -196,7 +200,7 @@ export class NetworksReconciler {
   }
 }
 
-/** A link with no alias yet is one that the plugin is making. */
+/** The veths of Networks that no longer exist. One with no alias yet is skipped: the plugin is still making it. */
 function orphansIn(links: Link[], segments: Segment[]): string[] {
   return links
     .filter(({ name, group, alias }) => isPodLink(name) && isNetworkNumber(group) && alias)

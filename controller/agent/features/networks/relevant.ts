@@ -5,7 +5,7 @@ import type { LocalNode } from "../../transport/local-node.ts";
 import { faultOf } from "./config.ts";
 import type { Segment } from "./segment.ts";
 
-interface Signs {
+interface RelevanceInput {
   node: Node;
   localNode: LocalNode;
   /** The networks that have an address store on the node. */
@@ -14,10 +14,10 @@ interface Signs {
 }
 
 /**
- * The networks in which the node has something to keep, give back or report. The others get no store, since each
- * store costs a lock in every pass, and in the DEL of every pod.
+ * The networks in which the node has something to keep, give back or report. The others get no store, since each store
+ * costs a lock in every reconcile, and in the DEL of every pod.
  */
-export function relevantTo(segments: Segment[], { node, localNode, stored, links }: Signs): Segment[] {
+export function relevantTo(segments: Segment[], { node, localNode, stored, links }: RelevanceInput): Segment[] {
   const reported = new Set(networkReportsOf(node).map(({ name }) => name));
   const groups = new Set(links.map(({ group }) => group));
   return segments.filter(

@@ -24,7 +24,7 @@ const POLL_MS = 250;
 const RESYNC_MS = 15_000;
 const RETRY_LOCKED_MS = 500;
 
-/** Resolves when `signal` aborts. */
+/** Reconciles Networks and publishes their reports until `signal` aborts. */
 export async function runNetworks(
   context: AgentContext,
   networks: Informer<Network>,
@@ -41,13 +41,13 @@ export async function runNetworks(
   networks.subscribe(loop.wake);
   nodes.subscribe(loop.wake);
   let pods: Watch<Pod> | undefined;
-  /** Kept while the Node is deleted, since its pods still run. */
+  /** The last Node seen. It is kept if the Node is deleted, since its pods still run. */
   let node: Node | undefined;
   let report: NetworkReport[] | undefined;
 
   async function reconcile(): Promise<number> {
     node = nodes.get(nodeName) ?? node;
-    // Until all has been listed the kernel is left alone: what is there may be all that carries traffic.
+    // Until the informers have synced the kernel is left alone: what is there may be all that carries traffic.
     if (!node || ![networks, informers.pools, informers.blocks].every(({ synced }) => synced)) return RESYNC_MS;
     const all = [...networks.values()];
     if (all.some((network) => selectsPods(network, settings))) pods ??= informers.localPods.subscribe(loop.wake);

@@ -6,7 +6,7 @@ import { networkNamedBy, networkTypeOf, poolOfNetwork } from "../../../api/netwo
 import type { NetworkReport } from "../../../api/network-report.ts";
 import type { Pool } from "../../../api/pool.ts";
 
-/** A Network that has its number, and so can be served. */
+/** A VXLAN segment: a Network that has been given its number, which is its VNI, and so can be served. */
 export interface Segment {
   name: string;
   number: number;
@@ -22,7 +22,10 @@ export interface Member {
   addresses: Address[];
 }
 
-/** A Network that cannot be read keeps its members: on its last spec, or after a restart on what its pool records. */
+/**
+ * Gives an unreadable Network a spec, so that it keeps its members: its last one, or after a restart what its pool
+ * records.
+ */
 export function salvage(network: Network, earlier: Network[], pools: Pool[]): Network {
   if (network.spec) return network;
   const { name } = network;
@@ -32,7 +35,10 @@ export function salvage(network: Network, earlier: Network[], pools: Pool[]): Ne
   return { ...network, spec: earlier.find((other) => other.name === name)?.spec ?? recorded.spec };
 }
 
-/** `reported` is what the node last said. It keeps a network up while a pool that was deleted is made again. */
+/**
+ * The Networks that can be served. `reported`, the node's last report, keeps one up while its deleted pool is
+ * recreated.
+ */
 export function segmentsOf(networks: Network[], pools: Pool[], blocks: Block[], reported: NetworkReport[]): Segment[] {
   const byPool = Map.groupBy(blocks, ({ pool }) => pool);
   return networks.flatMap((network) => {

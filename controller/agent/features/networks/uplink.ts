@@ -4,7 +4,10 @@ import type { Link } from "@podwire/shared/netlink/link";
 import { listRoutes } from "@podwire/shared/netlink/route";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 
-/** A port is lost to the host, so only an interface that the host does not use may become one. */
+/**
+ * Why a host interface cannot join a Network's bridge. The host loses the use of a bridge port, so only an unused
+ * interface may become one.
+ */
 export function whyNoPort(
   netlink: Netlink,
   links: Link[],

@@ -64,7 +64,7 @@ export const checkLinkMtus: Check = async ({ state }) => {
   return faults;
 };
 
-/** Asks the kernel which route it would take. */
+/** Finds routing rules that divert packets for pods, by asking the kernel which route it would take. */
 export const checkRoutingRules: Check = async ({ state }) => {
   const { datapath, attachments } = await state();
   const pods = [
@@ -89,7 +89,7 @@ export const checkRoutingRules: Check = async ({ state }) => {
   );
 };
 
-/** An earlier network plugin leaves such routes behind. */
+/** Finds other programs' routes into a pool, such as an earlier CNI plugin leaves behind. */
 export const checkForeignRoutes: Check = async ({ state }) => {
   const pooled = AddressSet.of((await state()).datapath.localNode.pooled);
   const [routes, links] = withNetlink((netlink) => [listRoutes(netlink), listLinks(netlink)] as const);

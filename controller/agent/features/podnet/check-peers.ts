@@ -13,7 +13,9 @@ import { type Check, someOf } from "../check.ts";
 import type { NodeState } from "../index.ts";
 import { arrives, largestArriving, MIN_PACKET_BYTES, PROBE_PORT, type Way } from "./udp-ping.ts";
 
-/** Each peer on the link takes an entry of the neighbour table, which by default holds 1,024. */
+/**
+ * The most peers to probe. Each peer on the link takes an entry of the neighbour table, which by default holds 1,024.
+ */
 const MAX_PEERS = 256;
 const MAX_MEASURED = 4;
 
@@ -71,7 +73,10 @@ async function probe(target: Target, size: number): Promise<"whole" | "narrow" |
   return (await arrives(target, size, 2)) ? "whole" : "narrow";
 }
 
-/** Probes go between addresses of blocks wherever those exist, so that they take the routes that pods' packets take. */
+/**
+ * The probes to send to one peer. Probes go between addresses of blocks wherever those exist, so that they take the
+ * routes that pods' packets take.
+ */
 function targetsOf(
   { name: peer, paths, routes }: PeerState,
   { datapath, blockIndex }: NodeState,
@@ -85,7 +90,7 @@ function targetsOf(
     transport.isOverlay ? "overlaid" : "onLink",
   );
   const neighbours = onLink.map(({ transport, via }) => {
-    // By its link, since a VPN's rule may take the host's own packets for the peer's address.
+    // Bind to the uplink, since a VPN's rule may take the host's own packets for the peer's address.
     const name = uplinkFor(datapath.localNode, via.family)?.link ?? "";
     return { ...target(transport, via), link: withNetlink((netlink) => findLink(netlink, name))?.index };
   });

@@ -37,7 +37,7 @@ export interface ConflictingFirewall {
 
 /** Chains that drop whatever they do not accept, in tables with no rule about podwire's links. */
 export async function findConflictingFirewalls(): Promise<ConflictingFirewall[]> {
-  // Docker closes IPv6 too, which is nothing to a node that forwards none.
+  // Docker closes IPv6 too, which does not matter on a node that forwards none.
   const forwardsIPv6 = readSysctl(NET_SYSCTLS, "ipv6/conf/all/forwarding") === "1";
   const families = FAMILIES.filter((family) => family === 4 || forwardsIPv6);
   const blockers = families.filter(legacyDropsPods).map((family) => {

@@ -1,4 +1,4 @@
-// Raises an Event for each firewall that drops pods' packets. It is named, and never touched.
+// Raises an Event for each firewall that drops pods' packets. The agent never changes such a firewall.
 
 import { messageOf } from "@podwire/shared/system/text";
 import { detailsOf } from "../../../runtime/log.ts";
@@ -11,7 +11,7 @@ import { type ConflictingFirewall, findConflictingFirewalls } from "./conflictin
 const RESYNC_MS = 3000;
 
 export async function watchFirewalls({ warn, log }: AgentContext, signal: AbortSignal): Promise<void> {
-  // kube-proxy changes the ruleset all day.
+  // Rate-limits the check, since kube-proxy changes the ruleset all day.
   const limiter = new RateLimiter(200);
   let seen: number | undefined;
   let firewalls: ConflictingFirewall[] = [];

@@ -45,7 +45,7 @@ export const podnet: Feature = {
     "routing-rules": checkRoutingRules,
     "foreign-routes": checkForeignRoutes,
     mtu: checkLinkMtus,
-    // Only the agent hears the probes.
+    // Read from the node's report, since only the agent receives the probes.
     paths: async ({ state }) =>
       ((await state()).node.report?.problems ?? []).map(({ problem, remedy }) => ({ problem, remedy })),
     peers: checkPeers,

@@ -24,7 +24,7 @@ const BY_FAMILY = {
 /** Whether the FORWARD chain's policy is DROP, in a filter table with no rule about podwire's links. */
 export function legacyDropsPods(family: Family): boolean {
   const { level, entryBytes, names } = BY_FAMILY[family];
-  // Asking for the table would create it.
+  // Check that the table exists first, since asking for it would create it.
   if (
     !unless(["EACCES"], () => readIfPresent(names))
       ?.split("\n")

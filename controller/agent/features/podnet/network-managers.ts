@@ -10,7 +10,7 @@ import { unless } from "@podwire/shared/system/libc";
 import type { Fault } from "../../../api/warning.ts";
 import type { Check } from "../check.ts";
 
-/** A file in an earlier one hides the file of its name in a later one. */
+/** The config search path. A file in an earlier directory overrides one of the same name in a later one. */
 const ROOTS = ["/etc", "/run", "/usr/local/lib", "/usr/lib"];
 const NETWORKD_KEYS = ["ManageForeignRoutes", "ManageForeignRoutingPolicyRules"];
 const OWN_LINKS = `interface-name:${LINK_PREFIX}*`;
@@ -57,7 +57,7 @@ export const checkNetworkManagers: Check = () => {
 
 const read = (path: string): string => unless(["EISDIR", "ENOTDIR"], () => readIfPresent(path)) ?? "";
 
-/** Their texts, in the order that they take effect. */
+/** The contents of a folder's drop-in files, in the order that they take effect. */
 function dropIns(folder: string): string[] {
   const paths = new Map<string, string>();
   for (const directory of ROOTS.map((root) => join(root, folder))) {

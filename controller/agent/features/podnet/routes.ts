@@ -14,7 +14,7 @@ import type { Datapath } from "../../transport/datapath.ts";
 import { familiesAt } from "../../transport/datapath.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
 
-/** Behind any route to a pod, even for a block of one address. */
+/** The metric of the blackhole routes: behind any route to a pod, even for a block of one address. */
 const BLACKHOLE_METRIC = 4096;
 
 /** The addresses from which the node talks to its pods. */
@@ -37,7 +37,7 @@ export function planPods(attachments: Attachment[], { localNode, ranges }: Datap
 }
 
 export function planNode(datapath: Datapath): DesiredState {
-  // Or a packet for a free address would go back out by the default route, and round again.
+  // Blackhole the node's own ranges, or a packet for a free address would loop by the default route.
   const routes = datapath.ranges.map(({ cidr }) => {
     return { destination: cidr, protocol: ROUTE_PROTOCOL, blackhole: true, metric: BLACKHOLE_METRIC };
   });
@@ -49,7 +49,10 @@ export function steersToNodes(datapath: Datapath, family: Family): boolean {
   return datapath.transports.some(({ isOverlay }) => isOverlay) || datapath.localNode.rules[family].diverts;
 }
 
-/** On a host with no rules of its own there is one for each family, and only while there is an overlay. */
+/**
+ * The default network's routing rules. On a host with no rules of its own there is one for each family, and only while
+ * there is an overlay.
+ */
 function routingRules(datapath: Datapath): Rule[] {
   const { localNode, ranges, peers } = datapath;
   return familiesAt(datapath).flatMap((family) => {

@@ -1,11 +1,12 @@
-// Sends datagrams to a closed port, and takes the ICMP refusal for an answer. Unlike ping, that needs no privilege.
+// Sends datagrams to a closed port, and takes the ICMP port unreachable for an answer. Unlike ping, that needs no
+// privilege.
 import { setTimeout as pause } from "node:timers/promises";
 import type { Address } from "@podwire/shared/ip";
 import { hasCode } from "@podwire/shared/system/libc";
 import { openUdp } from "../../kernel/udp.ts";
 
 export interface Way {
-  /** Without it, the kernel chooses. */
+  /** The source address. Without it, the kernel chooses. */
   from?: Address;
   to: Address;
   /** The index of the only link to send by. */
@@ -14,10 +15,10 @@ export interface Way {
 
 /** The first of traceroute's ports, which are kept closed for this. */
 export const PROBE_PORT = 33434;
-/** A host that has sent a few refusals sends one a second. */
+/** How long to wait for an answer. After a short burst, hosts rate-limit ICMP errors to one a second. */
 const WAIT_MS = 1100;
 const RUNGS = 16;
-/** IP's and UDP's. */
+/** The size of the IP and UDP headers. */
 const HEADER_BYTES = { 4: 28, 6: 48 };
 
 export const MIN_PACKET_BYTES = 64;
@@ -28,7 +29,7 @@ export async function arrives(way: Way, size: number, tries: number): Promise<bo
   return false;
 }
 
-/** The largest packet below `limit` that arrives. Each round sends the largest first, so it gets the one refusal. */
+/** The largest packet below `limit` that arrives. Each round sends the largest first, so it gets the one ICMP error. */
 export async function largestArriving(way: Way, limit: number): Promise<number> {
   let [passes, fails] = [MIN_PACKET_BYTES, limit];
   while (fails - passes > 1) {
@@ -42,7 +43,7 @@ export async function largestArriving(way: Way, limit: number): Promise<number> 
   return passes;
 }
 
-/** Every failure takes the whole wait, so that tries are spread over time. */
+/** Sends one probe. Every failure takes the whole wait, so that tries are spread over time. */
 function isAnswered(way: Way, size: number): Promise<boolean> {
   const { family } = way.to;
   const udp = openUdp(family, { from: way.from, link: way.link, whole: true });

@@ -6,7 +6,7 @@ import { netfilter } from "../../kernel/nftables/ruleset.ts";
 import { DROPS } from "./compile/chains.ts";
 import { POLICY_TABLE } from "./compile/compile.ts";
 
-/** The kernel counts, and is asked at each scrape while there is a table. */
+/** Registers the metric of dropped packets. Each scrape reads the nftables counters, while there is a table. */
 export function addDropCounter(registry: Registry, log: Logger, hasTable: () => boolean): void {
   new Counter({
     name: "podwire_policy_dropped_packets_total",

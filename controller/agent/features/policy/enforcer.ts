@@ -1,4 +1,4 @@
-// Keeps the policy table. It has a loop of its own, so that a cluster's pod events never delay a route.
+// Reconciles the NetworkPolicy table. It has a loop of its own, so that a cluster's pod events never delay a route.
 
 import type { Held, Leases } from "@podwire/shared/contracts/leases";
 import { Netlink } from "@podwire/shared/netlink/socket";
@@ -21,7 +21,9 @@ import { Links } from "./links.ts";
 import { PeerPods } from "./peers.ts";
 
 const RESYNC_MS = 5 * 60_000;
-/** How long a new policy waits for a first listing, so that it need not briefly deny what it is about to allow. */
+/**
+ * How long a new policy waits for the informers to sync, so that it need not briefly deny what it is about to allow.
+ */
 const LISTING_GRACE_MS = 1000;
 const LISTING_POLL_MS = 250;
 
@@ -33,7 +35,9 @@ export class Enforcer implements FeatureRunner {
   readonly #loop: ReconcileLoop;
   readonly #policies: Informer<Policy> | undefined;
   readonly #table = new TableReconciler(POLICY_TABLE);
-  /** Other nodes' pods never stop changing in a large cluster. They get a fifth of the time at most. */
+  /**
+   * Rate-limits recompiles for other nodes' pods to a fifth of the time: in a large cluster they never stop changing.
+   */
   readonly #limiter = new RateLimiter(4);
   #local: Watch<Pod> | undefined;
   #peers: PeerPods | undefined;
@@ -123,7 +127,10 @@ export class Enforcer implements FeatureRunner {
     return unlisted ? LISTING_POLL_MS : RESYNC_MS;
   }
 
-  /** What an earlier agent left stays until all is listed. Later, isolation goes ahead and only allowances lag. */
+  /**
+   * Whether to wait for informers to sync. At startup an earlier agent's table stays until they have. Later the wait is
+   * short: isolation goes ahead and only allowances lag.
+   */
   #waitsFor(informers: Informer<unknown>[]): boolean {
     if (informers.every(({ synced }) => synced)) return false;
     this.#unlistedSince ??= performance.now();
@@ -141,7 +148,7 @@ export class Enforcer implements FeatureRunner {
 
     this.#peersChanged = false;
     const subjects = subjectsOf(links, [...local.values()], policies);
-    // Listing every pod is dear, so the watch outlasts the pod of this node that called for it.
+    // Listing every pod is expensive, so the watch outlasts the pod of this node that called for it.
     if (!policies.some(needsPeers)) this.#stopWatchingPeers();
     const peers = subjects.some(hasPeers) ? this.#watchPeers() : undefined;
     if (this.#waitsFor(peers?.informers ?? [])) return;

@@ -1,5 +1,5 @@
 // NetworkPolicy, in an nftables table of its own. compile/ is a pure function from policies and pods to that table, and
-// enforcer.ts keeps it. What a policy means is in api/policy, which `podwire explain` shares.
+// enforcer.ts reconciles it. What a policy means is in api/policy, which `podwire explain` shares.
 
 import { NETWORK_POLICIES } from "../../../api/policy/network-policy.ts";
 import { refusalOf } from "../../kernel/requirements.ts";
@@ -11,7 +11,7 @@ import { Enforcer } from "./enforcer.ts";
 export const policy: Feature = {
   start: (context) => new Enforcer(context),
 
-  // It does not wait for the cluster's first NetworkPolicy, which would then be enforced on some nodes only.
+  // Checked at startup, not at the cluster's first NetworkPolicy, which would then be enforced on some nodes only.
   async missing({ networkPolicy }) {
     if (!networkPolicy) return [];
     const remedy = "boot Linux 5.7 or later, with the modules nf_tables and nft_ct; or set networkPolicy to false";

@@ -14,12 +14,12 @@ import type { AgentContext } from "../index.ts";
 import { selectDefaultNetwork } from "../informers.ts";
 /** What selectors of peers are matched against: the other nodes' pods, their blocks, and the namespaces. */
 export class PeerPods {
-  /** The informers that must have listed before it is whole. */
+  /** The informers that must have synced before it is complete. */
   readonly informers: Informer<unknown>[];
   readonly #pods: Informer<Pod>;
   readonly #namespaces: Informer<Namespace>;
   readonly #blocks: Selection<Block>;
-  /** Not the agent's, which must stay as it is while the agent reconciles. */
+  /** A block index of its own, since the agent's must not change during a reconcile. */
   readonly #blockIndex = new BlockIndex();
   readonly #stopped = new AbortController();
   readonly #unsubscribe: () => void;
@@ -38,13 +38,13 @@ export class PeerPods {
     void this.#pods.run(this.#stopped.signal);
   }
 
-  /** Each with only the addresses that lie in its node's blocks. */
+  /** The other nodes' pods, each with only the addresses that lie in its node's blocks. */
   pods(): Iterable<Pod> {
     this.#blockIndex.update(this.#blocks.values);
     return withLeasedAddresses(this.#pods.values(), this.#blockIndex);
   }
 
-  /** For one compile, which asks for the same namespaces many times. */
+  /** A snapshot of the namespaces' labels for one compile, which asks for the same namespaces many times. */
   namespaceLabels(): NamespaceLabels {
     const labels = new Map(Array.from(this.#namespaces.values(), (each) => [each.name, labelsOfNamespace(each)]));
     return (name) => labels.get(name);

@@ -28,12 +28,15 @@ export interface ElementDrift {
   stale: Element[];
 }
 
-/** Names only what differs. Where the table is not active, all that is wanted counts as missing. */
+/**
+ * How the kernel's table differs from the wanted one. Where the table is not active, all that is wanted counts as
+ * missing.
+ */
 export interface Drift {
   table: "active" | "dormant" | "missing";
   chains: Map<string, State>;
   sets: Map<string, State>;
-  /** Of the changed sets. */
+  /** The element differences of each changed set, by its name. */
   elements: Map<string, ElementDrift>;
   /** The sets that the kernel's rules look in. */
   setsInUse: Set<string>;
@@ -107,7 +110,10 @@ function isDeclaredAs(found: SetDeclaration, wanted: SetDeclaration): boolean {
   return fields.every((field) => found[field] === wanted[field]) && !hasTypeofNote(found.userdata);
 }
 
-/** An anonymous set counts by what `literalIn` says it holds, since the kernel chooses its name. */
+/**
+ * A text by which rules are compared. An anonymous set counts by what `literalIn` says it holds, since the kernel
+ * chooses its name.
+ */
 function ruleFingerprint(rule: Omit<Rule, "chain">, literalIn: (lookup: Expression) => string | undefined): string {
   const expressions = rule.expressions.map((each) => fingerprintOf({ ...each, set: literalIn(each) ?? each.set }));
   return expressions.join() + rule.userdata;
@@ -132,7 +138,7 @@ function elementFingerprint({ key, keyEnd = key, data = "", flags }: Element): s
   return [flags, key, keyEnd === key ? "" : keyEnd, value].join();
 }
 
-/** nft starts a set of intervals with an end at zero, which changes no look-up. */
+/** Whether this is the end at zero with which nft starts a set of intervals. It changes no look-up. */
 const isLeadingEnd = ({ key, flags }: Element): boolean => flags === NFT_SET_ELEM_INTERVAL_END && /^0+$/.test(key);
 
 async function compareElements(socket: NftablesSocket, ref: TableRef, set: CompiledSet): Promise<ElementDrift> {

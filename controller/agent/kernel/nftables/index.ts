@@ -21,7 +21,7 @@ export type Outcome = "nothing" | "edited" | "written" | "repaired";
 export class TableReconciler {
   readonly #name: string;
   readonly #socket: NftablesSocket;
-  /** kube-proxy changes the ruleset all day, and each check reads every element. */
+  /** Rate-limits drift checks: kube-proxy changes the ruleset all day, and each check reads every element. */
   readonly #limiter = new RateLimiter(50);
   /** What the kernel was last given. Undefined before the first write, and after a failure. */
   #written: { table: Table | undefined } | undefined;
@@ -39,7 +39,7 @@ export class TableReconciler {
     return this.#limiter.isDue || !isTableActive(this.#socket.netlink, this.#name);
   }
 
-  /** Undefined removes the table. Calls must not overlap. */
+  /** Brings the kernel to `table`, or removes the table if that is undefined. Calls must not overlap. */
   async converge(table: Table | undefined): Promise<Outcome> {
     const written = this.#written;
     this.#written = undefined;
@@ -54,7 +54,10 @@ export class TableReconciler {
     return outcome;
   }
 
-  /** Undefined where editing elements is not enough. Reconciling then succeeds, or reports the real fault. */
+  /**
+   * Applies a change of set elements alone. Undefined where editing elements is not enough. Reconciling then succeeds,
+   * or reports the real fault.
+   */
   async #edit(before: Table | undefined, after: Table | undefined): Promise<Outcome | undefined> {
     if (before === after) return "nothing";
     const commands = before && after && planEdit(before, after);
@@ -84,7 +87,7 @@ export class TableReconciler {
     return true;
   }
 
-  /** Gives false, and changes nothing, where the cutover does not fit in one transaction. */
+  /** Repairs the drift. Returns false, and changes nothing, where the cutover does not fit in one transaction. */
   async #repair(wanted: CompiledTable, drift: Drift): Promise<boolean> {
     const { preparation, cutover } = planRepair(wanted, drift);
     if (!this.#socket.fits(cutover)) return false;
@@ -94,7 +97,7 @@ export class TableReconciler {
         await this.#commit(batch);
       }
     } catch (error) {
-      // Others can put things in a table that go only with the table.
+      // Replace the whole table: others can put objects in it that go only with the table.
       const replacement = drift.table === "active" && replacementOf(wanted);
       if (!replacement || !this.#socket.fits(replacement)) throw error;
       await this.#commit(replacement);
@@ -102,7 +105,7 @@ export class TableReconciler {
     return true;
   }
 
-  /** Gives false where the kernel refuses. */
+  /** Commits, and returns false where the kernel refuses. */
   async #tryCommit(commands: Command[]): Promise<boolean> {
     try {
       await this.#commit(commands);
@@ -120,7 +123,7 @@ export class TableReconciler {
     if (before === this.#trusted && this.#generation() === before + 1) this.#trusted++;
   }
 
-  /** Without an answer it equals no other, so the table is checked. */
+  /** The ruleset's generation. NaN if unknown, which equals no other, so the table is checked. */
   #generation(): number {
     return rulesetGeneration(this.#socket.netlink) ?? Number.NaN;
   }

@@ -28,7 +28,7 @@ export interface TablePart {
   chains?: Record<string, string[]>;
 }
 
-/** A base chain costs every packet a little, so one with no rule is left out. */
+/** Merges the parts into one table. A base chain costs every packet a little, so one with no rule is left out. */
 export function mergeParts(name: string, parts: TablePart[]): Table {
   const chains: Table["chains"] = {};
   for (const [chain, rules] of parts.flatMap((part) => Object.entries(part.chains ?? {}))) {
@@ -52,7 +52,7 @@ export function setPerFamily(name: string, set: (v: Family, type: string) => Tab
   return Object.fromEntries(FAMILIES.map((v) => [`${name}${v}`, set(v, `ipv${v}_addr`)]));
 }
 
-/** `texts` gives one family's addresses, each once. */
+/** A set of addresses for each family. `texts` gives one family's addresses, each once. */
 export function addressSets(name: string, texts: (v: Family) => string[]): Table["sets"] {
   return setPerFamily(name, (v, type) => ({ declaration: `type ${type}`, elements: texts(v) }));
 }

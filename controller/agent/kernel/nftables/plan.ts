@@ -20,13 +20,13 @@ import { difference } from "./difference.ts";
 import { allMissing, type Drift, type ElementDrift, type State } from "./drift.ts";
 
 export interface Plan {
-  /** What no packet can notice, such as filling a set that no rule looks in. It may take several transactions. */
+  /** Commands that affect no packet, such as filling a set that no rule looks in. It may take several transactions. */
   preparation: Command[];
-  /** The rest, which must be one. */
+  /** The rest, which must be one transaction. */
   cutover: Command[];
 }
 
-/** Succeeds whether or not the table exists. */
+/** The commands that delete a table. They succeed whether or not the table exists. */
 export const removalOf = (table: string): Command[] => [addTable(table), deleteTable(table)];
 
 /** Makes the table from nothing, in place of any that has its name. */

@@ -10,14 +10,14 @@ import { replacementOf } from "./plan.ts";
 let opened: Netlink | undefined;
 const sockets = new Map<string, NftablesSocket>();
 
-/** For short questions. */
+/** The shared netfilter socket, for short queries. */
 export const netfilter = (): Netlink => (opened ??= new Netlink(NETLINK_NETFILTER));
 
-/** Each task has its own socket, so that reading a large set delays no change to another table. */
+/** A task's nftables socket. Each has its own, so that reading a large set delays no change to another table. */
 export const socketFor = (task: string): NftablesSocket =>
   sockets.getOrInsertComputed(task, () => new NftablesSocket());
 
-/** Without an answer it equals no other. */
+/** The ruleset's generation. NaN if unknown, which equals no other. */
 export const generation = (): number => rulesetGeneration(netfilter()) ?? Number.NaN;
 
 /** Throws if the kernel would refuse the table's chains, rules or kinds of set. It changes nothing. */

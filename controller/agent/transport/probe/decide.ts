@@ -5,7 +5,7 @@ import { MAX_EPOCH, type Probe, type Way } from "./message.ts";
 export const MISSES_TO_FALL_BACK = 5;
 /** The same for a pair that has no path yet, and so nothing to lose. */
 const MISSES_TO_TUNNEL = 2;
-/** So that one short outage counts once. */
+/** The least time between two misses that count, so that one short outage counts once. */
 const MISS_GAP_MS = 900;
 /** Direct replies that a path which has failed must give before it is used again. */
 const HOLD_DOWN = 3;
@@ -28,7 +28,7 @@ export interface Evidence {
   reply: Probe;
   cameBy: Way;
   now: number;
-  /** As in a probe, of this end. `isPinned` is dear, and asked last. */
+  /** As in a probe, of this end. `isPinned` is expensive, and asked last. */
   muted: boolean;
   isPinned(): boolean;
 }
@@ -41,7 +41,7 @@ export function afterReply(before: PathState, evidence: Evidence): PathState {
   return evidence.muted || evidence.reply.muted ? state : missed(state, evidence.now);
 }
 
-/** Follows the other end, if that has decided later. */
+/** Adopts the other end's path, if that was decided later. */
 function reconciled(state: PathState, { reply, now }: Evidence): PathState {
   // A new node may have the address of one that the peer remembers, so it goes by its own probes.
   if (!state.path || !reply.path)

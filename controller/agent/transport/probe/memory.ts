@@ -12,16 +12,19 @@ import type { Adjacency } from "../adjacency.ts";
 import { type PathState, startingFrom } from "./decide.ts";
 import { MAX_EPOCH } from "./message.ts";
 
-/** Beside the stores, not in one: it must outlast a reboot, after which a peer's agent may be down. */
+/**
+ * The file of saved paths. It is beside the stores, not in one: it must outlast a reboot, after which a peer's agent
+ * may be down.
+ */
 export const PATHS_FILE = "paths.json";
 
 const entry = z.object({ path: z.literal(["direct", "vxlan"]), epoch: z.int().check(z.gte(0), z.lte(MAX_EPOCH)) });
 const fileSchema = z.object({ version: z.literal(1), peers: z.record(z.string(), entry) });
 
-/** By the peer's address on the link. */
+/** The saved paths, by the peer's address on the link. */
 export type Remembered = z.output<typeof fileSchema>["peers"];
 
-/** A file that cannot be read counts as empty. */
+/** Reads the saved paths. A file that cannot be read counts as empty. */
 export function readPaths(stateDir: string): Remembered {
   const text = unless(["EACCES", "ENOTDIR", "EISDIR", "EIO"], () => readIfPresent(`${stateDir}/${PATHS_FILE}`));
   return decodeJson(fileSchema, text ?? "")?.peers ?? {};
@@ -31,7 +34,10 @@ export function writePaths(stateDir: string, peers: Remembered): void {
   writeIfChanged(`${stateDir}/${PATHS_FILE}`, `${JSON.stringify({ version: 1, peers })}\n`);
 }
 
-/** A pair starts from the route that carries its traffic now, whichever release or mode made it, or else from the file. */
+/**
+ * A pair's initial state: from the route that carries its traffic now, whichever release or mode made it, or else from
+ * the file.
+ */
 export function recallPath(netlink: Netlink, remembered: Remembered, { key, blocks }: Adjacency): PathState {
   const { path, epoch } = remembered[key] ?? {};
   const [block] = blocks;

@@ -19,12 +19,12 @@ import { masqueradedThroughTunnel } from "./pinned.ts";
 import { MAX_REQUESTS_PER_SECOND, nextRequestMs, SILENCE_MS, spreadMs } from "./schedule.ts";
 
 const IDLE_POLL_MS = 500;
-/** While a path is being decided or moved, so that both ends move together. */
+/** The poll interval while a path is being decided or moved, so that both ends move together. */
 const FAST_POLL_MS = 20;
 const FAST_FOR_MS = 1000;
 /** The least time between two requests to one peer. */
 const MIN_GAP_MS = 100;
-/** How long a listing of the tracked connections counts as current. */
+/** How long a conntrack dump counts as current. */
 const PINS_FRESH_MS = 1000;
 
 /** This end of the path to one peer, in one family. */
@@ -34,7 +34,7 @@ export interface Pair {
   muted: boolean;
   /** It was given the tunnel for want of any reply, and none has come since. */
   unanswered: boolean;
-  /** Of the request that awaits its reply, and of the one before, whose direct reply may come late. */
+  /** The nonces of the request that awaits its reply, and of the one before, whose direct reply may come late. */
   nonces: [number, number?];
   dueAt?: number;
   firstSentAt?: number;
@@ -58,8 +58,8 @@ export class Prober {
   readonly #events: ProberEvents;
   readonly #log: PacketLog | undefined;
   readonly #pairs = new Map<string, Pair>();
-  /** Listing a busy node's connections takes half a second. */
-  readonly #pinsPace = new RateLimiter(200);
+  /** Rate-limits conntrack dumps, which take half a second on a busy node. */
+  readonly #pinsLimiter = new RateLimiter(200);
   #pins: { at: number; addresses: AddressSet } | undefined;
   #remembered: Remembered | undefined;
   #bySender = new Map<string, Pair>();
@@ -82,12 +82,12 @@ export class Prober {
     }
   }
 
-  /** Those that are probed. */
+  /** The pairs that are probed. */
   get pairs(): Pair[] {
     return [...this.#bySender.values()];
   }
 
-  /** For the planner. A pair that is new starts from the path that it has. */
+  /** The chosen path, for the planner. A pair that is new starts from the path that it has. */
   readonly choose = (adjacency: Adjacency): Choice => {
     let pair = this.#pairs.get(adjacency.key);
     if (!pair) {
@@ -99,8 +99,8 @@ export class Prober {
     return pair.state.drainUntil === undefined ? pair.state.path : "draining";
   };
 
-  /** Call it once the kernel has the datapath's routes and rules, which probes need. */
-  follow(datapath: Datapath, indexOf: (link: string) => number | undefined): void {
+  /** Updates the pairs to probe. Call it once the kernel has the datapath's routes and rules, which probes need. */
+  setDatapath(datapath: Datapath, indexOf: (link: string) => number | undefined): void {
     this.#datapath = datapath;
     this.#indexOf = indexOf;
     this.#remembered = undefined;
@@ -146,7 +146,7 @@ export class Prober {
       // After an overrun, a direct probe may have been lost in this host.
       if (!pair || (overrun && cameBy === "vxlan")) continue;
       if (probe.kind === "request") this.#reply(pair, probe, cameBy);
-      else this.#weigh(pair, probe, cameBy);
+      else this.#onReply(pair, probe, cameBy);
     }
   }
 
@@ -158,7 +158,7 @@ export class Prober {
     if (!path || (request.path && request.path !== path)) this.#hurry(pair);
   }
 
-  #weigh(pair: Pair, reply: Probe, cameBy: Way): void {
+  #onReply(pair: Pair, reply: Probe, cameBy: Way): void {
     const [open, last] = pair.nonces;
     const before = pair.state;
     if (reply.nonce === last && cameBy === "direct") pair.state = { ...before, misses: 0 };
@@ -179,11 +179,11 @@ export class Prober {
     if (state.path === before.path && state.drainUntil === before.drainUntil) return;
     this.#events.changed();
     if (!state.path || state.path === before.path) return;
-    // The request tells the peer.
+    // Probe at once, which tells the peer of the move.
     this.#hurry(pair);
     if (before.path) this.#events.moved(pair.adjacency, state.path);
     if (before.path !== "direct") return;
-    // What has closed one path has often closed others.
+    // Probe the other direct paths soon: what has closed one has often closed others.
     const now = performance.now();
     for (const other of this.#bySender.values()) {
       const isSpared = other.state.path !== "direct" || now - other.sentAt < SILENCE_MS;
@@ -217,9 +217,9 @@ export class Prober {
       pair.sentAt = now;
       pair.dueAt = now + nextRequestMs(pair.state, this.#bySender.size);
       const request = { kind: "request", nonce: pair.nonces[0], pinned: false } as const;
-      // Twice where one has gone missing, so that a lossy link does not pass for a closed one.
-      const isDoubted = pair.state.path !== "vxlan" && pair.state.misses > 0;
-      for (const way of isDoubted ? (["direct", "direct", "vxlan"] as const) : (["direct", "vxlan"] as const)) {
+      // Send the direct probe twice where one has gone missing, so that a lossy link does not pass for a closed one.
+      const hasMisses = pair.state.path !== "vxlan" && pair.state.misses > 0;
+      for (const way of hasMisses ? (["direct", "direct", "vxlan"] as const) : (["direct", "vxlan"] as const)) {
         void this.#send(pair, way, request);
       }
     }
@@ -251,12 +251,12 @@ export class Prober {
   /** Whether a move would reset a connection with the peer. Where it is too soon to look again, it might. */
   #isPinned({ adjacency }: Pair): boolean {
     if (performance.now() - (this.#pins?.at ?? 0) > PINS_FRESH_MS) this.#pins = undefined;
-    if (!this.#pins && this.#pinsPace.isDue) {
+    if (!this.#pins && this.#pinsLimiter.isDue) {
       const list = (): void => {
         const addresses = AddressSet.of(masqueradedThroughTunnel(this.#datapath?.localNode.gateways ?? []));
         this.#pins = { at: performance.now(), addresses };
       };
-      this.#pinsPace.run(list).catch((error) => this.#events.failed(messageOf(error)));
+      this.#pinsLimiter.run(list).catch((error) => this.#events.failed(messageOf(error)));
     }
     const pinned = this.#pins?.addresses;
     return !pinned || pinned.contains(adjacency.address) || adjacency.blocks.some((block) => pinned.overlaps(block));

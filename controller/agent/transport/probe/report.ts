@@ -7,7 +7,7 @@ import type { Pair } from "./prober.ts";
 
 const MAX_NAMED = 3;
 
-/** By exception, so that it stays the same as nodes come and go. */
+/** The usual path and its exceptions, so that it stays the same as nodes come and go. */
 export function summarisePaths(pairs: Pair[]): Report["paths"] {
   const { direct = [], vxlan = [] } = Object.groupBy(pairs, ({ state }) => state.path ?? "undecided");
   if (vxlan.length === 0) return undefined;
@@ -16,7 +16,7 @@ export function summarisePaths(pairs: Pair[]): Report["paths"] {
   return { usual, except };
 }
 
-/** `failure` is why the node can answer no probe. */
+/** The probing problems to report. `failure` is why the node can answer no probe. */
 export function pathProblems(
   pairs: Pair[],
   failure: string | undefined,

@@ -23,8 +23,8 @@ const LINK_UPKEEP = "icmpv6 type { nd-router-solicit, nd-neighbor-solicit, nd-ne
 export const PASSED = { egress: "goto ingress_check", ingress: "accept" };
 
 /**
- * Each protocol has its own set of ranges, so that a saved ruleset loads again. With the protocol in an interval's key,
- * nft 1.0.6 asks for a byte swap of that one byte, which Linux 7.3 refuses.
+ * The name of a protocol's set of port ranges. Each protocol has its own, so that a saved ruleset loads again. With the
+ * protocol in an interval's key, nft 1.0.6 asks for a byte swap of that one byte, which Linux 7.3 refuses.
  */
 export const portRangesOf = (protocol: Protocol): string => `${protocol.toLowerCase()}_port_ranges`;
 

@@ -21,7 +21,7 @@ export interface Classes {
 }
 
 export interface Peers {
-  /** By the text of an address. */
+  /** The pod that has each address, by the address's text. */
   owners: Map<string, Pod>;
   labelsOf: NamespaceLabels;
 }
@@ -60,7 +60,10 @@ export function podClasses(rules: Rule[], direction: Direction, { owners, labels
   return { classes: [...classes.values()], members };
 }
 
-/** Cuts the address space wherever an ipBlock starts or ends, since the ranges of a map may not overlap. */
+/**
+ * The classes of ipBlock peers. It cuts the address space wherever an ipBlock starts or ends, since the ranges of a map
+ * may not overlap.
+ */
 export function rangeClasses(rules: Rule[], ids: Ids): Classes {
   const classes = new Map<string, PeerClass>();
   const members: Classes["members"] = { 4: [], 6: [] };

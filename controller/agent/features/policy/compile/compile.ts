@@ -64,7 +64,10 @@ function setsOf(direction: Direction, subjects: Subject[], { pods, ranges, grant
   };
 }
 
-/** Single ports are kept apart from ranges, because only a set without intervals is a hash table. */
+/**
+ * The sets of allowed ports. Single ports are kept apart from ranges, because only a set without intervals is a hash
+ * table.
+ */
 function portsOf(portSets: Iterable<PortSet>): Table["sets"] {
   const singles: string[] = [];
   const spans: Record<Protocol, string[]> = { TCP: [], UDP: [], SCTP: [] };
@@ -81,7 +84,9 @@ function portsOf(portSets: Iterable<PortSet>): Table["sets"] {
   };
 }
 
-/** Only those that isolate a pod of this node, so that not every agent reports each. */
+/**
+ * Warnings for invalid policies. Only for those that isolate a pod of this node, so that not every agent reports each.
+ */
 function brokenPolicies(subjects: Subject[]): Warning[] {
   const applied = new Set(subjects.flatMap(({ policies }) => DIRECTIONS.flatMap((way) => policies[way] ?? [])));
   return [...applied]

@@ -83,7 +83,7 @@ function rulesBySubject(rules: Rule[], holders: Map<string, Set<Subject>>): Map<
   return held;
 }
 
-/** Undefined where the rules name only ports that the destination does not declare. */
+/** The ports that the rules allow. Undefined where the rules name only ports that the destination does not declare. */
 function portSetOf(rules: Rule[], declared: NamedPort[] | undefined, ids: Ids): PortSet | undefined {
   if (rules.some(({ ports }) => !ports)) return { id: EVERY_PORT, ranges: [] };
   const ranges = mergePorts(rules.flatMap(({ ports = [] }) => resolvePorts(ports, declared)));

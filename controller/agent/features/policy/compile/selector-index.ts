@@ -5,7 +5,7 @@ import { type Labels, matches, type Selector } from "../../../../api/selector.ts
 
 type Entry = Rule["selectors"][number] & { rule: Rule };
 
-/** For selectors that need no label in particular. */
+/** The index key of selectors that need no label in particular. */
 const ANY_POD = "";
 
 /** Finds the rules that select a pod, without trying each. A selector is filed under a label that it needs. */
@@ -28,7 +28,7 @@ export class SelectorIndex {
     }
   }
 
-  /** The same for pods that no selector can tell apart. */
+  /** A cache key, which is equal for pods that no selector can tell apart. */
   signatureOf({ namespace, labels }: Pod): string {
     const parts = [namespace];
     for (const key in labels) if (this.#keys.has(key)) parts.push(key, labels[key] ?? "");
@@ -51,7 +51,7 @@ export class SelectorIndex {
 
 const pairsOf = (labels: Labels): string[] => Object.entries(labels).map(([key, value]) => `${key}=${value}`);
 
-/** A pod that the selector matches has one of these labels. */
+/** The index keys of a selector: any pod that it matches has one of these labels. */
 function filesOf({ matchLabels = {}, matchExpressions = [] }: Selector): string[] {
   const [pair] = pairsOf(matchLabels);
   if (pair) return [pair];

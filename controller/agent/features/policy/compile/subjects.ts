@@ -15,7 +15,7 @@ export interface Link {
 /** A link with the policies that isolate it. */
 export interface Subject {
   link: Link;
-  /** Absent until the cluster has told of it, and again once it is deleted. */
+  /** Absent until the informer has seen it, and again once it is deleted. */
   pod?: Pod;
   /** Absent in a direction that is open. */
   policies: Partial<Record<Direction, Policy[]>>;
@@ -27,7 +27,7 @@ export function subjectsOf(links: Link[], localPods: Pod[], policies: Policy[]):
   return links.flatMap((link) => {
     const pod = link.owner ? sameAs(link.owner, byName.get(keyOf(link.owner))) : listing(link, localPods);
     const namespace = (link.owner ?? pod)?.namespace;
-    // Its link group then decides, as it does for a link that the table has not heard of.
+    // Skip a link of unknown namespace. Its link group then decides, as for any link that is not in the table.
     if (namespace === undefined) return [];
     const candidates = byNamespace.get(namespace) ?? [];
     return {
@@ -38,17 +38,20 @@ export function subjectsOf(links: Link[], localPods: Pod[], policies: Policy[]):
   });
 }
 
-/** A pod that is made again under its old name may have other labels. */
+/** The pod, if its UID is the recorded one. A pod that is recreated under its old name may have other labels. */
 function sameAs(owner: { uid?: string }, pod: Pod | undefined): Pod | undefined {
   return !owner.uid || owner.uid === pod?.uid ? pod : undefined;
 }
 
-/** A record that was rebuilt from the kernel may have lost the pod's name. */
+/** Finds a link's pod by address. A record that was rebuilt from the kernel may have lost the pod's name. */
 function listing({ addresses }: Link, pods: Pod[]): Pod | undefined {
   return pods.find((pod) => addresses.some((held) => pod.addresses.includes(held.toString())));
 }
 
-/** While a pod's labels are unknown any policy may isolate it, and only those that select every pod allow it anything. */
+/**
+ * The policies that isolate a pod in one direction. While a pod's labels are unknown any policy may isolate it, and
+ * only those that select every pod allow it anything.
+ */
 function isolating(candidates: Policy[], direction: Direction, pod: Pod | undefined): Policy[] | undefined {
   const found = candidates.filter((policy) => (pod ? isolates(policy, direction, pod) : policy.rules[direction]));
   if (found.length === 0) return undefined;
