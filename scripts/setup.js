@@ -33,7 +33,15 @@ function isStale() {
 
 function install() {
   console.error("Installing dependencies with npm ci.");
-  const flags = ["--include=dev", "--include=optional", "--ignore-scripts", "--no-audit", "--no-fund"];
+  // npm warns of each package that wants a newer Node than the system's, though all run on the pinned one.
+  const flags = [
+    "--include=dev",
+    "--include=optional",
+    "--ignore-scripts",
+    "--no-audit",
+    "--no-fund",
+    "--loglevel=error",
+  ];
   // An npm that runs this script passes its own settings down.
   const here = ["--global=false", "--dry-run=false", `--prefix=${root}`];
   const { status } = spawnSync("npm", ["ci", ...flags, ...here], { cwd: root, stdio: ["ignore", 2, 2] });

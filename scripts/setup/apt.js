@@ -15,6 +15,12 @@ if (works("apt-get", "--version") && (isRoot || works("sudo", "-n", "true"))) {
     "-qq",
   ];
   for (const args of [["update"], ["install", "-y", "--no-install-recommends", ...packages]]) {
-    spawnSync(program, [...prefix, "-o", "DPkg::Lock::Timeout=300", ...args], { stdio: ["ignore", 2, 2] });
+    const options = { stdio: ["ignore", "pipe", "pipe"], encoding: "utf8", maxBuffer: 2 ** 26 };
+    const { status, stdout, stderr } = spawnSync(
+      program,
+      [...prefix, "-o", "DPkg::Lock::Timeout=300", ...args],
+      options,
+    );
+    if (status !== 0) console.error(`${stdout}${stderr}`);
   }
 }
