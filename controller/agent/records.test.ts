@@ -1,7 +1,7 @@
 // A later release's commands read what this one's agent leaves on a node. Add samples; never change one.
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { readHoldings } from "@podwire/cni";
+import { readAllocations } from "@podwire/cni";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { readNetworksConfig } from "../../cni/networks/config.ts";
@@ -42,7 +42,7 @@ test.each([
   ["sysctls.json", samples["sysctls.json"], (directory) => Object.keys(foundSysctls(directory))[0]],
   ["ledger.json", ledger, readLedger],
   ["networks/notice.json", notice, readNetworksConfig],
-  ["history/pods.jsonl", ENDED, (directory) => readHoldings(directory, true).all[0]],
+  ["history/pods.jsonl", ENDED, (directory) => readAllocations(directory, true).all[0]],
 ])("%s, however it is damaged, gives a value or counts as absent", (file, sample, read) => {
   const [directory, text, outcomes] = [testScope().tempDir(), JSON.stringify(sample), new Set()];
   const values = [...text.matchAll(/(?<=[:[,])("[^"]*"|\d+)(?!:)/g)];

@@ -1,4 +1,4 @@
-import { AddressStore, vethWitness } from "@podwire/cni";
+import { AddressStore, vethLiveness } from "@podwire/cni";
 import { expect, test } from "vitest";
 import { within } from "../../../controller/cli/demo/sockets.ts";
 import { addTable, echoServer, eventually, probe, testScope } from "../../support/index.ts";
@@ -66,7 +66,7 @@ test("an address that awaits its flush is the last to be chosen, even with no co
 test("a slow flush spares the connections of a pod that took the address meanwhile", async () => {
   const { node, gone, server, client } = await startTracking(LARGE);
   await node.must("DEL", gone);
-  const witness = vethWitness(undefined, "pods", expect.unreachable);
+  const witness = vethLiveness(undefined, "pods", expect.unreachable);
   const { flush } = witness.conntrack;
   const heldUntil = { time: performance.now() + 60_000 };
   witness.conntrack.flush = function* (...args) {

@@ -4,7 +4,7 @@ import { NAMESPACES as NAMESPACE_KIND } from "../../../controller/api/index.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import { withCluster } from "../../../controller/cli/cluster/listing.ts";
 import { explain } from "../../../controller/cli/explain/explain.ts";
-import { readWorld } from "../../../controller/cli/explain/snapshot.ts";
+import { readPolicySnapshot } from "../../../controller/cli/explain/snapshot.ts";
 import { attempt, eventually, PODWIRE, testScope } from "../../support/index.ts";
 import { startLab } from "../cluster/lab.ts";
 import { put, putPolicy, remove, startPod } from "./objects.ts";
@@ -94,7 +94,7 @@ test("real packets, the reference and explain agree on random policies", { timeo
     // Twice in a row, so that rules which the agents only pass through cannot satisfy it.
     await eventually(async () => expect([await volley(), await volley()], about).toEqual([expected, expected]), 45_000);
 
-    const cluster = await withCluster({ store: storeSpec }, readWorld);
+    const cluster = await withCluster({ store: storeSpec }, readPolicySnapshot);
     const explained = shots.filter((shot) => explain(cluster, { ...shot, namespace: "default" }).allowed);
     expect(explained.map(nameOf), about).toEqual(expected);
     if (round % 8 > 0) continue;
