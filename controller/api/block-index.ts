@@ -11,12 +11,15 @@ export class BlockIndex {
     this.update(blocks);
   }
 
-  /** A node's list is a new array whenever one of its blocks, or one that overlaps them, has changed. */
+  /**
+   * Each node's blocks, oldest first. A list is a new array whenever one of its blocks, or one that overlaps them, has
+   * changed.
+   */
   get byNode(): ReadonlyMap<string, Block[]> {
     return this.#byNode;
   }
 
-  /** A block that has not changed must be the same object. */
+  /** Replaces the indexed blocks. One that has not changed must be the same object. */
   update(blocks: Iterable<Block>): void {
     const all = [...blocks];
     const added = all.filter((block) => !this.#known.has(block));

@@ -1,3 +1,5 @@
+// AddressBlock: a piece of a pool, and its lease to a node.
+
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { prefixText } from "@podwire/shared/contracts/schemas";
 import { type Address, Prefix } from "@podwire/shared/ip";
@@ -23,7 +25,7 @@ const specSchema = z.object({
   /** Present exactly while pods may hold the block's addresses. A node gives a block back by naming its id. */
   lease: z.optional(z.object({ id: z.string(), since: z.string() })),
   pinned: z.optional(z.boolean()),
-  /** The pod that a block of one address follows. */
+  /** The pod that owns this block of one static or sticky address. */
   claim: z.optional(z.object({ namespace: z.string(), pod: z.string(), statefulSet: text })),
   masquerade: z.optional(z.boolean()),
   peer: z.optional(peerSchema),
@@ -31,7 +33,7 @@ const specSchema = z.object({
 
 export type Block = z.output<typeof specSchema>;
 
-/** A block's name follows from its range, so creating the object is what claims the range. */
+/** A block's object name. It derives from the range, so creating the object is what claims the range. */
 export function blockName(cidr: Prefix): string {
   return cidr.toString().replace(/[.:/]/g, "-");
 }
@@ -55,7 +57,7 @@ export function isServing({ phase, claim, peer }: Block): boolean {
   return !claim && peer !== undefined && (phase === "Active" || phase === "Reserved");
 }
 
-/** Leased before unleased, then by the lease's age. */
+/** Sorts leased blocks before unleased ones, then oldest lease first. */
 export function bySeniority(a: Block, b: Block): number {
   const [first, second] = [a.lease?.since ?? "~", b.lease?.since ?? "~"];
   return first === second ? Prefix.compare(a.cidr, b.cidr) : first < second ? -1 : 1;

@@ -37,7 +37,10 @@ const setSchema = z.object({
   spec: z.object({ replicas: z.optional(z.int()), ordinals: z.optional(z.object({ start: z.optional(z.int()) })) }),
 });
 
-/** Undefined for every other pod, so that the controller keeps none of those. */
+/**
+ * Reads a pod's request for static or sticky addresses. Undefined if it makes none, so the controller does not cache
+ * it.
+ */
 export function claimingPodOf(object: PodObject): ClaimingPod | undefined {
   const { metadata, node, owner, addresses: running } = object;
   const { name, namespace = "", uid, creationTimestamp: created = "", annotations } = metadata;
@@ -64,7 +67,10 @@ export function readStatefulSet(object: StoredObject): StatefulSet {
   return { uid: object.metadata.uid, start, end: start + replicas };
 }
 
-/** Undefined unless the name is exactly what the set calls one of its pods: `db-7`, and not `db-07` or `db-7e0`. */
+/**
+ * A pod's StatefulSet ordinal. Undefined unless the name is exactly one that the set would give: `db-7`, and not
+ * `db-07` or `db-7e0`.
+ */
 export function ordinalOf(pod: string, set: string): number | undefined {
   const suffix = pod.startsWith(`${set}-`) ? pod.slice(set.length + 1) : "";
   return /^(0|[1-9]\d{0,9})$/.test(suffix) ? Number(suffix) : undefined;

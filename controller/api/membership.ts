@@ -1,4 +1,4 @@
-// A node's part in the network that a pool belongs to. The lease code asks here, and so serves every network alike.
+// A node's membership of the network that a pool belongs to. It lets the lease code treat every network alike.
 
 import { numberOfPool } from "./network-number.ts";
 import { networkTypeOf } from "./network-pool.ts";
@@ -11,7 +11,7 @@ import { matches } from "./selector.ts";
 /** What a node says of its leases in one network. */
 export type LeaseReport = Pick<Report, "blocks" | "want" | "released">;
 
-/** Those of every network. A node whose agent has not reported for the default one has none. */
+/** A node's lease reports, one for each network. A node whose agent has not reported for the default one has none. */
 export const leaseReportsOf = (node: Node): LeaseReport[] =>
   node.report ? [node.report, ...networkReportsOf(node)] : [];
 
@@ -21,7 +21,10 @@ export function leaseReportFor(node: Node, pool: string | undefined): LeaseRepor
   return number && node.report ? networkReportsOf(node).find((entry) => entry.number === number) : node.report;
 }
 
-/** No node is a member of a wire's pool, or its report could have blocks made over the wire's ends. */
+/**
+ * Whether the pool selects the node. A wire's pool selects none, or a node's report could have blocks made over the
+ * wire's ends.
+ */
 export function selects(pool: Pool, node: Node): boolean {
   const number = numberOfPool(pool.name);
   if (!number) return matches(pool.spec.nodeSelector, node.labels);

@@ -13,7 +13,7 @@ export function isOfNetwork(object: { name: string } | { pool?: string }): boole
   return numberOfPool("name" in object ? object.name : object.pool) !== undefined;
 }
 
-/** A informer's reader that drops what is a Network's. */
+/** Wraps an informer's `read` so that it drops the pools and blocks of Networks. */
 export function ofDefaultNetwork<From, T extends { name: string } | { pool?: string }>(read: (object: From) => T) {
   return (object: From): T | undefined => [read(object)].find((value) => !isOfNetwork(value));
 }

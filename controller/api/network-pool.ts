@@ -12,7 +12,10 @@ const IPV6_BLOCK_SIZE = 120;
 
 export const NUMBERS = Array.from({ length: LAST_NUMBER - FIRST_NUMBER + 1 }, (_, index) => FIRST_NUMBER + index);
 
-/** What cannot change under attachments. A pool serves the Network whose signature it carries. */
+/**
+ * A Network's signature: the fields that cannot change while it has attachments. A pool serves the Network whose
+ * signature it carries.
+ */
 export function signatureOf(name: string, spec: NetworkSpec): string {
   return `Network ${name} ${spec.type} ${subnetsOf(spec)}`;
 }
@@ -22,7 +25,10 @@ export const networkNamedBy = ({ configured }: Pool): string | undefined => conf
 /** The type that a Network's pool was made for. */
 export const networkTypeOf = ({ configured }: Pool): string | undefined => configured?.split(" ")[2];
 
-/** Two leaders can each make one. The first to be accepted serves, and the other overlaps it. */
+/**
+ * The pool that serves a Network. Two leaders can each create one: the first to be accepted serves, and the other
+ * overlaps it.
+ */
 export function poolOfNetwork({ name, spec }: Network, pools: Pool[]): (Pool & { number: number }) | undefined {
   const signature = spec && signatureOf(name, spec);
   return pools
@@ -40,13 +46,16 @@ const refusalOf = (pool: Pool | undefined): string | undefined =>
 /** Whether the controller has neither accepted nor refused the pool yet. */
 export const isAwaitingAcceptance = (pool: Pool | undefined): boolean => !pool?.status.cidrs.length && !refusalOf(pool);
 
-/** Undefined once the pool's ranges are in force. */
+/** Why the pool is not accepted. Undefined once its ranges are in force. */
 export function whyNotAccepted(pool: Pool | undefined): string | undefined {
   if (isAwaitingAcceptance(pool)) return "its pool has yet to be accepted by the controller";
   return pool?.status.cidrs.length ? undefined : refusalOf(pool);
 }
 
-/** No node has the selector's label, so only `selects` opens the pool: to the nodes that report being members. */
+/**
+ * The spec of a Network's pool. No node has the selector's label, so only `selects` opens the pool: to the nodes that
+ * report being members.
+ */
 export function poolSpecFor(spec: NetworkSpec, number: number): object {
   const { ipv4, ipv6, exclude, maxBlocksPerNode } = spec.pool;
   // By default there are at least four blocks, where the range has room for them.
@@ -75,7 +84,7 @@ export function wireEnds(spec: NetworkSpec): Address[][] {
   return [1, 2].map((offset) => subnetsOf(spec).map(({ first }) => first.add(offset)));
 }
 
-/** An end is granted as a block of its first address, whose lease has the attachment's key for its id. */
+/** The block that grants a wire's end: a block of the end's first address, whose lease id is the attachment's key. */
 export function blockOfEnd(addresses: Address[], blocks: Block[]): Block | undefined {
   return blocks.find(({ cidr }) => cidr.isSingle && addresses[0]?.equals(cidr.first));
 }

@@ -23,13 +23,13 @@ const schema = z.object({ version: z.literal(1), networks: z.array(entrySchema) 
 
 export type NetworkReport = z.output<typeof entrySchema>;
 
-/** Null removes the annotation. */
+/** Formats the annotation's value. Null removes the annotation. */
 export const formatNetworkReports = (networks: NetworkReport[]): string | null =>
   networks.length > 0 ? JSON.stringify({ version: 1, networks }) : null;
 
 const known = new WeakMap<Node, NetworkReport[]>();
 
-/** A report that cannot be read counts as empty. The node's agent then writes it again. */
+/** Parses a node's Network reports. An invalid annotation counts as empty. The node's agent then writes it again. */
 export function networkReportsOf(node: Node): NetworkReport[] {
   const text = node.networkReport;
   return text ? known.getOrInsertComputed(node, () => decodeJson(schema, text)?.networks ?? []) : [];

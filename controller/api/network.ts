@@ -6,7 +6,7 @@ import type { StoredObject } from "./object.ts";
 import { isName } from "./object.ts";
 import { selectorSchema } from "./selector.ts";
 
-/** On Kubernetes it keeps a Network that is in use. */
+/** The finalizer that blocks deletion of a Network in use, on Kubernetes. */
 export const FINALIZER = "podwire.io/in-use";
 
 const MIN_IPV6_MTU = 1280;
@@ -77,10 +77,10 @@ export function readNetwork({ metadata, spec }: StoredObject): Network {
   };
 }
 
-/** IPv4 first. */
+/** A Network's subnets, IPv4 first. */
 export const subnetsOf = ({ pool }: NetworkSpec): Prefix[] => [pool.ipv4 ?? [], pool.ipv6 ?? []].flat();
 
-/** With the gateway in place of each next hop that is left out. */
+/** A Network's routes, with the gateway as the default next hop. */
 export function routesOf({ routes, gateway }: NetworkSpec): NetworkSpec["routes"] {
   return routes.map(({ to, via }) => ({ to, via: via ?? (gateway?.family === to.family ? gateway : undefined) }));
 }

@@ -28,17 +28,17 @@ export interface Node {
   internalIps: Address[];
   /** `spec.podCIDRs`. */
   podCidrs: Prefix[];
-  /** The annotation that lists its blocks, as it stands. */
+  /** The current value of the annotation that lists its blocks. */
   published?: string;
   report?: Report;
-  /** Unread, since only a cluster with Networks needs it. */
+  /** The Network report annotation, left unparsed since only a cluster with Networks needs it. */
   networkReport?: string;
   nodeIp?: Address[];
   endpoint?: Address;
   mtu?: number;
   mode?: Mode;
   condition?: Condition;
-  /** About annotations that could not be read, and count as absent. */
+  /** Errors from invalid annotations, which count as absent. */
   problems: string[];
   /** The store could not read it, so only its name is known. */
   damaged?: true;

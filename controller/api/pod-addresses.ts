@@ -5,7 +5,7 @@ import type { Block } from "./block.ts";
 import type { BlockIndex } from "./block-index.ts";
 import type { Pod } from "./pod.ts";
 
-/** `blocks` are those that are routed to the pod's node. */
+/** Whether the address is in one of `blocks`, those that are routed to the pod's node. */
 export const isInside = (blocks: Block[], address: Address): boolean =>
   blocks.some(({ cidr }) => cidr.contains(address));
 

@@ -35,7 +35,7 @@ export interface PodObject {
   metadata: StoredObject["metadata"];
   node?: string;
   hostNetwork: boolean;
-  /** A pod that has ended still lists its addresses, which may be another's by now. */
+  /** Whether its phase is Succeeded or Failed. Such a pod still lists its addresses, which may be another's by now. */
   hasEnded: boolean;
   isReady: boolean;
   terminating: boolean;
@@ -70,7 +70,7 @@ export const isOnPodNetwork = ({ hostNetwork, hasEnded }: PodObject): boolean =>
 export interface Pod {
   namespace: string;
   name: string;
-  /** As the kubelet gives it to the plugin. */
+  /** The uid as the kubelet passes it to the plugin. */
   uid?: string;
   node?: string;
   labels: Labels;
@@ -80,7 +80,7 @@ export interface Pod {
   terminating: boolean;
 }
 
-/** Undefined for a pod that is not on the pod network. */
+/** Reads what an agent keeps of a Pod. Undefined for one that is not on the pod network. */
 export function readPod(object: StoredObject): Pod | undefined {
   const pod = parsePod(object);
   if (!isOnPodNetwork(pod)) return undefined;
@@ -98,7 +98,7 @@ export function readPod(object: StoredObject): Pod | undefined {
   };
 }
 
-/** The uid that the runtime and the plugin know. A static pod's is not that of its object. */
+/** The uid that the runtime and the plugin know. A static pod's is not that of its mirror pod. */
 export function runtimeUid({ uid, annotations }: StoredObject["metadata"]): string | undefined {
   return annotations?.["kubernetes.io/config.mirror"] ?? uid;
 }

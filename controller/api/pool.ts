@@ -1,3 +1,5 @@
+// AddressPool: the ranges that the cluster owns, and how they are cut into blocks.
+
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { explain, prefixText } from "@podwire/shared/contracts/schemas";
 import { bitsOf, type Family, type Prefix } from "@podwire/shared/ip";
@@ -8,8 +10,8 @@ import { NOTHING, selectorSchema, selectsAll } from "./selector.ts";
 export const FAMILIES: Family[] = [4, 6];
 export const DEFAULT_BLOCK_SIZE: Record<Family, number> = { 4: 24, 6: 64 };
 
-const LIMIT_RANGES = 256;
-const prefixes = z.array(prefixText()).check(z.maxLength(LIMIT_RANGES));
+const MAX_RANGES = 256;
+const prefixes = z.array(prefixText()).check(z.maxLength(MAX_RANGES));
 
 function familySchema(family: Family): z.ZodMiniType<{ cidrs: Prefix[]; blockSize: number }> {
   const isOwn = (cidrs: Prefix[]): boolean => cidrs.every((cidr) => cidr.family === family);
@@ -33,7 +35,7 @@ const specSchema = z.object({
   state: z._default(z.literal(["Active", "Disabled", "Draining"]), "Active"),
 });
 
-/** Decimal text, because an IPv6 count outgrows every JSON number. */
+/** Usage counts, as decimal text because an IPv6 count outgrows every JSON number. */
 const counts = z.object({ total: z.string(), used: z.string(), free: z.string() });
 const usage = z.optional(z.object({ addresses: counts, blocks: counts }));
 const statusSchema = z.object({

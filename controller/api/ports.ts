@@ -2,7 +2,7 @@ import * as z from "zod/mini";
 
 export const PROTOCOLS = ["TCP", "UDP", "SCTP"] as const;
 
-/** TCP where none is named. */
+/** A port's protocol, TCP by default. */
 export const protocolSchema = z.pipe(
   z.pipe(
     z.nullish(z.string()),
@@ -31,7 +31,7 @@ export interface NamedPort extends PortName {
   port: number;
 }
 
-/** Names mean what the destination declares. One that it does not declare means no port. */
+/** Resolves named ports against those that the destination declares. An undeclared name matches no port. */
 export function resolvePorts(ports: (PortRange | PortName)[], declared: NamedPort[] = []): PortRange[] {
   return ports.flatMap((wanted) => {
     if (!("name" in wanted)) return wanted;

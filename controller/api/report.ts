@@ -13,7 +13,7 @@ export const reportSchema = z.object({
   version: z.literal(1),
   addresses: nodeAddressesSchema,
   mode: z.literal(MODES),
-  /** The agent answers path probes. */
+  /** Whether the agent answers path probes. */
   probes: z.optional(z.boolean()),
   /**
    * How it reaches the peers that it probes: by the `usual` path, but for those with these addresses. Absent while all

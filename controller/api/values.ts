@@ -5,7 +5,7 @@ import { closestMatch } from "leven";
 import { isName, NAME_RULE } from "./object.ts";
 
 const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
-/** A timer holds no more than 24.8 days. */
+/** The longest duration allowed: a timer overflows at 24.8 days. */
 const MAX_DURATION_MS = 24 * 86_400_000;
 
 export function quoted(text: string): string {
@@ -25,10 +25,10 @@ export function oneOf<const T extends string>(...choices: T[]): (text: string) =
   };
 }
 
-export function integer(least: number, most: number): (text: string) => number {
+export function integer(min: number, max: number): (text: string) => number {
   return (text) => {
-    if (/^\d+(\.0+)?$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
-    throw new Error(`${quoted(text)} is not a whole number from ${least} to ${most}`);
+    if (/^\d+(\.0+)?$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+    throw new Error(`${quoted(text)} is not a whole number from ${min} to ${max}`);
   };
 }
 
@@ -40,7 +40,7 @@ export function boolean(text: string): boolean {
   throw new Error(`${quoted(text)} is neither true nor false`);
 }
 
-/** In milliseconds. */
+/** Parses a duration such as 1h30m into milliseconds. */
 export function duration(text: string): number {
   if (text === "0") return 0;
   let ms = 0;
@@ -60,7 +60,7 @@ export function directory(text: string): string {
   return resolve(text);
 }
 
-/** A kubelet lower-cases its host's name, too. */
+/** Parses a node name, and lower-cases it as the kubelet does a hostname. */
 export function nodeName(text: string): string {
   if (isName(text.toLowerCase())) return text.toLowerCase();
   throw new Error(`${quoted(text)} cannot name a node; ${NAME_RULE}`);
@@ -71,7 +71,7 @@ export function httpsUrl(text: string): string {
   throw new Error(`${quoted(text)} is not an https URL; write it like https://192.0.2.1:6443`);
 }
 
-/** An empty host stands for every address. */
+/** Parses HOST:PORT. An empty host stands for every address. */
 export function hostAndPort(text: string): { host: string; port: number } {
   const [, bracketed, bare, port] = /^(?:\[(.+)\]|([\w.-]*)):(\d+)$/.exec(text) ?? [];
   if (!port) throw new Error(`${quoted(text)} is not HOST:PORT; write it like 127.0.0.1:9277, [::1]:9277 or :9277`);

@@ -1,3 +1,6 @@
+// The entry point of the podwire binary. cli/ holds the commands: roles.ts starts the daemons, most other commands have
+// a folder each, and cluster/ and output/ are what they share. Nothing imports cli/, apart from tests.
+
 import { isUnexpected } from "@podwire/shared/system/errors";
 import { hasCode } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
@@ -10,19 +13,19 @@ const FAILED = 1;
 const MISUSED = 2;
 const UNANSWERED = 3;
 
-// A reader such as `head` may leave before the output ends.
+// Ignore EPIPE: a reader such as `head` may leave before the output ends.
 process.stdout.on("error", (error) => {
   if (!hasCode(error, "EPIPE")) process.exit(report(error));
 });
 
 createProgram()
   .parseAsync(process.argv.slice(2), { from: "user" })
-  // A daemon that has failed may still hold sockets and timers.
+  // Exit explicitly: a daemon that has failed may still hold sockets and timers.
   .catch((error: unknown) => process.exit(report(error)));
 
-/** Prints one line, and gives the exit code. */
+/** Prints one line, and returns the exit code. */
 function report(error: unknown): number {
-  // Commander has had its say already.
+  // Commander has already printed its own message.
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : MISUSED;
   process.stderr.write(errorLine(messageOf(error)));
   const isAnticipated = error instanceof UsageError || error instanceof Unanswered;

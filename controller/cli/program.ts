@@ -12,7 +12,7 @@ import { agentCommand, cleanupCommand, controllerCommand } from "./roles.ts";
 import { statusCommand } from "./status/command.ts";
 import { whoisCommand } from "./whois/command.ts";
 
-/** In the order of the help. A command with heavy code loads it only when it is run. */
+/** The commands, in the order of the help. A command with heavy code loads it only when it is run. */
 const COMMANDS = [
   controllerCommand,
   agentCommand,

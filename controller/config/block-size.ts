@@ -1,8 +1,8 @@
 import type { Family, Prefix } from "@podwire/shared/ip";
 import { DEFAULT_BLOCK_SIZE } from "../api/pool.ts";
 
-/** A block needs room for its network, its gateway and a pod. */
-const LONGEST = { 4: 30, 6: 126 };
+/** The longest prefix of a block, which needs room for its network, its gateway and a pod. */
+const MAX_BLOCK_PREFIX = { 4: 30, 6: 126 };
 
 /** Matches prefix lengths to families by the order of the ranges, and checks that each range can be cut so. */
 export function blockSizes(lengths: number[], ranges: Prefix[]): Record<Family, number> {
@@ -13,15 +13,15 @@ export function blockSizes(lengths: number[], ranges: Prefix[]): Record<Family, 
   const ordered = spare ? lengths.toSorted((a, b) => a - b) : lengths;
   for (const [index, family] of families.entries()) {
     sizes[family] = ordered[index] ?? sizes[family];
-    if (sizes[family] > LONGEST[family]) {
+    if (sizes[family] > MAX_BLOCK_PREFIX[family]) {
       const order = ranges.length > 1 ? ", and give the lengths in the order of the ranges" : "";
       throw new Error(
-        `an IPv${family} block of /${sizes[family]} holds no pod; use ${LONGEST[family]} or less${order}`,
+        `an IPv${family} block of /${sizes[family]} holds no pod; use ${MAX_BLOCK_PREFIX[family]} or less${order}`,
       );
     }
   }
   for (const range of ranges) {
-    const [size, longest] = [sizes[range.family], LONGEST[range.family]];
+    const [size, longest] = [sizes[range.family], MAX_BLOCK_PREFIX[range.family]];
     if (size >= range.length) continue;
     const fix =
       range.length > longest

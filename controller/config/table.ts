@@ -76,7 +76,7 @@ export const SETTINGS = {
   quarantine: {
     roles: CONTROLLER,
     value: "duration",
-    help: "how long a departed node's blocks rest before another node may lease them",
+    help: "how long a departed node's blocks are quarantined before another node may lease them",
     parse: values.duration,
     default: "10m",
   },
@@ -135,7 +135,7 @@ export const SETTINGS = {
   cooldown: {
     roles: AGENT,
     value: "duration",
-    help: "how long a freed address rests before another pod gets it",
+    help: "how long a freed address stays unused before another pod gets it",
     parse: values.duration,
     default: "60s",
   },

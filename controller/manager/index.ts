@@ -19,6 +19,7 @@ import type { Changes } from "./sync/reconciler.ts";
 import { reconcilerFor, UNSYNCED_MS } from "./sync/reconciler.ts";
 import { writesOf } from "./sync/writes.ts";
 
+/** Runs the controller, under leader election, until `signal` aborts. */
 export async function runController(settings: ControllerSettings, signal: AbortSignal): Promise<void> {
   const daemon = await openDaemon("podwire-controller", settings);
   const { store, log, registry } = daemon;
@@ -26,7 +27,7 @@ export async function runController(settings: ControllerSettings, signal: AbortS
   const loop = new ReconcileLoop("controller_reconcile", registry, log);
   // A loop of its own, so that no Network can hold up the default network's leases.
   const networksLoop = new ReconcileLoop("controller_networks", registry, log);
-  const showMetrics = controllerMetrics(registry);
+  const setMetrics = controllerMetrics(registry);
   let leading: ManagerInformers | undefined;
 
   function changesFor(cluster: Cluster, informers: ManagerInformers, options: PlanOptions): Changes {
@@ -37,14 +38,14 @@ export async function runController(settings: ControllerSettings, signal: AbortS
     // With no pool yet, a plan would only mark every node as unserved.
     if (cluster.pools.length === 0) return { warnings: [], writes: first };
     const next = plan(cluster, options);
-    showMetrics(next);
+    setMetrics(next);
     return {
       warnings: [...next.warnings, ...informers.strayWarnings],
       writes: [...first, ...writesOf(next, informers)],
     };
   }
 
-  async function serveTerm(term: AbortSignal): Promise<void> {
+  async function runAsLeader(term: AbortSignal): Promise<void> {
     const informers = new ManagerInformers(store, log, () => {
       loop.wake();
       networksLoop.wake();
@@ -63,14 +64,14 @@ export async function runController(settings: ControllerSettings, signal: AbortS
       manageNetworks({ ...daemon, informers, loop: networksLoop, quarantineMs }, term),
     ]);
     leading = undefined;
-    showMetrics(undefined);
+    setMetrics(undefined);
   }
 
   const server =
     settings.listen &&
     (await serve(settings.listen, { healthy: () => loop.stuck, ready: () => leading?.problem, registry }));
   try {
-    await lead(store, `${hostname()}/${process.pid}`, log, signal, serveTerm);
+    await lead(store, `${hostname()}/${process.pid}`, log, signal, runAsLeader);
   } finally {
     server?.close();
     store.close();

@@ -2,7 +2,10 @@ import { Gauge, type Registry } from "prom-client";
 import { FAMILIES, familyKey } from "../api/pool.ts";
 import type { Plan } from "./plan/plan.ts";
 
-/** Gives the function that shows a plan's figures, or none while another controller leads. */
+/**
+ * Registers the controller's gauges. Returns the function that sets them from a plan, or clears them when it is not the
+ * leader.
+ */
 export function controllerMetrics(registry: Registry): (plan: Plan | undefined) => void {
   const registers = [registry];
   const labelNames = ["pool", "family", "state"];

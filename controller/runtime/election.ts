@@ -1,3 +1,5 @@
+// Leader election on a Lease, with client-go's semantics.
+
 import { addAbortListener } from "node:events";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Store } from "../store/index.ts";
@@ -5,13 +7,13 @@ import { pause, unlessAborted } from "../store/waiting.ts";
 import { candidateFor } from "./lease.ts";
 import type { Logger } from "./log.ts";
 
-/** client-go's usual values. A leader stands down well before another may take over. */
-const USUAL = { leaseSeconds: 15, standDownMs: 10_000, retryMs: 2000 };
-const RELEASE_MS = 3000;
+/** client-go's defaults. A leader steps down at its renew deadline, well before another may take over. */
+const DEFAULT_TIMING = { leaseSeconds: 15, standDownMs: 10_000, retryMs: 2000 };
+const RELEASE_TIMEOUT_MS = 3000;
 
 /**
  * Runs `work` whenever this process is the leader, until `signal` aborts or `work` ends of its own accord. The signal
- * that `work` gets aborts when the lead is lost. There is no fencing: for a moment, two may both believe they lead.
+ * that `work` gets aborts when leadership is lost. There is no fencing: for a moment, two may both believe they lead.
  */
 export async function lead(
   store: Store,
@@ -19,37 +21,40 @@ export async function lead(
   log: Logger,
   signal: AbortSignal,
   work: (signal: AbortSignal) => Promise<void>,
-  { leaseSeconds, standDownMs, retryMs } = USUAL,
+  { leaseSeconds, standDownMs, retryMs } = DEFAULT_TIMING,
 ): Promise<void> {
   const lease = candidateFor(store, identity, leaseSeconds);
   let claiming: Promise<unknown> | undefined;
-  let lastSaid = "";
+  let lastLogged = "";
 
-  function say(level: "info" | "warn", message: string): void {
-    if (message !== lastSaid) log[level](message);
-    lastSaid = message;
+  function logOnce(level: "info" | "warn", message: string): void {
+    if (message !== lastLogged) log[level](message);
+    lastLogged = message;
   }
 
-  /** The holder, if it could be learnt. */
+  /** Tries to acquire or renew the Lease. Returns its holder, or undefined if that is unknown. */
   async function claim(until: AbortSignal): Promise<string | undefined> {
     try {
       const attempt = lease.claim();
       claiming = attempt;
       const holder = await unlessAborted(attempt, until);
-      if (holder) say("info", holder === identity ? `leading as ${identity}` : `standing by: ${holder} leads`);
+      if (holder) logOnce("info", holder === identity ? `leading as ${identity}` : `standing by: ${holder} leads`);
       return holder;
     } catch (error) {
-      if (!until.aborted) say("warn", `cannot claim the leader's Lease: ${messageOf(error)}`);
+      if (!until.aborted) logOnce("warn", `cannot claim the leader's Lease: ${messageOf(error)}`);
       return undefined;
     }
   }
 
-  /** Renews until the term ends, and ends it when the lead is lost. Time counts from before each claim was sent. */
+  /**
+   * Renews the Lease until `term` aborts, and aborts it when leadership is lost. Time counts from before each claim was
+   * sent.
+   */
   async function renew(term: AbortController, claimedAt: number): Promise<void> {
     const standDownAfter = (from: number): NodeJS.Timeout =>
       setTimeout(
         () => {
-          say("warn", `standing down: the Lease was not renewed for ${standDownMs / 1000} s`);
+          logOnce("warn", `standing down: the Lease was not renewed for ${standDownMs / 1000} s`);
           term.abort();
         },
         Math.max(0, from + standDownMs - performance.now()),
@@ -87,9 +92,9 @@ export async function lead(
       await pause(retryMs * (0.75 + Math.random() / 4), signal);
     }
   } finally {
-    // A claim that is still on its way would undo the release.
+    // Wait for a claim in flight, which would otherwise undo the release.
     const releasing = Promise.allSettled([claiming]).then(lease.release);
-    await unlessAborted(releasing, AbortSignal.timeout(RELEASE_MS)).catch((error: unknown) =>
+    await unlessAborted(releasing, AbortSignal.timeout(RELEASE_TIMEOUT_MS)).catch((error: unknown) =>
       log.warn(`cannot release the leader's Lease, so it will expire: ${messageOf(error)}`),
     );
   }

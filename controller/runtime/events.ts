@@ -1,3 +1,5 @@
+// The Event recorder: deduplicates warnings, and rate-limits their writes.
+
 import { hash, randomBytes } from "node:crypto";
 import { messageOf } from "@podwire/shared/system/text";
 import { EVENTS } from "../api/index.ts";
@@ -17,7 +19,7 @@ const GAP_MS = 1000;
 const MAX_MESSAGE = 1024;
 
 export interface Recorder {
-  /** Logs a warning and records it as an Event. It is safe to call on every pass: repeats are held back. */
+  /** Logs a warning and records it as an Event. It is safe to call on every reconcile: repeats are suppressed. */
   warn(about: Subject, reason: string, message: string): void;
 }
 
@@ -26,7 +28,7 @@ export function createRecorder(store: Store, component: string, log: Logger): Re
   let queued = 0;
   let nextSlot = Number.NEGATIVE_INFINITY;
 
-  function holdBack(key: string, ms: number): void {
+  function suppress(key: string, ms: number): void {
     quietUntil.delete(key);
     quietUntil.set(key, performance.now() + ms);
     const [oldest] = quietUntil.keys();
@@ -37,7 +39,7 @@ export function createRecorder(store: Store, component: string, log: Logger): Re
     try {
       await store.create(EVENTS, event);
     } catch (error) {
-      holdBack(key, RETRY_MS);
+      suppress(key, RETRY_MS);
       log.warn(`cannot record an Event: ${messageOf(error)}`);
     } finally {
       queued--;
@@ -50,8 +52,8 @@ export function createRecorder(store: Store, component: string, log: Logger): Re
       const key = hash("sha256", JSON.stringify([about.kind, keyOf(about), about.uid, reason, message]), "base64");
       if (now < (quietUntil.get(key) ?? now)) return;
       log.warn({ kind: about.kind, name: keyOf(about), reason }, message);
-      if (queued === MAX_QUEUED) return holdBack(key, RETRY_MS);
-      holdBack(key, REPEAT_MS);
+      if (queued === MAX_QUEUED) return suppress(key, RETRY_MS);
+      suppress(key, REPEAT_MS);
       queued++;
       nextSlot = Math.max(nextSlot, now - BURST * GAP_MS) + GAP_MS;
       const event = eventFor(about, component, reason, message);
@@ -77,7 +79,7 @@ function eventFor(about: Subject, component: string, reason: string, message: st
     involvedObject: { apiVersion, kind, name, namespace, uid },
     type: "Warning",
     reason,
-    // Messages quote what users wrote, and end up on terminals.
+    // Strip control characters: messages quote user input, and end up on terminals.
     message: message
       .slice(0, MAX_MESSAGE)
       .replace(/\p{Cc}/gu, " ")

@@ -3,7 +3,7 @@ import type { Store } from "../store/index.ts";
 import { Informer, type InformerOptions } from "./informer.ts";
 import type { Logger } from "./log.ts";
 
-/** InformerGroup that are run, and waited for, together. */
+/** Informers that run together, and count as synced once all are. */
 export class InformerGroup {
   readonly #all: Pick<Informer<unknown>, "run" | "synced" | "problem">[] = [];
   readonly #store: Store;
@@ -30,12 +30,12 @@ export class InformerGroup {
     await Promise.all(this.#all.map((informer) => informer.run(signal)));
   }
 
-  /** Whether each has listed once. Before that, an object's absence means nothing. */
+  /** Whether every cache has synced. Before that, an object's absence means nothing. */
   get synced(): boolean {
     return this.#all.every((informer) => informer.synced);
   }
 
-  /** Why one of them is not following the store now. */
+  /** Why one of them is not watching the store now. */
   get problem(): string | undefined {
     return this.#all.find((informer) => informer.problem)?.problem;
   }

@@ -5,16 +5,19 @@ import { backoff, pause } from "../store/waiting.ts";
 import type { Logger } from "./log.ts";
 import { detailsOf } from "./log.ts";
 
-const MAX_PAUSE_MS = 15_000;
+const MAX_BACKOFF_MS = 15_000;
 
 export interface InformerOptions<T> {
   fields?: Fields;
-  /** What to keep of an object. Undefined keeps nothing; a throw is logged, and keeps its version alone. */
+  /**
+   * Transforms an object into the value to cache. Undefined caches nothing; a throw is logged, and caches only the
+   * version.
+   */
   read: (object: StoredObject) => T | undefined;
-  /** Called after the first listing, and then whenever a kept value has changed. */
+  /** Called after the initial list, and then whenever a cached value has changed. */
   onChange?: () => void;
   log: Logger;
-  /** Takes a kind that does not exist as empty. */
+  /** Treats a kind that the store does not serve as empty. */
   optional?: boolean;
 }
 
@@ -25,13 +28,15 @@ interface Entry<T> {
   complaint: string | undefined;
 }
 
-/** A local copy of what matters in one kind of object. It keeps what it has while the store is away. */
+/**
+ * A cache of one kind of object, kept current by list and watch. It serves stale values while the store is unreachable.
+ */
 export class Informer<T> {
-  /** Whether it has listed once. */
+  /** Whether the initial list has completed. */
   synced = false;
-  /** Why it is not following the store now. */
+  /** Why it is not watching the store now. */
   problem: string | undefined;
-  /** Whether its last try failed, as opposed to a first listing that is still under way. */
+  /** Whether its last try failed, as opposed to an initial list that is still under way. */
   isFailing = false;
 
   readonly #store: Store;
@@ -40,7 +45,7 @@ export class Informer<T> {
   readonly #waiters = new Map<string, Set<() => void>>();
   readonly #listeners = new Set<() => void>();
   #entries = new Map<string, Entry<T>>();
-  #announcing = false;
+  #notifyPending = false;
 
   constructor(store: Store, kind: Kind, options: InformerOptions<T>) {
     this.#store = store;
@@ -50,7 +55,7 @@ export class Informer<T> {
     this.problem = `${kind.plural} have not been listed yet`;
   }
 
-  /** Follows the store until `signal` aborts, through any failure. */
+  /** Lists and watches until `signal` aborts. After any failure it relists, with backoff. */
   async run(signal: AbortSignal): Promise<void> {
     const { fields = {}, optional, log } = this.#options;
     for (let failures = 0; !signal.aborted; failures++) {
@@ -61,18 +66,18 @@ export class Informer<T> {
         if (optional && error instanceof StoreError && error.failure === "missing") {
           this.#swap(new Map());
         } else {
-          const problem = `cannot follow ${this.#kind.plural}: ${messageOf(error)}`;
+          const problem = `cannot watch ${this.#kind.plural}: ${messageOf(error)}`;
           if (problem !== this.problem) log.warn(detailsOf(error), `${problem}; trying again`);
           this.problem = problem;
           this.isFailing = true;
         }
       }
-      if (performance.now() - started > 4 * MAX_PAUSE_MS) failures = 0;
-      await pause(backoff(failures, MAX_PAUSE_MS), signal);
+      if (performance.now() - started > 4 * MAX_BACKOFF_MS) failures = 0;
+      await pause(backoff(failures, MAX_BACKOFF_MS), signal);
     }
   }
 
-  /** Adds a listener, so that one watch serves several readers. Gives the function that removes it. */
+  /** Adds a listener, so that one watch serves several readers. Returns the function that removes it. */
   subscribe(onChange: () => void): () => void {
     this.#listeners.add(onChange);
     return () => this.#listeners.delete(onChange);
@@ -124,33 +129,35 @@ export class Informer<T> {
       },
       remove: (object) => this.#update(keyOf(object.metadata), undefined),
       synced: () => {
-        if (this.synced && this.problem) this.#options.log.info(`following ${this.#kind.plural} again`);
+        if (this.synced && this.problem) this.#options.log.info(`watching ${this.#kind.plural} again`);
         if (listing) this.#swap(listing);
         listing = undefined;
       },
     };
   }
 
-  /** An unchanged value stays the same object, so that identity tells of a change. */
+  /**
+   * Builds an object's cache entry. An unchanged value keeps its identity, so readers can detect a change with `===`.
+   */
   #entryFor(key: string, object: StoredObject): Entry<T> | undefined {
     const old = this.#entries.get(key);
     let value: T | undefined;
     let complaint = typeof object.damaged === "string" ? object.damaged : undefined;
     try {
-      // Of a damaged object there may be only the name, which would read as one that had been emptied.
+      // Keep a damaged object's last value: only its name may be left, which would read as an emptied object.
       value = complaint && old ? old.value : this.#options.read(object);
       if (old && fingerprint(old.value) === fingerprint(value)) value = old.value;
     } catch (error) {
       complaint ??= `ignoring ${this.#kind.kind} ${key}: ${messageOf(error)}`;
     }
     if (complaint && complaint !== old?.complaint) this.#options.log.warn(complaint);
-    // Most pods matter to no reader, and a cluster may have 150,000.
+    // Keep no entry for an unwanted object: most pods matter to no reader, and a cluster may have 150,000.
     if (value === undefined && !complaint) return undefined;
     return { version: object.metadata.resourceVersion, value, complaint };
   }
 
   #update(key: string, entry: Entry<T> | undefined): void {
-    if (!Object.is(this.get(key), entry?.value)) this.#announce();
+    if (!Object.is(this.get(key), entry?.value)) this.#notify();
     if (entry) this.#entries.set(key, entry);
     else this.#entries.delete(key);
     this.#wake(key);
@@ -158,7 +165,7 @@ export class Informer<T> {
 
   #swap(entries: Map<string, Entry<T>>): void {
     const differs = (key: string): boolean => !Object.is(this.get(key), entries.get(key)?.value);
-    if (!this.synced || entries.keys().some(differs) || this.#entries.keys().some(differs)) this.#announce();
+    if (!this.synced || entries.keys().some(differs) || this.#entries.keys().some(differs)) this.#notify();
     this.#entries = entries;
     this.synced = true;
     this.problem = undefined;
@@ -170,12 +177,12 @@ export class Informer<T> {
     for (const check of this.#waiters.get(key) ?? []) check();
   }
 
-  /** Changes that arrive in one tick are announced once, after the last of them. */
-  #announce(): void {
-    if (this.#announcing) return;
-    this.#announcing = true;
+  /** Notifies the listeners, once for all the changes that arrive in one tick. */
+  #notify(): void {
+    if (this.#notifyPending) return;
+    this.#notifyPending = true;
     queueMicrotask(() => {
-      this.#announcing = false;
+      this.#notifyPending = false;
       for (const listener of this.#listeners) listener();
     });
   }

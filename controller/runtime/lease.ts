@@ -1,3 +1,5 @@
+// The coordination.k8s.io Lease behind leader election.
+
 import * as z from "zod/mini";
 import type { Kind } from "../api/object.ts";
 import { type Store, StoreError } from "../store/index.ts";
@@ -5,7 +7,7 @@ import { type Store, StoreError } from "../store/index.ts";
 export const LEASES: Kind = { apiVersion: "coordination.k8s.io/v1", kind: "Lease", plural: "leases" };
 export const LEASE_NAME = "podwire-controller";
 
-/** A field that makes no sense counts as unset, so that a bad edit cannot keep everyone from leading. */
+/** A Lease's spec. An invalid field counts as unset, so that a bad edit cannot block leader election. */
 const leaseSpec = z.catch(
   z.object({
     holderIdentity: z.catch(z.optional(z.string()), undefined),
@@ -16,8 +18,9 @@ const leaseSpec = z.catch(
   {},
 );
 
+/** One process's handle on the Lease. */
 export interface Candidate {
-  /** Takes or renews the Lease if it may, and gives its holder; undefined if another writer was quicker. */
+  /** Acquires or renews the Lease if it may, and returns its holder; undefined on a write conflict. */
   claim(): Promise<string | undefined>;
   release(): Promise<void>;
 }

@@ -4,7 +4,7 @@ import { destination, type Logger, pino, stdTimeFunctions } from "pino";
 
 export type { Logger };
 
-/** JSON lines on stderr, written at once so that none is lost at exit. */
+/** A logger of JSON lines on stderr. It writes synchronously, so that none is lost at exit. */
 export function createLog(level: string): Logger {
   return pino(
     {

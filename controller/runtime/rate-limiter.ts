@@ -1,15 +1,15 @@
-/** Rest that was not needed counts towards later runs, up to this much, so that a few in a row need not wait. */
+/** The most idle time that is credited to later runs, so that a short burst need not wait. */
 const CREDIT_MS = 30_000;
 
-/** Holds recurring work to a share of the time, however long it takes in a large cluster and however often it is asked for. */
+/** Rate-limits recurring work to a share of wall time, however long a run takes and however often it is requested. */
 export class RateLimiter {
-  readonly #restFactor: number;
+  readonly #pauseFactor: number;
   readonly #now: () => number;
   #dueAt = Number.NEGATIVE_INFINITY;
 
-  /** Each run is paid for with a rest `restFactor` times as long. */
-  constructor(restFactor: number, now = (): number => performance.now()) {
-    this.#restFactor = restFactor;
+  /** After each run, the next is due after a pause `pauseFactor` times as long. */
+  constructor(pauseFactor: number, now = (): number => performance.now()) {
+    this.#pauseFactor = pauseFactor;
     this.#now = now;
   }
 
@@ -24,7 +24,7 @@ export class RateLimiter {
     } finally {
       // A run that could not wait for its turn replaces the debt, which would otherwise grow without bound.
       const from = Math.min(started, Math.max(this.#dueAt, started - CREDIT_MS));
-      this.#dueAt = from + (this.#now() - started) * (this.#restFactor + 1);
+      this.#dueAt = from + (this.#now() - started) * (this.#pauseFactor + 1);
     }
   }
 }

@@ -6,17 +6,17 @@ import type { Logger } from "./log.ts";
 import { detailsOf } from "./log.ts";
 
 const MAX_RETRY_MS = 5000;
-/** How long a change waits, at most, while some other work keeps failing. */
-const MAX_DEAF_MS = 500;
-/** Far longer than any pass, whose every request has a deadline. */
+/** The longest that a wake-up is delayed while reconciles keep failing. */
+const MAX_WAKE_DELAY_MS = 500;
+/** A reconcile that runs this long counts as stuck. Every request has a deadline, so none should come close. */
 const STUCK_MS = 10 * 60_000;
 
-/** Runs one pass at a time: when woken, when a pass has failed, and on a timer. */
+/** Runs one reconcile at a time: when woken, with backoff after a failure, and when its requeue delay ends. */
 export class ReconcileLoop {
-  /** Why the last pass failed. */
+  /** Why the last reconcile failed. */
   failure: string | undefined;
   #woken = new AbortController();
-  #passStarted: number | undefined;
+  #startedAt: number | undefined;
   readonly #log: Logger;
   readonly #failures: Counter;
   readonly #seconds: Histogram;
@@ -30,29 +30,29 @@ export class ReconcileLoop {
       registers: [registry],
     });
     this.#log = log;
-    this.#failures = new Counter(metric("failures_total", "Passes that left work undone."));
-    this.#seconds = new Histogram(metric("duration_seconds", "How long passes take."));
-    this.#succeeded = new Gauge(metric("last_success_timestamp_seconds", "When a pass last succeeded."));
+    this.#failures = new Counter(metric("failures_total", "Reconciles that failed."));
+    this.#seconds = new Histogram(metric("duration_seconds", "How long reconciles take."));
+    this.#succeeded = new Gauge(metric("last_success_timestamp_seconds", "When a reconcile last succeeded."));
   }
 
   readonly wake = (): void => this.#woken.abort();
 
-  /** Why the process should be restarted. */
+  /** The reason to fail the liveness probe, if a reconcile is stuck. */
   get stuck(): string | undefined {
-    const running = performance.now() - (this.#passStarted ?? Infinity);
-    return running > STUCK_MS ? `a pass has run for ${Math.round(running / 1000)} s` : undefined;
+    const running = performance.now() - (this.#startedAt ?? Infinity);
+    return running > STUCK_MS ? `a reconcile has run for ${Math.round(running / 1000)} s` : undefined;
   }
 
-  /** `pass` gives the milliseconds until it should run again unasked. */
-  async run(pass: () => Promise<number>, signal: AbortSignal): Promise<void> {
+  /** Loops until `signal` aborts. `reconcile` returns its requeue delay in milliseconds. */
+  async run(reconcile: () => Promise<number>, signal: AbortSignal): Promise<void> {
     using _stopping = addAbortListener(signal, this.wake);
     for (let failures = 0; !signal.aborted; ) {
       this.#woken = new AbortController();
       const stopTimer = this.#seconds.startTimer();
-      this.#passStarted = performance.now();
-      let restMs: number;
+      this.#startedAt = performance.now();
+      let requeueMs: number;
       try {
-        restMs = await pass();
+        requeueMs = await reconcile();
         if (this.failure) this.#log.info("recovered");
         this.failure = undefined;
         this.#succeeded.setToCurrentTime();
@@ -61,14 +61,14 @@ export class ReconcileLoop {
         if (messageOf(error) !== this.failure) this.#log.error(detailsOf(error), `${messageOf(error)}; trying again`);
         this.failure = messageOf(error);
         this.#failures.inc();
-        restMs = backoff(failures++, MAX_RETRY_MS);
-        // A pass that fails by its own changes would otherwise wake itself without end.
-        await pause(Math.min(restMs, 20 * failures, MAX_DEAF_MS), signal);
+        requeueMs = backoff(failures++, MAX_RETRY_MS);
+        // Ignore wake-ups briefly, or a failing reconcile whose own writes wake it would hot-loop.
+        await pause(Math.min(requeueMs, 20 * failures, MAX_WAKE_DELAY_MS), signal);
       }
-      this.#passStarted = undefined;
+      this.#startedAt = undefined;
       stopTimer();
-      await pause(restMs, this.#woken.signal);
-      // Lets the changes that came together be seen together.
+      await pause(requeueMs, this.#woken.signal);
+      // Yield once, so that watch events that arrived together share one reconcile.
       await new Promise(setImmediate);
     }
   }

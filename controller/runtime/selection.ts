@@ -1,5 +1,6 @@
 import type { Informer } from "./informer.ts";
-/** The values of an informer that one reader wants. The reader hears only of changes to those. */
+
+/** A filtered view of an informer's cache. `onChange` fires only when the selected values change. */
 export class Selection<T> {
   /** The same array until one of them changes. */
   values: T[];

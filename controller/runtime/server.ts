@@ -7,11 +7,11 @@ const TIMEOUT_MS = 10_000;
 const MAX_CONNECTIONS = 256;
 
 export interface Routes {
-  /** A string is the reason why not. */
+  /** The liveness and readiness checks. Each returns the reason for a failure, or undefined. */
   healthy(): string | undefined;
   ready(): string | undefined;
   registry: Registry;
-  /** By path, such as "/v1/ipam". A function may return a promise. */
+  /** JSON handlers by path, such as "/v1/ipam". A function may return a promise. */
   json?: Record<string, () => unknown>;
 }
 

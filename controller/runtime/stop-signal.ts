@@ -1,4 +1,7 @@
-/** For where nothing else would end the process. Under the manifests, a kubelet kills it sooner. */
+/**
+ * How long a graceful shutdown may take before the process exits anyway. Under the manifests, a kubelet kills it
+ * sooner.
+ */
 const TIMEOUT_MS = 20_000;
 
 /** A signal that aborts on SIGTERM or SIGINT. A process that then fails to stop is ended. */

@@ -2,7 +2,7 @@ import type { Kind, StoredObject } from "../api/object.ts";
 import { keyOf } from "../api/object.ts";
 import type { Store } from "./index.ts";
 
-/** One listing, in the order of the names. */
+/** Lists a kind once, sorted by name. */
 export async function listAll(store: Store, kind: Kind): Promise<StoredObject[]> {
   const objects: StoredObject[] = [];
   const listed = new AbortController();

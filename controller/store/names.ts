@@ -1,15 +1,16 @@
-// The refusals that every backend gives for a bad name or a missing version.
+// The errors that every backend returns for a bad name or a missing version.
 
 import type { Kind, Ref } from "../api/object.ts";
 import { isNameable, keyOf, NAME_RULE } from "../api/object.ts";
 import { StoreError } from "./index.ts";
-/** For an object that is to be made. */
+
+/** Rejects an invalid name for an object that is to be created. */
 export function refuseBadName(kind: Kind, ref: Ref): void {
   if (isNameable(ref)) return;
   throw new StoreError("refused", `${JSON.stringify(keyOf(ref))} cannot name a ${kind.kind}; ${NAME_RULE}`);
 }
 
-/** For an object that should exist, which none with a bad name does. */
+/** Reports an invalid name as "missing", since no such object can exist. */
 export function requireName(kind: Kind, ref: Ref): Ref {
   if (isNameable(ref)) return ref;
   throw missing(kind, ref);
@@ -19,7 +20,7 @@ export function missing(kind: Kind, ref: Ref): StoreError {
   return new StoreError("missing", `there is no ${kind.kind} ${JSON.stringify(keyOf(ref))}`);
 }
 
-/** Kubernetes takes a write with no version as one with no condition. */
+/** Rejects a write with no resourceVersion, which Kubernetes would take as unconditional. */
 export function requireVersion(kind: Kind, ref: Ref, resourceVersion: string | undefined): void {
   if (!resourceVersion)
     throw new StoreError("refused", `a write to ${kind.kind} ${keyOf(ref)} names no resourceVersion`);

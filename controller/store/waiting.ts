@@ -1,8 +1,8 @@
 import { addAbortListener } from "node:events";
 
-/** A pause that doubles with each failure up to `longestMs`, spread out so that nodes do not all return at once. */
-export function backoff(failures: number, longestMs: number): number {
-  return Math.min(250 * 2 ** failures, longestMs) * (0.5 + Math.random() / 2);
+/** Exponential backoff up to `maxMs`, with jitter so that nodes do not all retry at once. */
+export function backoff(failures: number, maxMs: number): number {
+  return Math.min(250 * 2 ** failures, maxMs) * (0.5 + Math.random() / 2);
 }
 
 /** Resolves after `ms`, or as soon as `signal` aborts. */

@@ -32,7 +32,7 @@ export interface Finding {
   rules: ("allows" | "other-peers" | "other-ports")[];
 }
 
-/** What the source's policies (egress) or the destination's (ingress) make of a packet. */
+/** Evaluates a packet against the source's policies (egress) or the destination's (ingress). */
 export function judge(policies: Policy[], labelsOf: NamespaceLabels, packet: Packet, direction: Direction): Judgement {
   const [{ pod }, peer] = direction === "egress" ? [packet.from, packet.to] : [packet.to, packet.from];
   const findings = policies

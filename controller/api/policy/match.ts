@@ -1,4 +1,4 @@
-// What policies mean. The compiler and `podwire explain` both take it from here.
+// NetworkPolicy matching rules, shared by the policy compiler and `podwire explain`.
 
 import type { Pod } from "../pod.ts";
 import { type Labels, matches, type Selector, selectsAll } from "../selector.ts";

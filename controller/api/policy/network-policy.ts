@@ -1,3 +1,5 @@
+// Parses NetworkPolicy objects into rules.
+
 import { hash } from "node:crypto";
 import { parsedText } from "@podwire/shared/contracts/schemas";
 import { AddressError, AddressSet, type Prefix, parseInterfaceAddress, type Range } from "@podwire/shared/ip";
@@ -22,14 +24,14 @@ export interface Policy {
   name: string;
   uid?: string;
   podSelector: Selector;
-  /** It isolates its pods in each direction that is present. */
+  /** The rules by direction. The policy isolates its pods in each direction that is present. */
   rules: Partial<Record<Direction, Rule[]>>;
   /** Why it cannot be compiled. It then has no rule. */
   problem?: string;
 }
 
 export interface Rule {
-  /** The same for rules that mean the same. */
+  /** A hash of the rule's content, so that equal rules share a key. */
   key: string;
   /** Whether it names no peer, and so admits all. */
   anyone: boolean;
@@ -45,8 +47,8 @@ const MAX_RULES = 1000;
 const MAX_PORTS = 1000;
 const MAX_PEERS = 10_000;
 
-// Every object is strict, because a misspelt key that was passed over would widen its rule.
-const list = <T extends z.ZodMiniType>(item: T, most: number) => z.nullish(z.array(item).check(z.maxLength(most)));
+// Every object is strict, because a misspelt key that was ignored would widen its rule.
+const list = <T extends z.ZodMiniType>(item: T, max: number) => z.nullish(z.array(item).check(z.maxLength(max)));
 const selector = z.nullish(
   z
     .strictObject(selectorSchema.shape)
@@ -99,7 +101,9 @@ const policySchema = z.object({
   }),
 });
 
-/** Never throws: a policy that cannot be read isolates all that it might have, and allows nothing. */
+/**
+ * Parses a NetworkPolicy, and never throws. An invalid one fails closed: it isolates every pod that it might select.
+ */
 export function readPolicy(object: StoredObject): Policy {
   const { namespace = "default", name, uid } = object.metadata;
   try {
@@ -140,7 +144,7 @@ function ruleOf(namespace: string, peers: z.output<typeof peer>[], ports: z.outp
   return { key: hash("sha256", JSON.stringify(rule), "base64"), ...rule };
 }
 
-/** An `except` narrows its own block, and denies nothing. */
+/** An ipBlock's ranges. An `except` narrows its own block, and denies nothing. */
 function rangesOf({ cidr, except }: z.output<typeof ipBlock>): Range[] {
   return AddressSet.of([cidr])
     .subtract(AddressSet.of(except ?? []))
@@ -152,7 +156,7 @@ function portOf({ protocol, port: given, endPort }: z.output<typeof port>): Port
   return { protocol, first: given ?? 0, last: endPort ?? given ?? LAST_PORT };
 }
 
-/** Kubernetes has long taken 10.0.0.5/24 for 10.0.0.0/24. */
+/** Parses a CIDR that may have host bits set: Kubernetes has long taken 10.0.0.5/24 for 10.0.0.0/24. */
 function readCidr(text: string): Prefix {
   const { address, prefix } = parseInterfaceAddress(text);
   if (address.isMapped) throw new AddressError(`write ${text} as an IPv4 range`);

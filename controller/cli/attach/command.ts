@@ -1,4 +1,4 @@
-// For what is not a pod. These run on the node, as root, beside its agent.
+// attach and detach, for network namespaces that are not pods. These run on the node, as root, beside its agent.
 import { hasCode } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import { Command, Option } from "commander";

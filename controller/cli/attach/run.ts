@@ -33,13 +33,13 @@ export async function attach(typed: string, options: AttachOptions): Promise<voi
   if (ifname !== undefined && !INTERFACE_NAME.test(ifname)) {
     throw new UsageError(`--ifname: ${quoted(ifname)} is not 1 to 15 letters, digits, "-", "_" and "."`);
   }
-  const patience = options.timeout === undefined ? Infinity : flag("--timeout", duration, options.timeout);
+  const timeoutMs = options.timeout === undefined ? Infinity : flag("--timeout", duration, options.timeout);
   const admit = () => awaitAdmission(stateDir, [{ network, ifname, tap }], undefined, false);
   try {
     // Before the wait as well as after, so that a mistyped network fails at once.
     await admit();
     // A process that does not exist will not come to: its id would be another's.
-    const owner = await awaitOwner(path, options.pid ? 0 : patience);
+    const owner = await awaitOwner(path, options.pid ? 0 : timeoutMs);
     const [host, namespace] = [new Netlink(), openPodNamespace(path)];
     if (!openNetworkStore(stateDir, network, host).liveness.isDead(keyOf(network, owner), () => undefined)) {
       throw new Error(`${path} is already attached to network ${network}; detach it first`);
@@ -60,7 +60,7 @@ export async function attach(typed: string, options: AttachOptions): Promise<voi
   }
 }
 
-/** A namespace that is gone has taken its attachments with it, so that is no failure. */
+/** Runs `podwire detach`. A namespace that is gone has taken its attachments with it, so that is no failure. */
 export async function detach(typed: string, options: Target): Promise<void> {
   const { network, path, stateDir } = understand(typed, options);
   const owner = ownerOf(path);
@@ -88,7 +88,10 @@ function flag<T>(name: string, parse: (text: string) => T, text: string): T {
   return blaming(name, () => parse(text.trim()));
 }
 
-/** A namespace goes by its inode, so that any of its names finds the same attachment. No config's name has a colon. */
+/**
+ * The owner of a namespace's attachments. A namespace goes by its inode, so that any of its names finds the same
+ * attachment. No config's name has a colon.
+ */
 function ownerOf(path: string): Owner | undefined {
   // `ip netns add` makes an empty file a moment before it mounts the namespace on it.
   const inode = unless(["ENOENT", "ESRCH"], () =>
@@ -97,11 +100,11 @@ function ownerOf(path: string): Owner | undefined {
   return inode === undefined ? undefined : { config: ":attach", containerId: `netns-${inode}`, ifname: "" };
 }
 
-async function awaitOwner(path: string, patienceMs: number): Promise<Owner> {
+async function awaitOwner(path: string, timeoutMs: number): Promise<Owner> {
   for (let waited = 0; ; waited += POLL_MS) {
     const owner = ownerOf(path);
     if (owner) return owner;
-    if (waited >= patienceMs) throw new Error(`there is no network namespace at ${path}`);
+    if (waited >= timeoutMs) throw new Error(`there is no network namespace at ${path}`);
     if (waited === 0) process.stderr.write(`${printable(`waiting for a network namespace at ${path}`)}\n`);
     await pause(POLL_MS);
   }

@@ -1,4 +1,4 @@
-// What the controller makes of a snapshot, whether or not one runs. Pods are left out: a cluster may have too many.
+// A dry run of the controller's plan on a snapshot. Pods are left out: a cluster may have too many.
 
 import { NODES } from "../../api/index.ts";
 import type { Warning } from "../../api/warning.ts";
@@ -10,7 +10,7 @@ import type { HeldRange } from "../../manager/plan/restore.ts";
 import { type Snapshot, unreadableRanges } from "./snapshot.ts";
 
 export interface Forecast {
-  /** Those about a Network itself are left out, since its status has them. */
+  /** The plan's warnings. Those about a Network itself are left out, since its status has them. */
   warnings: Warning[];
   held: HeldRange[];
 }

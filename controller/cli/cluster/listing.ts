@@ -1,4 +1,4 @@
-// One look at the cluster, for commands that report on it and write nothing.
+// Lists the cluster once, for commands that report on it and write nothing.
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { messageOf } from "@podwire/shared/system/text";
@@ -69,9 +69,9 @@ async function listOnce<T>(
   const listing: Listing<T> = { items: [], unreadable: [] };
   const stop = new AbortController();
   let isWhole = false;
-  using patience = setTimeout(() => stop.abort(), TIMEOUT_MS);
+  using timeout = setTimeout(() => stop.abort(), TIMEOUT_MS);
   const put = (object: StoredObject): void => {
-    patience.refresh();
+    timeout.refresh();
     try {
       if (typeof object.damaged === "string") throw new Error(object.damaged);
       const item = read(object);

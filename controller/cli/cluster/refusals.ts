@@ -30,7 +30,7 @@ export interface Refusal {
   message: string;
 }
 
-/** Empty where the caller may not list Events or pods. */
+/** Reads the refusals that still apply. Empty where the caller may not list Events or pods. */
 export async function readRefusals(list: List, allBlocks: Block[]): Promise<Refusal[]> {
   const blocks = allBlocks.filter((block) => !isOfNetwork(block));
   const isStray = (pod: StoredObject): boolean =>

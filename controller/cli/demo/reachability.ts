@@ -8,7 +8,7 @@ import { entering, pathOf } from "./network.ts";
 import type { Pod } from "./pods.ts";
 
 export const ECHO_PORT = 7;
-const SETTLING_MS = 20_000;
+const CONVERGENCE_TIMEOUT_MS = 20_000;
 const ANSWER_MS = 1000;
 
 const routes = z.tuple([z.object({ dev: z.string() })]);
@@ -33,7 +33,11 @@ export interface Reach {
 /** Probes every pod from every other, once the agents have had time to learn of each other. */
 export async function measure(pods: Pod[], signal: AbortSignal): Promise<Reach[]> {
   const pairs = pods.flatMap((from) => pods.filter((to) => to !== from).map((to) => [from, to] as const));
-  for (const deadline = performance.now() + SETTLING_MS; performance.now() < deadline; await pause(100, signal)) {
+  for (
+    const deadline = performance.now() + CONVERGENCE_TIMEOUT_MS;
+    performance.now() < deadline;
+    await pause(100, signal)
+  ) {
     signal.throwIfAborted();
     const trials = await Promise.all(pairs.map(([from, to]) => probeAll(from, to)));
     if (trials.flat().every(({ ok }) => ok)) break;

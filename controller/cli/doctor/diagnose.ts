@@ -14,7 +14,7 @@ import { checkConfigs, checkPlugin } from "./files.ts";
 import { checkFeatures } from "./host.ts";
 import { readNodeState } from "./node-state.ts";
 
-/** By name. Causes come before their symptoms, and checks of one name show as one. */
+/** The checks, by name. Causes come before their symptoms, and checks of one name show as one. */
 function checksWith(readState: () => Promise<NodeState>): Map<string, [string, Check][]> {
   const ofAgent = {
     agent: checkAgent,

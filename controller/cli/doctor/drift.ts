@@ -15,13 +15,13 @@ import { DEFAULT_NETWORK_SCOPE, kernelStateOf, tableOf } from "../../agent/node-
 import type { Fault } from "../../api/warning.ts";
 
 /** Time for a running agent to catch up with a pod or a node that has just come. */
-const SETTLING_MS = 2000;
+const RECHECK_DELAY_MS = 2000;
 
-/** `readState` takes a new look at the cluster and the node. */
+/** Reports drift from the desired state. `readState` rereads the cluster and the node. */
 export async function checkKernelState(context: CheckContext, readState: () => Promise<NodeState>): Promise<Fault[]> {
   const first = await compare(context, await readState());
   if (first.length === 0) return [];
-  await pause(SETTLING_MS);
+  await pause(RECHECK_DELAY_MS);
   const earlier = new Set(first.map(({ object }) => object));
   const lasting = (await compare(context, await readState())).filter(({ object }) => earlier.has(object));
   return Array.from(

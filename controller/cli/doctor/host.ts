@@ -14,9 +14,9 @@ const CONNTRACK_NEARLY_FULL = 0.9;
 export const checkFeatures: Check = async ({ settings, state }) => {
   const faults = [...(await missingFromKernel(settings)), ...missingForTransports(settings)];
   const read = (path: string): string | undefined => readSysctl(settings.sysctlDir, path);
-  const [count, most] = [read("netfilter/nf_conntrack_count"), read("netfilter/nf_conntrack_max")];
-  if (Number(most) > 0 && Number(count) >= CONNTRACK_NEARLY_FULL * Number(most)) {
-    const problem = `connection tracking holds ${count} of ${most} entries, and drops new connections when it is full`;
+  const [count, max] = [read("netfilter/nf_conntrack_count"), read("netfilter/nf_conntrack_max")];
+  if (Number(max) > 0 && Number(count) >= CONNTRACK_NEARLY_FULL * Number(max)) {
+    const problem = `connection tracking holds ${count} of ${max} entries, and drops new connections when it is full`;
     faults.push({ problem, remedy: "raise net.netfilter.nf_conntrack_max, or kube-proxy's conntrack.maxPerCore" });
   }
   if (faults.length > 0) return faults;

@@ -12,7 +12,7 @@ export interface Question extends Naming {
   port: number;
 }
 
-/** This is also the output of `-o json`. */
+/** The verdict on a connection, which is also the output of `-o json`. */
 export interface Explanation extends Record<Direction, Check> {
   allowed: boolean;
   from: Party;
@@ -58,7 +58,10 @@ export function explain(snapshot: PolicySnapshot, question: Question): Explanati
   return { allowed, from: partyOf(from), to: partyOf(to), protocol, port, path, egress, ingress };
 }
 
-/** A node knows its own pods. It takes another node's for a pod only where the address counts as that pod's. */
+/**
+ * The peer as the judging node sees it. A node knows its own pods, and takes another node's for a pod only where the
+ * address counts as that pod's.
+ */
 function asSeenFrom(judging: Place, peer: Place, { owners }: PolicySnapshot): Place {
   const owner = owners.get(peer.address.toString());
   const isKnown = peer.node === judging.node || (owner && peer.pod && keyOf(owner) === keyOf(peer.pod));

@@ -10,7 +10,7 @@ import { type Flags, retrying, withStore } from "./connect.ts";
 import { readObjects, titleOf, type Written } from "./files.ts";
 import { validate } from "./validate.ts";
 
-/** podwire's own notes on an object, which a file neither sets nor removes. */
+/** podwire's own annotations on an object, which a file neither sets nor removes. */
 const OWN_ANNOTATIONS: string[] = [
   ANNOTATION.podCidrs,
   ANNOTATION.report,
@@ -18,7 +18,7 @@ const OWN_ANNOTATIONS: string[] = [
   ANNOTATION.configured,
 ];
 
-/** Nothing is written unless every object is valid, alone and against the one that it replaces. */
+/** Runs `podwire apply`. Nothing is written unless every object is valid, alone and against the one it replaces. */
 export async function applyFiles(files: string[], flags: Flags): Promise<void> {
   const { derived = [], own = [] } = Object.groupBy(readObjects(files), (written) =>
     isDerived(written) ? "derived" : "own",

@@ -115,7 +115,7 @@ const CATALOGUE: Entry[] = [
   },
 ];
 
-/** By its kind, its plural or its short name, in any letter case. */
+/** Finds an entry by its kind, its plural or its short name, in any letter case. */
 export function entryNamed(typed: string): Entry {
   const namesOf = ({ kind, shortName }: Entry): string[] =>
     [kind.kind.toLowerCase(), kind.plural].concat(shortName ? [shortName, `${shortName}s`] : []);

@@ -1,4 +1,4 @@
-// For clusters without Kubernetes. The actions are loaded only when they are run.
+// apply, get and delete, for clusters without Kubernetes. The actions are loaded only when they are run.
 import { Command } from "commander";
 import { withSettings } from "../cluster/command.ts";
 import { type OutputOptions, outputOption } from "../output/index.ts";

@@ -29,7 +29,7 @@ export async function withStore(flags: Flags, verb: string, action: (store: Stor
   }
 }
 
-/** Reads and writes again where another writer, such as the controller, came between. */
+/** Retries a read-modify-write on a conflict with another writer, such as the controller. */
 export async function retrying<T>(readAndWrite: () => Promise<T>): Promise<T> {
   for (let attempt = 1; ; attempt++) {
     try {

@@ -5,7 +5,7 @@ import { entryNamed } from "./catalogue.ts";
 import { type Flags, retrying, withStore } from "./connect.ts";
 import { readObjects, titleOf } from "./files.ts";
 
-/** Nothing is deleted unless every object exists and may go. */
+/** Runs `podwire delete`. Nothing is deleted unless every object exists and may go. */
 export async function deleteObjects(
   kindName: string | undefined,
   names: string[],

@@ -67,7 +67,7 @@ function readFile(file: string): Written[] {
   });
 }
 
-/** The parser's own check compares every key of a map with every other. */
+/** Rejects duplicate keys. The parser's own check takes quadratic time. */
 function refuseRepeatedKeys(document: Document, placeOf: (offset: number) => string): void {
   visit(document, {
     Map(_key, { items }) {

@@ -46,7 +46,7 @@ export function validate({ entry, object }: Written): StoredObject & { spec?: Re
   return wanted;
 }
 
-/** A reader drops the fields that it does not know, and a misspelt one would then pass for its default. */
+/** Rejects unknown fields. A reader drops them, so a misspelt one would silently take its default. */
 function refuseUnknown(written: unknown, read: unknown, path: string): void {
   if (Array.isArray(written) && Array.isArray(read)) {
     for (const [index, item] of written.entries()) refuseUnknown(item, read[index], `${path.slice(0, -1)}[${index}].`);

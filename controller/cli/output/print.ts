@@ -16,7 +16,7 @@ export function report({ output }: OutputOptions, data: unknown, toLines: () => 
   return printLines(output === "json" ? [formatJson(data)] : toLines());
 }
 
-/** A bigint becomes a string, because most JSON readers would round it. */
+/** Formats JSON output. A bigint becomes a string, because most JSON readers would round it. */
 export function formatJson(data: unknown): string {
   const json = JSON.stringify(data, (_, value: unknown) => (typeof value === "bigint" ? `${value}` : value), 2);
   return json.replace(/[^\n -~]+/g, printable);

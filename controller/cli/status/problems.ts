@@ -33,7 +33,10 @@ export interface Daemons {
   unready: UnreadyAgent[];
 }
 
-/** Far above the Lease's own duration, because this machine's clock is not the controller's. */
+/**
+ * How long the Lease may go unrenewed before that is reported. It is far above the Lease's duration, to allow for clock
+ * skew.
+ */
 const SILENT_MS = 120_000;
 const NEARLY_FULL = 0.9;
 

@@ -70,7 +70,7 @@ function poolRows({ name, state, families }: PoolSummary): Cell[][] {
   });
 }
 
-/** It rounds down, so that only what is full looks full, but any use at all shows. */
+/** A usage bar. It rounds down, so that only what is full looks full, but any use at all shows. */
 function bar({ used, total }: Share): Cell {
   const share = total === 0n ? 0n : (BAR_WIDTH * (used < total ? used : total)) / total;
   const filled = "#".repeat(Number(used > 0n && share === 0n ? 1n : share));

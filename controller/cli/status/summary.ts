@@ -46,7 +46,7 @@ interface NodeSummary {
 }
 
 export interface BlockSummary extends Pick<Block, "cidr" | "pool" | "node" | "phase"> {
-  /** The pod that a block of one address follows. */
+  /** The pod that owns this block of one static or sticky address. */
   pod?: string;
   addresses: Share;
 }
@@ -60,7 +60,7 @@ export function summarise(snapshot: Snapshot, daemons: Daemons, now: number): St
   return { pools, networks, nodes, blocks, problems: findProblems(snapshot, daemons, now) };
 }
 
-/** In the order of their addresses, each with the use that its node last reported. */
+/** The blocks in address order, each with the use that its node last reported. */
 export function summariseBlocks({ blocks, nodes }: Snapshot): BlockSummary[] {
   const reported = new Map(
     nodes.flatMap((node) =>

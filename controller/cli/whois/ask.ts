@@ -32,24 +32,24 @@ export interface Answer {
   notes: string[];
 }
 
-/** With a `failure`, nothing was found and the cluster might have known. */
+/** Answers a query. With a `failure`, nothing was found and the cluster might have known. */
 export async function ask(client: ClientConfig, query: Query, window?: Window): Promise<Answer & { failure?: string }> {
   return window ? askPast(client, query, window) : askPresent(client, query);
 }
 
-/** The cluster is left out: a block may have changed hands since. */
+/** Answers from this node's history. The cluster is left out: a block may have changed hands since. */
 function askPast({ stateDir, node }: ClientConfig, query: Query, window: Window): Answer {
-  const holdings = readNode(stateDir, true);
-  if (!holdings) {
+  const records = readNode(stateDir, true);
+  if (!records) {
     throw new Unanswered(
       `${stateDir} holds no history; run this on the node that had the address, or in its agent's pod`,
     );
   }
-  const holders = heldDuring(holdings.all.flatMap(holdersOnNode), window).filter((holder) => isAskedFor(query, holder));
+  const holders = heldDuring(records.all.flatMap(holdersOnNode), window).filter((holder) => isAskedFor(query, holder));
   const matches = holders.map(({ address, ...holder }): Match => ({ address, use: "pod", node, ...holder }));
-  const notes = holdings.skipped > 0 ? [`skipped ${holdings.skipped} damaged or newer lines of the history`] : [];
+  const notes = records.skipped > 0 ? [`skipped ${records.skipped} damaged or newer lines of the history`] : [];
   if (matches.length === 0) {
-    const [oldest] = holdings.all.flatMap(({ until }) => until ?? []).sort();
+    const [oldest] = records.all.flatMap(({ until }) => until ?? []).sort();
     notes.push(
       `this node remembers no such holder${oldest ? `; its history begins with a pod that left at ${oldest}` : ""}`,
     );
@@ -66,11 +66,11 @@ async function askPresent(
     if (!(error instanceof Unanswered)) throw error;
     notes.push(error.message);
   };
-  const [holdings, cluster] = await Promise.all([
+  const [records, cluster] = await Promise.all([
     Promise.try(() => readNode(stateDir, false)).catch(noting),
     readCluster(access, query).catch(noting),
   ]);
-  const local = holdings?.all.flatMap(holdersOnNode).filter((holder) => isAskedFor(query, holder)) ?? [];
+  const local = records?.all.flatMap(holdersOnNode).filter((holder) => isAskedFor(query, holder)) ?? [];
   const { counted = [], ignored = [] } = vetHolders(cluster?.pods ?? [], cluster?.snapshot.blocks ?? []);
   for (const { pod, address, node: own } of ignored.slice(0, MAX_IGNORED_NOTES)) {
     notes.push(`pod ${pod} lists ${address} in its status, which does not count: it is not an address of node ${own}`);
@@ -124,7 +124,10 @@ function readCluster(access: Access, query: Query): Promise<{ snapshot: Snapshot
   });
 }
 
-/** Spares a large cluster a list of all its pods. Kubernetes selects by a pod's first address only. */
+/**
+ * A field selector that spares a large cluster a list of all its pods. Kubernetes selects by a pod's first address
+ * only.
+ */
 function podFields(query: Query, { blocks }: Snapshot): Fields {
   if (query.type === "name") return { "metadata.name": query.name };
   const { prefix } = query;

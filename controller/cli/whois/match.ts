@@ -36,7 +36,10 @@ export interface Match extends Partial<Omit<Holder, "address">> {
   phase?: Block["phase"];
 }
 
-/** `holders` are those that the query asks for. Without a snapshot, they are all that is known. */
+/**
+ * Builds a query's matches. `holders` are those that the query asks for. Without a snapshot, they are all that is
+ * known.
+ */
 export function findMatches(query: Query, holders: Holder[], snapshot: Snapshot | undefined): Match[] {
   const { pools = [], blocks = [], nodes = [], serviceRanges = [] } = snapshot ?? {};
   const blockTable = new PrefixTable<Block>();

@@ -19,12 +19,12 @@ export interface Window {
 
 export const ALL_TIME: Window = { from: Number.NEGATIVE_INFINITY, to: Number.POSITIVE_INFINITY };
 
-const LONGEST = 512;
+const MAX_QUERY_LENGTH = 512;
 const TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d)?(\.\d{1,9})? ?(Z|UTC|[+-]\d\d:?\d\d)?$/;
 
-/** Takes each thing as logs and tools print it: an address with a port or a mask, a veth with its `@if2`. */
+/** Parses a query in the forms that logs and tools print: an address with a port or a mask, a veth with its `@if2`. */
 export function parseQuery(given: string, within?: string): Query {
-  const text = given.length > LONGEST ? "" : given.trim().toLowerCase();
+  const text = given.length > MAX_QUERY_LENGTH ? "" : given.trim().toLowerCase();
   if (/^\d+\.[\d.]*(\/.*)?$/.test(text) || text.includes(":")) return { type: "range", prefix: parseRange(text) };
   const link = text.replace(/@\w+$/, "");
   if (isPodLink(link) || isShaperLink(link)) return { type: "name", name: isPodLink(link) ? link : link.slice(0, -1) };
@@ -37,7 +37,7 @@ export function parseQuery(given: string, within?: string): Query {
   );
 }
 
-/** A time stands for its whole minute or second, as precise as it is written. */
+/** Parses a time into a window. A time stands for its whole minute or second, as precise as it is written. */
 export function parseWindow(given: string, now: number): Window {
   const text = given.trim().toUpperCase();
   const [, date, minute, second, fraction = "", zone] = TIME.exec(text) ?? [];

@@ -22,7 +22,7 @@ interface Context extends Daemon {
   quarantineMs: number;
 }
 
-/** Resolves when the leader's term ends. */
+/** Runs the Networks' informer and reconcile loop until leadership is lost. */
 export async function manageNetworks(context: Context, term: AbortSignal): Promise<void> {
   const { store, log, informers, loop, quarantineMs } = context;
   const networks = new Informer(store, NETWORKS, {
@@ -31,7 +31,7 @@ export async function manageNetworks(context: Context, term: AbortSignal): Promi
     optional: true,
     onChange: loop.wake,
   });
-  // Most of the time is left to the default network.
+  // Rate-limit planning more tightly here, to leave most of the time to the default network.
   const reconcile = reconcilerFor(context, informers, { quarantineMs, pauseFactor: 4 }, term);
 
   function changesFor(next: NetworkPlan): Changes {

@@ -1,4 +1,4 @@
-// From the Networks and the nodes' reports to the writes that serve them.
+// Plans the Networks' pools, leases and status from their specs and the nodes' reports.
 
 import { NETWORKS, NODES } from "../../api/index.ts";
 import { type Network, subnetsOf } from "../../api/network.ts";
@@ -32,7 +32,7 @@ export interface NetworkStatus {
 }
 
 export interface NetworkPlan {
-  /** About the blocks and the status of the Networks' pools. */
+  /** The plan for the blocks and the status of the Networks' pools. */
   leases: Plan;
   pools: { name: string; signature: string; spec: object; exists: boolean }[];
   /** Pools that nothing uses any more. */
@@ -40,7 +40,9 @@ export interface NetworkPlan {
   statuses: NetworkStatus[];
 }
 
-/** A node's report holds a number that has no pool. One that lists more of those than this holds none in a shortage. */
+/**
+ * The most numbers without a pool that a node's report may reserve. A node that lists more reserves none in a shortage.
+ */
 const MAX_STRAY_NUMBERS = 64;
 
 const NO_BLOCK = "every block of spec.pool holds an exclusion or a next hop; raise spec.pool.blockSize, or move those";
@@ -71,7 +73,10 @@ export function planNetworks(networks: Network[], seen: Cluster, options: PlanOp
     leases.warnings.push(warning(NODES, node, "TooManyNetworks", message));
   }
 
-  /** A node that still reports a number may still have its tunnel, so no other Network gets it. */
+  /**
+   * Picks a Network's number. It avoids one that a node still reports for another Network, whose tunnel may still
+   * exist.
+   */
   function numberFor({ name }: Network): number | undefined {
     const free = NUMBERS.filter((number) => !claimed.has(number));
     const lost = free.find((number) => reports.get(number)?.every(({ entry }) => entry.name === name));

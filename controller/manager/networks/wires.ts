@@ -1,4 +1,5 @@
-// A wire has two blocks of one address. Creating one is the atomic claim of an end, so there is never a third.
+// Plans the ends of wire Networks. A wire has two blocks of one address. Creating one is the atomic claim of
+// an end, so there is never a third.
 import { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import type { NetworkSpec } from "../../api/network.ts";

@@ -42,7 +42,10 @@ export function statusWrites(planned: NetworkStatus, informer: Informer<NetworkW
   return [{ action: `update the status of Network ${name}`, routine: true, isUrgent, informer, name, send }];
 }
 
-/** The finalizer is there only while it is needed, so an unused Network can be deleted with no controller running. */
+/**
+ * Adds or removes the finalizer. It is there only while needed, so an unused Network can be deleted with no controller
+ * running.
+ */
 export function finalizerWrites({ network, inUse }: NetworkStatus, informer: Informer<NetworkWithStatus>): Write[] {
   const { name, guarded, deleting } = network;
   if (inUse === guarded || (inUse && deleting)) return [];

@@ -4,7 +4,7 @@ import type { Node } from "../../api/node.ts";
 import { askedRanges, blockSizeOf, byAge, byPriority, type Pool, whyClosed } from "../../api/pool.ts";
 import type { Cluster } from "./cluster.ts";
 
-/** A pool whose `status.cidrs` are the ranges in force from this pass on. */
+/** A pool whose `status.cidrs` are the ranges in force from this reconcile on. */
 export interface AdmittedPool extends Pool {
   stored: Pool;
   /** Where blocks and sticky addresses are carved. */
@@ -15,7 +15,7 @@ export interface AdmittedPool extends Pool {
 }
 
 /**
- * Decides each pool's ranges, and gives the pools best first. A range that was accepted stays so, whatever comes
+ * Decides each pool's ranges, and returns the pools by priority. A range that was accepted stays so, whatever comes
  * later. A pool's new ranges are accepted all together or, with the old ones left in force, not at all.
  */
 export function admitPools({ pools, otherPools, nodes, serviceRanges }: Cluster): AdmittedPool[] {

@@ -14,12 +14,13 @@ export function assign(block: Block, node: Node, { now, newLeaseId }: PlanOption
   return inPhase({ ...block, node: node.name, lease, peer: peerOf(node) }, lease ? "Active" : "Reserved", now);
 }
 
-// The next three give the same object if it needs no change, which spares a plan from comparing thousands of them.
+// The next three return the same object if it needs no change, which spares a plan from comparing thousands of them.
 
 export function inPool(block: Block, { name, spec: { masquerade } }: Pool): Block {
   return block.pool === name && block.masquerade === masquerade ? block : { ...block, pool: name, masquerade };
 }
 
+/** The block with its `peer` set to the node's current addresses. */
 export function reaching(block: Block, node: Node): Block {
   const peer = peerOf(node);
   // A Node that is damaged in the store tells of no address, and its pods still run where they did.

@@ -1,4 +1,4 @@
-// Static and sticky addresses: blocks of one address that follow a pod.
+// Static and sticky addresses: blocks of one address that move with a pod.
 
 import { Prefix, PrefixTable } from "@podwire/shared/ip";
 import { type Block, bySeniority } from "../../api/block.ts";
@@ -65,7 +65,7 @@ function isWanted({ cidr, claim }: Block, pod: ClaimingPod | undefined, pool: Ad
   return set !== undefined && ordinal !== undefined && ordinal >= set.start && ordinal < set.end;
 }
 
-/** Makes the claims that scheduled pods lack. `blocks` are those that outlive this pass. */
+/** Makes the claims that scheduled pods lack. `blocks` are those that outlive this reconcile. */
 export function grantClaims(
   cluster: Cluster,
   pools: AdmittedPool[],
@@ -79,7 +79,7 @@ export function grantClaims(
   const byOwner = Map.groupBy(claims, ownerOf);
   const shareOf = (namespace = "", pool = "", cidr: Prefix): string => `${namespace} ${pool} ${cidr.family}`;
   const shares = Map.groupBy(claims, ({ claim, pool, cidr }) => shareOf(claim?.namespace, pool, cidr));
-  /** Made for the first address that is taken. */
+  /** Blocks by range, built lazily at the first conflict. */
   let holders: PrefixTable<Block> | undefined;
 
   function whyOverCap({ namespace }: ClaimingPod, { name, spec }: AdmittedPool, cidrs: Prefix[]): string | undefined {
@@ -89,7 +89,7 @@ export function grantClaims(
     return `pool ${name} allows namespace ${namespace} no more than ${cap} static and sticky addresses; ${fix}`;
   }
 
-  /** Gives the reason where the pod cannot be served. */
+  /** Grants the pod's addresses, or returns why it cannot. */
   function serve(pod: ClaimingPod, node: Node): string | undefined {
     const own = byOwner.get(`${pod.namespace}/${pod.name}`) ?? [];
     const held = own.find((block) => block.lease && block.node !== node.name);

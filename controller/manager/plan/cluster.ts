@@ -7,7 +7,7 @@ import { isOfNetwork } from "../../api/network-number.ts";
 import type { Node } from "../../api/node.ts";
 import type { Pool } from "../../api/pool.ts";
 
-/** By `name` or `namespace/name`. A Map is one, and so is a Informer. */
+/** Objects keyed by `name` or `namespace/name`. Both Map and Informer satisfy it. */
 export interface Collection<T> {
   get(key: string): T | undefined;
   values(): Iterable<T>;
@@ -23,7 +23,10 @@ export interface Cluster {
   otherPools?: Map<string, Prefix[]>;
   nodes: Collection<Node>;
   namespaces: Collection<Namespace>;
-  /** Undefined until every pod has been listed, which in a large cluster is too long for nodes to wait. */
+  /**
+   * Pods that ask for static or sticky addresses. Undefined until the pod informer syncs, which is too slow for nodes
+   * to wait on.
+   */
   claimingPods: Collection<ClaimingPod> | undefined;
   statefulSets: Collection<StatefulSet>;
   serviceRanges: Prefix[];

@@ -5,13 +5,13 @@ import { blockSizeOf, blocksCounted, DEFAULT_BLOCK_SIZE, poolOf } from "../../ap
 import { type AdmittedPool, addressesOf } from "./admit.ts";
 import type { Cluster } from "./cluster.ts";
 
-/** A node can name ranges itself, so one that would take more than 16 blocks is not honoured. */
+/** Limits a range that a node names itself to 16 blocks. */
 const MAX_RANGE_BITS = 4;
 
 /** Whether a range that a node names, as its podCIDR or in its report, is of a size to be a block of the pool. */
 export function couldBeBlock(cidr: Prefix, pool: AdmittedPool): boolean {
-  const usual = Math.min(blockSizeOf(pool, cidr.family), DEFAULT_BLOCK_SIZE[cidr.family]);
-  return cidr.size >= 4n && cidr.length >= usual - MAX_RANGE_BITS;
+  const blockSize = Math.min(blockSizeOf(pool, cidr.family), DEFAULT_BLOCK_SIZE[cidr.family]);
+  return cidr.size >= 4n && cidr.length >= blockSize - MAX_RANGE_BITS;
 }
 
 /** A node's `spec.podCIDRs` that can be its blocks, each with its pool. */
@@ -27,7 +27,7 @@ export function isWithinCap(cidr: Prefix, pool: AdmittedPool, node: Node): boole
   return blocksCounted({ cidr }, pool, node) <= pool.spec.maxBlocksPerNode;
 }
 
-/** What is left to lease during one pass. A block that this pass deletes is not free until the next. */
+/** What is left to lease during one reconcile. A block that this reconcile deletes is not free until the next. */
 export class FreeSpace {
   /** Ranges that Kubernetes has given to particular nodes, but for those that are larger than a node's cap. */
   readonly promised: AddressSet;
@@ -89,8 +89,8 @@ export class FreeSpace {
   }
 
   /**
-   * Best fit, which keeps large ranges whole. But Kubernetes gives out podCIDRs from the bottom up, so in a pool that
-   * it draws on too, the highest free range is the last that a new node will be promised.
+   * Picks a free prefix by best fit, which keeps large ranges whole. But Kubernetes gives out podCIDRs from the
+   * bottom up, so in a pool that it draws on too, this picks the highest: the last that a new node will be promised.
    */
   #fit(pool: AdmittedPool, free: AddressSet, family: Family, length: number): Prefix | undefined {
     if (!this.#shared.has(pool)) return free.bestFit(family, length);
@@ -98,7 +98,10 @@ export class FreeSpace {
     return highest && Prefix.of(highest.last, length);
   }
 
-  /** A refused change can leave ranges in force that are smaller than a block. One made of two would be in no pool. */
+  /**
+   * The free space without ranges too small for a block. A refused change can leave ranges like that in force, and a
+   * block that spanned two would be in no pool.
+   */
   #freeForBlocks(pool: AdmittedPool, family: Family): AddressSet {
     const free = this.#freeIn(pool, family);
     const small = pool.status.cidrs.filter((cidr) => cidr.family === family && cidr.length > blockSizeOf(pool, family));
@@ -115,7 +118,7 @@ export class FreeSpace {
   }
 }
 
-/** Some software refuses an address that ends like a network's or a broadcast's. */
+/** Whether the last byte is 0 or 255. Some software takes that for a network or broadcast address, and refuses it. */
 function looksSpecial(address: Address): boolean {
   const last = address.toBytes().at(-1);
   return last === 0 || last === 255;

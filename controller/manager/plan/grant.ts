@@ -11,7 +11,10 @@ import type { PlanOptions } from "./cluster.ts";
 import { assignedRanges, type FreeSpace, isWithinCap } from "./free-space.ts";
 import type { NodeQuota } from "./quota.ts";
 
-/** `restored` are the blocks that this pass has made already. */
+/**
+ * Grants nodes their podCIDRs, first blocks and requested blocks. `restored` are those that this reconcile already
+ * made.
+ */
 export function grantBlocks(
   nodes: Node[],
   pools: AdmittedPool[],
@@ -46,7 +49,7 @@ export function grantBlocks(
     }
   }
 
-  /** A first block of every family of one pool, or none: a pod cannot start on half. */
+  /** Grants a first block of every family of one pool, or none: a pod cannot start on half. */
   function start(node: Node): void {
     const home = homePools(pools.filter((pool) => isOpenTo(pool, node)));
     const current = home.filter((pool) => heldIn(node, pool) > 0);

@@ -24,14 +24,14 @@ export interface Plan {
   nodes: { name: string; patch: Patch }[];
   pools: { name: string; status: PoolStatus; urgent: boolean }[];
   warnings: Warning[];
-  /** For the commands. */
+  /** Ranges that are kept from other nodes, for the commands to show. */
   held: HeldRange[];
-  /** For metrics. */
+  /** Every pool's status, for metrics. */
   statuses: Map<string, PoolStatus>;
   unserved: number;
 }
 
-/** For the default network: its leases, and what each Node says of them. */
+/** Plans the default network: its leases, and the patches that publish them on each Node. */
 export function plan(seen: Cluster, options: PlanOptions): Plan {
   const cluster = vetReports(seen);
   const { result, pools, remaining, tenantWarnings } = planLeases(cluster, options);
@@ -62,7 +62,7 @@ interface LeasePlan {
   tenantWarnings: Warning[];
 }
 
-/** The blocks and the status of the cluster's pools, which are the default network's or the Networks'. */
+/** Plans the blocks and the status of the cluster's pools, which are the default network's or the Networks'. */
 export function planLeases(cluster: Cluster, options: PlanOptions): LeasePlan {
   const { now } = options;
   const nodes = [...cluster.nodes.values()];

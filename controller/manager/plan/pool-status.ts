@@ -9,7 +9,7 @@ import type { AdmittedPool } from "./admit.ts";
 import type { Cluster } from "./cluster.ts";
 import type { FreeSpace } from "./free-space.ts";
 
-/** `blocks` are the pool's, as they will be after this pass. */
+/** Computes a pool's status. `blocks` are the pool's, as they will be after this reconcile. */
 export function statusOf(
   pool: AdmittedPool,
   blocks: Block[],
@@ -50,7 +50,7 @@ export function statusOf(
   };
 }
 
-/** Whether agents act on the difference. Every agent hears of each write, so mere counts can wait. */
+/** Whether agents act on the difference. Each write sends every agent a watch event, so mere counts can wait. */
 export function isUrgent(before: PoolStatus, after: PoolStatus): boolean {
   const gist = (status: PoolStatus): unknown => [
     status.cidrs,

@@ -1,4 +1,4 @@
-// What the controller says on each Node.
+// The controller's patch to each Node: the annotation that lists its blocks, and its NetworkUnavailable condition.
 
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { Prefix } from "@podwire/shared/ip";
@@ -13,7 +13,10 @@ import { type AdmittedPool, addressesOf, isOpenTo } from "./admit.ts";
 
 const OWN_REASONS = ["NoPool", "PoolExhausted"];
 
-/** `stored` are the node's blocks that exist now, and `served` says whether it has or is about to get a usable one. */
+/**
+ * Plans a Node's patch and Events. `stored` are the node's blocks that exist now, and `served` says whether it has or
+ * is about to get a usable one.
+ */
 export function publish(
   node: Node,
   stored: Block[],
@@ -62,7 +65,10 @@ function unserved(node: Node, pools: AdmittedPool[]): Condition {
   return { unavailable: true, reason: "PoolExhausted", message };
 }
 
-/** Only the agent knows when pods can be served, so the controller withdraws its reason and leaves the status. */
+/**
+ * Replaces the controller's own reason with WaitingForAgent. The status stays, as only the agent knows when pods can
+ * start.
+ */
 function lifted(condition: Condition | undefined): Condition | undefined {
   if (!condition?.unavailable || !OWN_REASONS.includes(condition.reason)) return undefined;
   return {

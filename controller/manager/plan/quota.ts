@@ -18,19 +18,19 @@ interface Charge {
   blocks: number;
 }
 
-/** What each node has of each pool during one pass, in blocks. */
+/** What each node has of each pool during one reconcile, in blocks. */
 export class NodeQuota {
   readonly #blocks: Map<string | undefined, Block[]>;
-  /** By node, the space that it has come by in this pass. */
+  /** By node, the space that it has come by in this reconcile. */
   readonly #charges = new Map<string, Charge[]>();
   readonly #warnings = new Map<string, Warning>();
 
-  /** `blocks` are those that exist and outlive this pass. */
+  /** `blocks` are those that exist and outlive this reconcile. */
   constructor(blocks: Block[]) {
     this.#blocks = Map.groupBy(blocks, ({ node }) => node);
   }
 
-  /** One for each node, pool and reason at most, however much the node asks for. */
+  /** The quota's warnings: one for each node, pool and reason at most, however much the node asks for. */
   get warnings(): Iterable<Warning> {
     return this.#warnings.values();
   }
@@ -56,7 +56,7 @@ export class NodeQuota {
     this.#charges.getOrInsertComputed(node.name, () => []).push({ pool: pool.name, family, blocks });
   }
 
-  /** `request` says what the node asked for, in words that follow "the node". */
+  /** Warns that the node is over its cap. `request` says what the node asked for, in words that follow "the node". */
   refuse(node: Node, pool: AdmittedPool, request: string): void {
     const limit = `its maxBlocksPerNode of ${pool.spec.maxBlocksPerNode}`;
     const fix = "raise that if the node's pods need the space, and otherwise check the node";
@@ -85,7 +85,7 @@ export class NodeQuota {
   }
 }
 
-/** A Network's pool goes by the name that its operator knows. */
+/** A pool's name in messages. A Network's pool goes by the Network's name, which its operator knows. */
 export function nameOf(pool: AdmittedPool): string {
   return isOfNetwork(pool) ? `Network ${networkNamedBy(pool)}` : `pool ${pool.name}`;
 }

@@ -1,4 +1,4 @@
-// Blocks that were deleted under their node, by hand or by a restore of etcd. The node's report still lists them. A node
+// Restores blocks that were deleted under their node, by hand or by a restore of etcd, from the node's report. A node
 // writes its own report, so what it gets this way counts against its cap.
 
 import { Prefix } from "@podwire/shared/ip";
@@ -53,7 +53,7 @@ export function restoreBlocks(
     quota.warn(node, pool, QUOTA_REASONS.held, `${what}, so nobody else gets them; ${fix}`);
   }
 
-  /** This and the next say whether the range is within the node's cap. */
+  /** Restores or holds a reported range. Like `restoreSingle`, it returns false if that would exceed the node's cap. */
   function restoreRange(node: Node, pool: AdmittedPool, cidr: Prefix): boolean {
     // Only the controller writes that list, so the range was the node's, whatever the pool says now.
     const wasLeased = node.published?.split(",").includes(String(cidr)) === true;
@@ -67,16 +67,19 @@ export function restoreBlocks(
     return true;
   }
 
-  /** One address keeps the block around it from being leased. `spoilt` are those that the node has been charged for. */
-  function restoreSingle(node: Node, pool: AdmittedPool, cidr: Prefix, spoilt: Set<string>): boolean {
+  /**
+   * Restores or holds one address, which keeps the block around it from being leased. `charged` are the blocks that the
+   * node has been charged for.
+   */
+  function restoreSingle(node: Node, pool: AdmittedPool, cidr: Prefix, charged: Set<string>): boolean {
     findPod ??= podFinder(cluster);
     const pod = findPod(cidr, node);
     const place = String(pool.static.contains(cidr) ? cidr : Prefix.of(cidr.first, blockSizeOf(pool, cidr.family)));
-    if (!(pod && hasRightTo(cidr, pod, pool, cluster)) && !spoilt.has(place)) {
+    if (!(pod && hasRightTo(cidr, pod, pool, cluster)) && !charged.has(place)) {
       // Until pods are listed nothing vouches for sticky addresses, so a node at its cap keeps one block's worth.
       if (quota.roomToReport(node, pool, cidr.family) < (cluster.claimingPods ? 1 : 0)) return false;
       quota.charge(node, pool, cidr.family, 1);
-      spoilt.add(place);
+      charged.add(place);
     }
     space.take(cidr);
     if (pod) restore(node, pool, cidr, pod);
@@ -92,14 +95,14 @@ export function restoreBlocks(
       }),
     );
     if (lost.length === 0) continue;
-    const spoilt = new Set<string>();
+    const charged = new Set<string>();
     let singles = quota.blocksOf(node).filter(({ cidr }) => cidr.isSingle).length;
     // Blocks come before single addresses, as they hold more pods.
     for (const { cidr } of lost.sort((a, b) => Number(a.cidr.isSingle) - Number(b.cidr.isSingle))) {
       const pool = space.isFree(cidr) && poolOf(pools, cidr);
       if (!pool) continue;
       const fits = cidr.isSingle
-        ? singles++ < MAX_SINGLES && restoreSingle(node, pool, cidr, spoilt)
+        ? singles++ < MAX_SINGLES && restoreSingle(node, pool, cidr, charged)
         : restoreRange(node, pool, cidr);
       if (!fits) quota.refuse(node, pool, "reports ranges that it has no lease on");
     }
@@ -119,7 +122,7 @@ function hasRightTo(
   return pool.dynamic.contains(cidr) && !whyNotMember(pod, statefulSets.get(`${pod.namespace}/${pod.statefulSet}`));
 }
 
-/** Gives the pod that runs on the node with that address, unless it has been given another since. */
+/** Finds the pod that runs on the node with that address, unless it has been given another since. */
 type PodFinder = (cidr: Prefix, node: Node) => ClaimingPod | undefined;
 
 function podFinder({ claimingPods, blocks }: Cluster): PodFinder {

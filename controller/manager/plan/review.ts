@@ -1,4 +1,4 @@
-// What becomes of a block that exists.
+// Decides the next state of each existing block: keep, recall, quarantine, park or delete.
 
 import { type Block, blockName, findOverlaps, seniorTo } from "../../api/block.ts";
 import { BLOCKS } from "../../api/index.ts";
@@ -22,9 +22,9 @@ export interface Purpose {
 
 export interface Review {
   before: Block;
-  /** Undefined to delete it. */
+  /** The block's next state. Undefined deletes it. */
   after?: Block;
-  /** The decision rests on this node being gone, which must be confirmed: the controller's view of nodes may lag. */
+  /** A node that the decision assumes is gone. A live read must confirm that, as the informer's cache may be stale. */
   goneNode?: string;
 }
 
@@ -65,14 +65,19 @@ export function reviewBlocks(
     return { node: fits && (kept || block.lease || !isSurplus(block, holder)) ? holder : undefined, kept };
   }
 
-  /** Before its agent reports, a node needs one block of each family: its own podCIDR, or else nobody's. */
+  /**
+   * Whether an unleased block is surplus. Before its agent reports, a node needs one block of each family: its own
+   * podCIDR, or else nobody's.
+   */
   function isSurplus(block: Block, holder: Node): boolean {
     const isAssigned = ({ cidr }: Block): boolean => holder.podCidrs.some((assigned) => assigned.equals(cidr));
     if (isAssigned(block)) return false;
     if (space.promised.overlaps(block.cidr)) return true;
-    const rivals =
+    const siblings =
       byNode.get(holder.name)?.filter(({ cidr, claim }) => !claim && cidr.family === block.cidr.family) ?? [];
-    return !holder.report && (rivals.some((rival) => isAssigned(rival) || rival.pinned) || rivals[0] !== block);
+    return (
+      !holder.report && (siblings.some((sibling) => isAssigned(sibling) || sibling.pinned) || siblings[0] !== block)
+    );
   }
 
   const reviews = cluster.blocks.map((before): Review => {

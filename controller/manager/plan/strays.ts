@@ -23,7 +23,7 @@ export interface Stray {
 /** Gives a node's blocks of the default network. */
 export type BlocksOf = (node: string) => Block[];
 
-/** Undefined for every other pod, so that the controller keeps none of those. */
+/** The pod as a stray. Undefined if it is none, so the controller does not cache it. */
 export function strayOf(pod: PodObject, blocksOf: BlocksOf): Stray | undefined {
   const { metadata, node } = pod;
   if (!node || !isOnPodNetwork(pod)) return undefined;
@@ -32,7 +32,7 @@ export function strayOf(pod: PodObject, blocksOf: BlocksOf): Stray | undefined {
   return addresses.length > 0 ? { namespace, name, uid, node, addresses } : undefined;
 }
 
-/** About one pod of each node at most, so that no node can flood the cluster with Events. */
+/** Warns about one pod of each node at most, so that no node can flood the cluster with Events. */
 export function strayWarnings(strays: Iterable<Stray>, blocksOf: BlocksOf): Warning[] {
   const byNode = new Map<string, Warning>();
   for (const pod of strays) {

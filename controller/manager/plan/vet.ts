@@ -4,13 +4,13 @@ import type { Node } from "../../api/node.ts";
 import type { Cluster } from "./cluster.ts";
 
 /**
- * Peers route to the addresses that a node reports, which may differ from its InternalIPs: that is `nodeIp`. So one
- * that is another node's, a pod's or a Service's is struck from the report.
+ * Drops from each node's report any address that is another node's, a pod's or a Service's. Peers route to the
+ * reported addresses, which `nodeIp` can set to something other than the node's InternalIPs.
  */
 export function vetReports(cluster: Cluster): Cluster {
   const all = [...cluster.nodes.values()];
-  const doubtful = all.filter((node) => node.internalIps.length > 0 && unlistedAddresses(node).length > 0);
-  if (doubtful.length === 0) return cluster;
+  const suspects = all.filter((node) => node.internalIps.length > 0 && unlistedAddresses(node).length > 0);
+  if (suspects.length === 0) return cluster;
   const spokenFor = AddressSet.of([
     ...all.flatMap(({ internalIps }) => internalIps),
     ...cluster.pools.flatMap(({ status }) => status.cidrs),
@@ -18,11 +18,11 @@ export function vetReports(cluster: Cluster): Cluster {
     ...cluster.serviceRanges,
   ]);
   const nodes = new Map(all.map((node) => [node.name, node]));
-  for (const node of doubtful) {
-    const struck = unlistedAddresses(node).filter((address) => spokenFor.contains(address));
-    if (!node.report || struck.length === 0) continue;
-    const addresses = node.report.addresses.filter(({ address }) => !struck.includes(address));
-    const problem = `${struck.join(" and ")} in ${ANNOTATION.report} is ignored: it is another node's, or in a pool or a Service range; correct the agent's nodeIp`;
+  for (const node of suspects) {
+    const dropped = unlistedAddresses(node).filter((address) => spokenFor.contains(address));
+    if (!node.report || dropped.length === 0) continue;
+    const addresses = node.report.addresses.filter(({ address }) => !dropped.includes(address));
+    const problem = `${dropped.join(" and ")} in ${ANNOTATION.report} is ignored: it is another node's, or in a pool or a Service range; correct the agent's nodeIp`;
     nodes.set(node.name, { ...node, report: { ...node.report, addresses }, problems: [...node.problems, problem] });
   }
   return { ...cluster, nodes };

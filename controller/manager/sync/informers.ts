@@ -33,7 +33,7 @@ interface KeptPod {
   stray?: Stray;
 }
 
-/** Everything that the controller follows. */
+/** Everything that the controller watches. */
 export class ManagerInformers extends InformerGroup {
   readonly pools;
   readonly blocks: Informer<StoredBlock>;
@@ -43,7 +43,7 @@ export class ManagerInformers extends InformerGroup {
   readonly #statefulSets;
   readonly #serviceRanges;
   readonly #blocksListed = Promise.withResolvers<void>();
-  /** Dropped at each change, and made again when a pod is read. */
+  /** An index of blocks by node, invalidated at each change and rebuilt lazily. */
   #blocksByNode: Map<string | undefined, Block[]> | undefined;
 
   constructor(store: Store, log: Logger, onChange: () => void) {
@@ -62,11 +62,11 @@ export class ManagerInformers extends InformerGroup {
       log,
     });
     this.#statefulSets = this.add(STATEFUL_SETS, readStatefulSet);
-    // Kubernetes has served these since 1.33.
+    // Optional, because Kubernetes serves ServiceCIDRs only since 1.33.
     this.#serviceRanges = this.add(SERVICE_CIDRS, readServiceRanges, { optional: true });
   }
 
-  /** Pods are listed after the blocks. Before that each would seem a stray, and be kept. */
+  /** Runs the informers. The pods' starts once blocks have synced, or every pod would seem a stray and be cached. */
   override async run(signal: AbortSignal): Promise<void> {
     const others = super.run(signal);
     await Promise.race([others, this.#blocksListed.promise]);
@@ -77,16 +77,19 @@ export class ManagerInformers extends InformerGroup {
     return super.problem ?? this.#pods.problem;
   }
 
-  /** About pods that list an address outside their node's blocks. */
+  /** Warnings about pods that list an address outside their node's blocks. */
   get strayWarnings(): Warning[] {
     const strays = [...this.#pods.values()].flatMap(({ stray }) => stray ?? []);
     return strayWarnings(strays, this.#blocksOf);
   }
 
-  /** Undefined until all that a plan needs has been listed. Before that, an object's absence means nothing. */
+  /**
+   * A snapshot of the caches. Undefined until all that a plan needs has synced. Before that, an object's absence means
+   * nothing.
+   */
   get cluster(): Cluster | undefined {
     const needed = [this.pools, this.blocks, this.nodes, this.#namespaces, this.#statefulSets, this.#serviceRanges];
-    // A quarantine and a node's release both count on news of the Nodes being recent.
+    // A quarantine and a node's release both need a live watch of Nodes.
     if (!needed.every(({ synced }) => synced) || this.nodes.problem) return undefined;
     const blocks = [...this.blocks.values()];
     return {
@@ -101,7 +104,7 @@ export class ManagerInformers extends InformerGroup {
     };
   }
 
-  /** A plan knows no block's uid, and `kubectl describe` finds Events by it. */
+  /** Adds a block's uid to an Event's subject. A plan does not know it, and `kubectl describe` finds Events by it. */
   identify(about: Subject): Subject {
     return about.kind === BLOCKS.kind ? { ...about, uid: this.blocks.get(about.name)?.metadata.uid } : about;
   }

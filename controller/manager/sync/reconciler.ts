@@ -9,10 +9,13 @@ import type { ManagerInformers } from "./informers.ts";
 import type { Write } from "./writes.ts";
 import { applyWrites } from "./writes.ts";
 
-/** Quarantines end, and counts are written, this often. */
+/** The resync period: quarantines end, and usage counts are written, this often. */
 const RESYNC_MS = 5000;
 const COUNTS_MS_PER_NODE = 12;
-/** How soon to look again at informers that give no cluster: one that is back with nothing new wakes nobody. */
+/**
+ * The requeue delay while informers are unsynced or failing. It polls, because a watch that recovers with no change
+ * fires no event.
+ */
 export const UNSYNCED_MS = 500;
 
 export interface Changes {
@@ -22,11 +25,14 @@ export interface Changes {
 
 export interface ReconcilerOptions {
   quarantineMs: number;
-  /** A plan covers the whole cluster, so it is followed by a pause this many times as long, in which changes gather. */
+  /**
+   * The rate limit: pause this many times as long as planning took. A plan covers the whole cluster, so changes are
+   * batched.
+   */
   pauseFactor: number;
 }
 
-/** Gives the function that reconciles once, and resolves to the milliseconds until it should run again. */
+/** Returns the function that reconciles once, and resolves to its requeue delay in milliseconds. */
 export function reconcilerFor(
   { store, recorder, log }: Daemon,
   informers: ManagerInformers,
@@ -41,7 +47,7 @@ export function reconcilerFor(
     for (const { about, reason, message } of changes.warnings)
       recorder.warn(informers.identify(about), reason, message);
 
-    // Every agent hears of each write of a status, so counts slow down as nodes are added: to one a minute at 5,000.
+    // Rate-limit usage counts by cluster size, to one write a minute at 5,000 nodes: every agent watches the status.
     const areCountsDue = started >= countsDueAt;
     const statuses = changes.writes.filter(({ isUrgent }) => isUrgent !== undefined).length;
     if (areCountsDue && statuses > 0) {

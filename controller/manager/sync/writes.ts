@@ -1,4 +1,4 @@
-// Carries out a plan.
+// Turns a plan into writes to the store, and sends them.
 
 import { blockName } from "../../api/block.ts";
 import { BLOCKS, NODES, POOLS } from "../../api/index.ts";
@@ -18,13 +18,13 @@ export interface Write {
   isUrgent?: boolean;
   informer: Pick<Informer<unknown>, "versionOf" | "changedFrom">;
   name: string;
-  /** `version` is the one that the plan saw. */
+  /** Sends the request. `version` is the resourceVersion that the plan saw. */
   send(store: Store, version: string): Promise<unknown>;
 }
 
-const AT_ONCE = 32;
-/** How long to wait for a write to show, after a clear answer and after none. */
-const ECHO_MS = { answered: 5000, unanswered: 1000 };
+const MAX_CONCURRENT_WRITES = 32;
+/** How long to wait for a write to reach the informer's cache, after a clear answer and after none. */
+const CACHE_TIMEOUT_MS = { answered: 5000, unanswered: 1000 };
 
 export function writesOf({ created, changed, nodes, pools }: Plan, view: ManagerInformers): Write[] {
   return [
@@ -47,7 +47,7 @@ export function writesOf({ created, changed, nodes, pools }: Plan, view: Manager
         if (goneNode && (await store.get(NODES, { name: goneNode })))
           throw new StoreError("conflict", "its node exists");
         if (!after) return store.delete(BLOCKS, { name }, resourceVersion);
-        // Every agent is sent every block, and Kubernetes' record of who set each field is a third of one. This erases it.
+        // Clear managedFields: it is a third of a block's size, and every agent watches every block.
         const managedFields = store.registersNodes && !after.pinned ? [{}] : undefined;
         const object = { metadata: { ...metadata, resourceVersion, managedFields }, spec: after };
         return store.replace(BLOCKS, asJson(object));
@@ -69,7 +69,7 @@ export function writesOf({ created, changed, nodes, pools }: Plan, view: Manager
 }
 
 /**
- * Sends the writes and logs them. Says whether another writer came first, which the next plan will see, and throws for
+ * Sends the writes and logs them. Returns whether any hit a conflict, which the next reconcile resolves, and throws for
  * any other failure. Call it in the tick of the plan: it reads the versions then.
  */
 export async function applyWrites(store: Store, writes: Write[], log: Logger, signal: AbortSignal): Promise<boolean> {
@@ -86,7 +86,7 @@ export async function applyWrites(store: Store, writes: Write[], log: Logger, si
 
 /**
  * Sends every write, whatever becomes of the others, and waits until each shows in its informer, so that the next plan
- * does not make it again. Gives the outcome of each.
+ * does not make it again. Returns the outcome of each.
  */
 async function sendAll(
   store: Store,
@@ -95,22 +95,28 @@ async function sendAll(
 ): Promise<Map<Write, StoreError | undefined>> {
   const queue = writes.map((write) => ({ write, version: write.informer.versionOf(write.name) })).values();
   const outcomes = new Map<Write, StoreError | undefined>();
-  const echoes: Promise<void>[] = [];
+  const cacheUpdates: Promise<void>[] = [];
   let unanswered = 0;
   async function work(): Promise<void> {
     for (const { write, version } of queue) {
-      // With the store away, each of thousands of writes would wait out its own deadline.
-      if (signal.aborted || unanswered >= AT_ONCE) return;
+      // Stop early if the store is unreachable, or each of thousands of writes would wait out its own deadline.
+      if (signal.aborted || unanswered >= MAX_CONCURRENT_WRITES) return;
       const failure = await write.send(store, version ?? "").then(() => undefined, asStoreError);
       outcomes.set(write, failure);
       unanswered = failure?.failure === "unavailable" ? unanswered + 1 : 0;
       if (failure?.failure === "refused") continue;
-      echoes.push(write.informer.changedFrom(write.name, version, failure ? ECHO_MS.unanswered : ECHO_MS.answered));
+      cacheUpdates.push(
+        write.informer.changedFrom(
+          write.name,
+          version,
+          failure ? CACHE_TIMEOUT_MS.unanswered : CACHE_TIMEOUT_MS.answered,
+        ),
+      );
     }
   }
-  await Promise.all(Array.from({ length: AT_ONCE }, work));
-  // The informers stop with the term, and a leader that lingers keeps the next one waiting.
-  await unlessAborted(Promise.all(echoes), signal).catch(() => {});
+  await Promise.all(Array.from({ length: MAX_CONCURRENT_WRITES }, work));
+  // Stop waiting when leadership ends: the informers stop too, and lingering would delay the next leader.
+  await unlessAborted(Promise.all(cacheUpdates), signal).catch(() => {});
   return outcomes;
 }
 

@@ -8,19 +8,19 @@ import { isNameable, type Kind, keyOf, type Ref, type StoredObject, timestamp } 
 import { StoreError } from "../index.ts";
 import { asObject, collectionOf, isDeeperThan, MAX_OBJECT, MAX_OBJECT_DEPTH } from "../semantics.ts";
 
-/** The kernel allows 255 bytes, and a write adds ".tmp". */
+/** The longest file name: the kernel allows 255 bytes, and a write adds ".tmp". */
 const MAX_FILE_NAME = 251;
 
 export function folderOf(root: string, kind: Kind): string {
   return join(root, collectionOf(kind));
 }
 
-/** The caller has checked the names, which then hold no "/" and no "_". */
+/** An object's path. The caller has checked the names, which then hold no "/" and no "_". */
 export function fileOf(folder: string, ref: Ref): string {
   return join(folder, `${keyOf(ref).replace("/", "_")}.json`);
 }
 
-/** The objects in a folder. Other files, such as an editor's backups, are passed over. */
+/** The objects in a folder. Other files, such as an editor's backups, are ignored. */
 export function refsIn(folder: string): Ref[] {
   return (unless(["ENOENT"], () => readdirSync(folder)) ?? []).flatMap((file) => {
     const [, namespace, name] = /^(?:([^_]+)_)?([^_]+)\.json$/.exec(file) ?? [];

@@ -68,14 +68,17 @@ export async function openDirectory(root: string): Promise<Store> {
   };
 }
 
-/** The time in microseconds, which needs no counter that could be lost, and still grows if the clock is set back. */
+/**
+ * The next resourceVersion: the time in microseconds, which needs no counter that could be lost, and still grows if the
+ * clock is set back.
+ */
 function versionAfter(previous: string | undefined): string {
   const now = Math.floor((performance.timeOrigin + performance.now()) * 1000);
   const next = Number(previous) + 1;
   return String(Number.isSafeInteger(next) && next > now ? next : now);
 }
 
-/** Kubernetes expires Events, so their writers never remove them. */
+/** Deletes old Events, as Kubernetes does: their writers never delete them. */
 function expireEvents(folder: string): void {
   refsIn(folder)
     .map((ref) => fileOf(folder, ref))

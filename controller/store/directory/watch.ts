@@ -8,11 +8,11 @@ import { pause } from "../waiting.ts";
 import { fileOf, folderOf, makeFolder, readObject, refsIn, statOf } from "./files.ts";
 import { locked } from "./root.ts";
 
-/** Notifications can be lost, or not be had at all. */
+/** The resync period, because inotify events can be lost or unavailable. */
 const RESCAN_MS = 2000;
 const MIN_GAP_MS = 5;
-/** File times are coarse, so a file this fresh could change again and keep its time. */
-const SETTLING_MS = 50;
+/** A file newer than this is always reread: timestamps are coarse, so it could change again and keep its ctime. */
+const MIN_STABLE_AGE_MS = 50;
 
 type Snapshot = Map<string, { signature: string | undefined; object: StoredObject }>;
 
@@ -43,7 +43,7 @@ export async function listAndWatch(
       tell(handler, matching(known, fields), matching(next, fields));
       if (!known) handler.synced();
       known = next;
-      // Resting as long as the scan took leaves the lock to the writers for at least half the time.
+      // Pausing as long as the scan took leaves the lock to the writers for at least half the time.
       await pause(Math.max(MIN_GAP_MS, performance.now() - started), signal);
       await pause(RESCAN_MS, stirred.signal);
     }
@@ -58,8 +58,8 @@ function scan(folder: string, known: Snapshot | undefined): Snapshot {
   for (const ref of refsIn(folder)) {
     const stats = statOf(fileOf(folder, ref));
     if (!stats) continue;
-    const settled = Math.abs(Date.now() - Number(stats.ctimeMs)) > SETTLING_MS;
-    const signature = settled ? `${stats.ino} ${stats.size} ${stats.ctimeNs}` : undefined;
+    const isStable = Math.abs(Date.now() - Number(stats.ctimeMs)) > MIN_STABLE_AGE_MS;
+    const signature = isStable ? `${stats.ino} ${stats.size} ${stats.ctimeNs}` : undefined;
     const old = known?.get(keyOf(ref));
     const object =
       signature && old?.signature === signature ? old.object : latest(old?.object, readObject(folder, ref));
@@ -68,7 +68,9 @@ function scan(folder: string, known: Snapshot | undefined): Snapshot {
   return snapshot;
 }
 
-/** Damage does not take away what was known of an object, and an unchanged object keeps its identity. */
+/**
+ * The object to keep after a read. A damaged one keeps what was known of it, and an unchanged one keeps its identity.
+ */
 function latest(old: StoredObject | undefined, read: StoredObject | undefined): StoredObject | undefined {
   const object = old && read?.damaged ? { ...old, damaged: read.damaged } : read;
   return JSON.stringify(object) === JSON.stringify(old) ? old : object;

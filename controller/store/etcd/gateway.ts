@@ -11,7 +11,7 @@ import { StoreError } from "../index.ts";
 import type { StoreOptions } from "../options.ts";
 import { GatewayError, gatewayCutOff, parseJson, refusalOf, UNAVAILABLE, WRONG_PORT_ADVICE } from "./refusal.ts";
 
-/** etcd gives up on a request after 7 s, and says why. */
+/** The request timeout. It is above etcd's own 7 s, so that etcd's error arrives first. */
 const DEADLINE_MS = 8000;
 const KEEP_ALIVE_MS = 10_000;
 const SETTING_NAMES = { ca: "--etcd-ca", client: "--etcd-cert and --etcd-key", serverName: "--store" };
@@ -54,17 +54,17 @@ export class Gateway {
       throw new Error("certificates for etcd are given, but its URLs are not https; change the URLs");
   }
 
-  /** For a call that may be made twice. */
+  /** Makes an idempotent call, which may be retried. */
   read<T>(call: Call<T>): Promise<T> {
     return this.#anywhere(call, true);
   }
 
-  /** Goes on to another member only if the request cannot have left. */
+  /** Makes a call that is retried on another member only if it cannot have been sent. */
   write<T>(call: Call<T>): Promise<T> {
     return this.#anywhere(call, false);
   }
 
-  /** Passes on each message of an endless answer. It resolves when `onMessage` gives false. */
+  /** Delivers each message of a streaming response. It resolves when `onMessage` gives false. */
   async stream<T>(call: Call<T>, onMessage: (message: T) => boolean): Promise<void> {
     const [member, tenure] = [this.#current, this.#tenure.signal];
     const signal = AbortSignal.any([tenure, this.#closed.signal, ...(call.signal ? [call.signal] : [])]);
@@ -115,7 +115,7 @@ export class Gateway {
     throw new StoreError("unavailable", problems.join("; "));
   }
 
-  /** Gives an answer that has begun well, and throws what any other says. */
+  /** Returns a successful response, and throws the error that any other holds. */
   async #send(
     member: number,
     call: Call<unknown>,
@@ -161,7 +161,7 @@ export class Gateway {
     });
   }
 
-  /** Read for every request, because certificates rotate. */
+  /** Reads the TLS files. It runs for every request, because certificates rotate. */
   #credentials(): Certificates {
     const { etcdCa, etcdCert, etcdKey } = this.#options;
     const [ca, cert, key] = [etcdCa, etcdCert, etcdKey].map((path) => (path === undefined ? path : readPem(path)));

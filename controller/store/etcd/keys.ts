@@ -50,7 +50,7 @@ export function decode(found: Pair): StoredObject {
   }
 }
 
-/** Refuses what could not be read back. */
+/** Serializes an object, and refuses one that could not be read back. */
 export function encode(object: StoredObject): string {
   const refuse = (why: string): StoreError => new StoreError("refused", `${object.metadata.name} is ${why}`);
   if (isDeeperThan(MAX_OBJECT_DEPTH, object)) throw refuse(`nested deeper than ${MAX_OBJECT_DEPTH} levels`);

@@ -1,4 +1,4 @@
-// What etcd's answers mean when they are not the ones asked for. etcdctl speaks gRPC, and so never meets the
+// Turns etcd's error responses into errors with a remedy. etcdctl speaks gRPC, and so never meets the
 // gateway's own failures: they must not be taken for a fault in podwire's settings.
 import type { PeerCertificate } from "node:tls";
 import * as z from "zod/mini";
@@ -45,7 +45,10 @@ function adviceFor(httpCode: number | undefined): string {
   return WRONG_PORT_ADVICE;
 }
 
-/** The gateway calls its own member as a client, and presents the member's server certificate. */
+/**
+ * The error for a gateway that cannot reach etcd. It calls its own member as a client, and presents the member's server
+ * certificate.
+ */
 export function gatewayCutOff(refusal: GatewayError, server: PeerCertificate): Error {
   const servesClients = server.ext_key_usage?.some((usage) => CLIENT_USAGES.includes(usage)) ?? true;
   const cause = servesClients

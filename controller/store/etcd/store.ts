@@ -9,7 +9,10 @@ import { Gateway } from "./gateway.ts";
 import { decode, encode, header, keyFor } from "./keys.ts";
 import { listAndWatch, page } from "./watch.ts";
 
-/** A quiet watch and one on a member that hangs look alike. A read that fails moves the watches on. */
+/**
+ * How often to probe the member with a read. A hung member looks like a quiet watch, so a failed read fails the watches
+ * over.
+ */
 const HEARTBEAT_MS = 10_000;
 const MAX_PATCH_ATTEMPTS = 16;
 /** The revision of a key that does not exist. */
@@ -41,7 +44,7 @@ export function openEtcd(members: string[], options: StoreOptions): Store {
     return succeeded ? header.revision : undefined;
   }
 
-  /** Undefined if another writer came first. */
+  /** Undefined on a write conflict. */
   async function save(kind: Kind, draft: unknown, old?: StoredObject): Promise<StoredObject | undefined> {
     const object = revised(kind, draft, old);
     if (isDeepStrictEqual(object, old)) return object;
@@ -51,7 +54,7 @@ export function openEtcd(members: string[], options: StoreOptions): Store {
     return resourceVersion ? { ...object, metadata: { ...object.metadata, resourceVersion } } : undefined;
   }
 
-  /** Kubernetes expires Events, so their writers never remove them. */
+  /** Gives Events a TTL, as Kubernetes does: their writers never delete them. */
   async function expiry(): Promise<string> {
     return (await gateway.read({ path: "lease/grant", body: { TTL: EVENT_LIFETIME_MS / 1000 }, answer: lease })).ID;
   }

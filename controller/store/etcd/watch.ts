@@ -7,7 +7,7 @@ import type { Gateway } from "./gateway.ts";
 import { decode, header, keyAfter, type Pair, pair, rangeFor, refOf, revision } from "./keys.ts";
 
 const PAGE_SIZE = 250;
-/** Enough to outlast an election, and to try each of five members. */
+/** Failures allowed before the watch gives up: enough to outlast an etcd election, and to try each of five members. */
 const MAX_FAILURES = 6;
 
 // The gateway leaves out a field that is false, zero or empty.

@@ -15,6 +15,6 @@ export interface Credentials {
   server: Server;
   namespace: string;
   settingNames: TlsSettingNames;
-  /** Asked for every request, because tokens and certificates rotate. */
+  /** The current identity. It is called for every request, because tokens and certificates rotate. */
   identity(): Promise<Identity>;
 }

@@ -30,7 +30,7 @@ export function requirePem(text: string, complaint: string): string {
   throw new Error(complaint);
 }
 
-/** With `alsoSystem`, the system's roots are trusted beside `ca`. */
+/** Builds a TLS context. With `alsoSystem`, the system's roots are trusted beside `ca`. */
 export function secureContextOf({ ca, cert, key }: Certificates, alsoSystem = false): SecureContext {
   // One by one, or a damaged certificate would hide those that follow it.
   const given = ca?.match(CERTIFICATE) ?? [];
@@ -71,7 +71,7 @@ export function explainFailure(error: unknown, names: TlsSettingNames): string {
   return advice ? `${reasonOf(error)} (${advice})` : reasonOf(error);
 }
 
-/** The failure of one way to a server, which the message names. */
+/** The failure of one route to a server, which the message names. */
 export class RouteError extends Error {}
 
 function adviceFor(code: string, names: TlsSettingNames): string | undefined {

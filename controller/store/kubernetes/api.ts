@@ -10,7 +10,7 @@ import { pause, unlessAborted } from "../waiting.ts";
 import { Refusal } from "./refusal.ts";
 
 const DEADLINE_MS = 15_000;
-/** The API server drops a connection that has idled for 90 s, and many load balancers do after 60. */
+/** The idle timeout. The API server drops a connection that has idled for 90 s, and many load balancers do after 60. */
 const IDLE_MS = 50_000;
 const UNAUTHORIZED = 401;
 const TOO_MANY_REQUESTS = 429;
@@ -42,7 +42,7 @@ export class Api {
     return this.#exchange(call, async (response) => JSON.parse(await text(response)));
   }
 
-  /** Passes on each line of a streamed answer. The answer must begin promptly, and may then fall silent for `silenceMs`. */
+  /** Delivers each line of a streaming response. It must begin promptly, and may then fall silent for `silenceMs`. */
   lines(call: Call, silenceMs: number, onLine: (line: unknown) => void): Promise<void> {
     return this.#exchange(call, async (response, allow) => {
       let rest = "";

@@ -5,7 +5,7 @@ export function collectionPath({ apiVersion, plural }: Kind, namespace?: string)
   return `${root}/${apiVersion}${namespace ? `/namespaces/${namespace}` : ""}/${plural}`;
 }
 
-/** The caller has checked the names, so they need no escaping. */
+/** An object's URL path. The caller has checked the names, so they need no escaping. */
 export function objectPath(kind: Kind, { name, namespace }: Ref): string {
   return `${collectionPath(kind, namespace)}/${name}`;
 }

@@ -77,7 +77,10 @@ function typed({ apiVersion, kind }: Kind, object: StoredObject): StoredObject {
   return { ...object, apiVersion, kind };
 }
 
-/** A strategic merge would join addresses by their type, which two families share. */
+/**
+ * Makes a patch replace a Node's addresses. A strategic merge would join addresses by their type, which two families
+ * share.
+ */
 function replacingAddresses(status: Record<string, unknown>): Record<string, unknown> {
   const { addresses } = status;
   return Array.isArray(addresses) ? { ...status, addresses: [...addresses, { $patch: "replace" }] } : status;

@@ -16,7 +16,10 @@ export function providerAuthorization(provider: Provider): () => Promise<string 
   };
 }
 
-/** A refresh can spend the refresh token, which would log kubectl out unless its file were rewritten. */
+/**
+ * The stored OIDC id-token, never refreshed. A refresh can spend the refresh token, which would log kubectl out unless
+ * its file were rewritten.
+ */
 function idToken({ config }: Provider): string {
   const token = config?.["id-token"];
   if (typeof token === "string" && expiryOf(token) > Date.now()) return token;

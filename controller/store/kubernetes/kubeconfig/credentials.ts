@@ -66,7 +66,7 @@ export function fromKubeconfig(files: string[], options: KubeconfigOptions): Cre
   };
 }
 
-/** Plain HTTP is for `kubectl proxy`. No API server offers it. */
+/** The cluster's server URL. Plain HTTP is for `kubectl proxy`. No API server offers it. */
 function serverUrl({ server = "" }: Cluster): URL {
   const url = URL.parse(server.includes("://") ? server : `http://${server}`);
   if (url && (url.protocol === "https:" || (url.protocol === "http:" && isLoopback(url)))) return url;
@@ -111,7 +111,7 @@ function writtenAuthorization(user: User): (() => string) | undefined {
   return username ? () => `Basic ${Buffer.from(`${username}:${password}`).toString("base64")}` : undefined;
 }
 
-/** While the file is being replaced, the last token serves. */
+/** Returns a reader of a token file. While the file is being replaced, it returns the last token. */
 function tokenFileReader(path: string, initial: string | undefined): () => string {
   let latest = initial;
   return () => {

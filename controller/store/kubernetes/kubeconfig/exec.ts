@@ -13,7 +13,7 @@ import type { Exec } from "./schema.ts";
 /** Time for a person to log in through a browser. */
 const ATTENDED_TIMEOUT_MS = 300_000;
 const UNATTENDED_TIMEOUT_MS = 60_000;
-/** A failure stands this long, so that a daemon's many watches do not each start the plugin. */
+/** A failure is cached this long, so that a daemon's many watches do not each start the plugin. */
 const RETRY_MS = 2000;
 const MAX_OUTPUT_BYTES = 2 ** 20;
 const MAX_QUOTED_STDERR = 500;
@@ -128,7 +128,7 @@ async function run(exec: Exec, cluster: object | undefined, { attended, closed }
   }
 }
 
-/** Go searches its own PATH, where Node would search the one that the plugin is given. */
+/** Finds the plugin in this process's PATH, as Go does. Node would search the one that the plugin is given. */
 function locate(command: string): string {
   if (command.includes("/")) return command;
   const candidates = (process.env.PATH ?? "").split(":").map((directory) => join(directory, command));
@@ -140,7 +140,7 @@ function isExecutable(path: string): boolean {
   return stats?.isFile() === true && (stats.mode & 0o111) !== 0;
 }
 
-/** The output holds secrets, so no error quotes it. */
+/** Parses an ExecCredential. The output holds secrets, so no error quotes it. */
 function readCredential(output: string): Credential & { expiresAt: number } {
   const invalid = (why: string): Error => new Error(`printed no usable ExecCredential: ${why}`);
   let value: unknown;
