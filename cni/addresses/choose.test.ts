@@ -13,7 +13,7 @@ const picked = ({ picks }) => picks?.map(({ address }) => address.toString());
 const best = { pool: "best", groups: [group("10.0.0.0/30", true)] };
 const worse = { pool: "worse", groups: [group("10.0.1.0/30")] };
 
-test("a patient pod waits for the best pool that can grow, and an impatient one takes the next", () => {
+test("a pod that may wait does so for the best pool that can grow, and one that may not takes the next", () => {
   expect(choose(candidates([best, worse]), usage(["10.0.0.2"]), NOW, true)).toEqual({ awaited: best });
   expect(picked(choose(candidates([best, worse]), usage(["10.0.0.2"]), NOW, false))).toEqual(["10.0.1.2"]);
   expect(choose(candidates([worse]), usage(["10.0.1.2"]), NOW, true)).toEqual({ awaited: undefined });

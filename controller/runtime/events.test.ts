@@ -39,15 +39,15 @@ test("any name and message make a valid Event that is safe on a terminal", async
   expect(events()).toMatchObject([{ metadata: { namespace: "default" }, message: ` [2J${"x".repeat(1020)}` }]);
 });
 
-test("a storm is spread out, and what overflows is recorded on a later pass", async () => {
+test("a storm is spread out, and what overflows is recorded on a later reconcile", async () => {
   const { events, warn } = await recording();
-  const pass = () => Array.from({ length: 230 }, (_, n) => warn(node(`n${n}`), "PoolFull", "full"));
-  pass();
+  const reconcile = () => Array.from({ length: 230 }, (_, n) => warn(node(`n${n}`), "PoolFull", "full"));
+  reconcile();
   await after(0);
   expect(events()).toHaveLength(25);
   await after(200_000);
   expect(events()).toHaveLength(200);
-  pass();
+  reconcile();
   await after(60_000);
   expect(new Set(events().map(({ involvedObject }) => involvedObject.name)).size).toBe(230);
   expect(events()).toHaveLength(230);

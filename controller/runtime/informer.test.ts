@@ -7,7 +7,7 @@ import { capturedLog, eventually, testScope } from "../../test/support/index.ts"
 import { Informer } from "./informer.ts";
 import { openStore } from "./open-store.ts";
 
-async function mirrored() {
+async function startInformer() {
   const scope = testScope();
   const root = scope.tempDir();
   const store = await openStore(`dir:${root}`, {});
@@ -33,7 +33,7 @@ async function mirrored() {
 }
 
 test("a change is announced only if what is kept differs", async () => {
-  const { store, onChange, annotate, held } = await mirrored();
+  const { store, onChange, annotate, held } = await startInformer();
   expect(onChange).toHaveBeenCalledTimes(1);
   await store.create(NODES, { metadata: { name: "ignored" } });
   await annotate("a", { cidr: "10.0.0.0/24" });
@@ -47,7 +47,7 @@ test("a change is announced only if what is kept differs", async () => {
 });
 
 test("an object that cannot be read is dropped and logged once, and the rest stay", async () => {
-  const { messages, annotate, held } = await mirrored();
+  const { messages, annotate, held } = await startInformer();
   await annotate("a", { cidr: "10.0.0.0/24" });
   await annotate("b", { cidr: "10.0.1.0/24" });
   await annotate("a", { cidr: "nonsense" });
@@ -57,7 +57,7 @@ test("an object that cannot be read is dropped and logged once, and the rest sta
 });
 
 test("it keeps its copy through an outage, and announces only what the new listing changes", async () => {
-  const { root, informer, onChange, annotate, held } = await mirrored();
+  const { root, informer, onChange, annotate, held } = await startInformer();
   await annotate("a", { cidr: "10.0.0.0/24" });
   await annotate("b", { cidr: "10.0.1.0/24" });
   async function outage(meanwhile) {
@@ -79,7 +79,7 @@ test("it keeps its copy through an outage, and announces only what the new listi
 });
 
 test("a wait ends at once if the version differs already, and at its timeout if it never does", async () => {
-  const { informer, annotate } = await mirrored();
+  const { informer, annotate } = await startInformer();
   const ended = [];
   const waits = [informer.changedFrom("b", undefined, 600_000).then(() => ended.push("b"))];
   await annotate("a", { cidr: "10.0.0.0/24" });

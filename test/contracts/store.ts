@@ -13,7 +13,7 @@ const CONFIG_MAPS: Kind = { apiVersion: "v1", kind: "ConfigMap", plural: "config
 export const uniqueName = () => `x${randomUUID()}`;
 const failsAs = (failure: string, action: Promise<unknown>) => expect(action).rejects.toMatchObject({ failure });
 
-/** Follows until the test ends, and notes what it is told. */
+/** Watches until the test ends, and notes what it is told. */
 export async function record(store: Store, kind: Kind, fields: Fields = {}) {
   const told: string[] = [];
   const stopping = new AbortController();
@@ -24,9 +24,9 @@ export async function record(store: Store, kind: Kind, fields: Fields = {}) {
     remove: ({ metadata }) => told.push(`remove ${metadata.name}`),
     synced: () => told.push("synced"),
   };
-  const following = store.listAndWatch(kind, fields, handler, stopping.signal);
-  await Promise.race([following, eventually(() => told.includes("synced"))]);
-  return { told, following, stop: () => stopping.abort() };
+  const watching = store.listAndWatch(kind, fields, handler, stopping.signal);
+  await Promise.race([watching, eventually(() => told.includes("synced"))]);
+  return { told, watching, stop: () => stopping.abort() };
 }
 
 /** `open` gives a new client of the same store each time. */
@@ -151,10 +151,10 @@ export function storeContract(open: () => Promise<Store>) {
     );
   });
 
-  describe("following", () => {
+  describe("watching", () => {
     test("a handler gets the listing, then each change to what it asked for, until it stops", async () => {
       const { store, ref, made } = await widget();
-      const { told, following, stop } = await record(store, WIDGETS, { "metadata.name": ref.name });
+      const { told, watching, stop } = await record(store, WIDGETS, { "metadata.name": ref.name });
       await widget();
       const { metadata } = await store.replace(WIDGETS, { ...made, spec: { size: 2 } });
       await eventually(() => told.length === 4);
@@ -162,7 +162,7 @@ export function storeContract(open: () => Promise<Store>) {
       await eventually(() => told.length === 5);
       expect(told).toEqual(["begin", `put ${ref.name} 1`, "synced", `put ${ref.name} 2`, `remove ${ref.name}`]);
       stop();
-      await expect(following).resolves.toBeUndefined();
+      await expect(watching).resolves.toBeUndefined();
     });
 
     test("new objects arrive in the order of their creation, and a long listing is whole", async () => {

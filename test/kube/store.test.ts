@@ -202,7 +202,7 @@ test("a client that is throttled waits as it is told, and its requests succeed",
   }
 });
 
-test("a informer keeps its copy while the API server is away, says so, and catches up", async () => {
+test("an informer keeps its cache while the API server is away, says so, and catches up", async () => {
   const store = await open();
   const [before, after] = [uniqueName(), uniqueName()];
   await store.create(NODES, { metadata: { name: before } });

@@ -30,7 +30,7 @@ export function everyAddressIsLeased(world: World): void {
   }
 }
 
-/** At rest, every allocation has a pod, and every block a reason to exist. */
+/** Once converged, every allocation has a pod, and every block a reason to exist. */
 export function nothingIsLeaked(world: World): void {
   const { store, machines } = world;
   const blocks = store.latest(BLOCKS).values();

@@ -22,7 +22,7 @@ export class Leader {
   }
 
   /** Plans, and puts the writes on their way. */
-  async pass(): Promise<void> {
+  async reconcile(): Promise<void> {
     const { store, underWay, now, newId } = this.#world;
     const { of } = this.view;
     const cluster = {

@@ -58,8 +58,8 @@ export class Machine {
     this.#node = undefined;
   }
 
-  /** One pass of the agent, of which only the first `writes` happen. */
-  pass(writes = Infinity): void {
+  /** One reconcile of the agent, of which only the first `writes` happen. */
+  reconcile(writes = Infinity): void {
     const { now, store, underWay } = this.#world;
     const { name, entries, view } = this;
     const node = view.of(NODES).get(name) ?? this.#node;
@@ -89,14 +89,14 @@ export class Machine {
   }
 
   /** One try of the plugin's ADD. */
-  add(sandbox: Sandbox, patient: boolean): void {
+  add(sandbox: Sandbox, mayWait: boolean): void {
     const { entries } = this;
     const { key, request } = sandbox;
     const { now, tally } = this.#world;
     this.#stopWaiting(key);
     let choice: Choice;
     try {
-      choice = choose(leasedCandidates(this.#leases, request), usageOf(entries), now, patient);
+      choice = choose(leasedCandidates(this.#leases, request), usageOf(entries), now, mayWait);
     } catch (error) {
       if (error instanceof CniError) return;
       throw error;

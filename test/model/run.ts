@@ -30,17 +30,17 @@ export async function settle(world: World): Promise<void> {
   const [leader] = world.leaders;
   leader.hasListedPods = true;
   for (let round = 0, quiet = 0; quiet < 3; round++) {
-    assert(round < MAX_ROUNDS, "the cluster does not come to rest");
+    assert(round < MAX_ROUNDS, "the cluster does not converge");
     const before = world.store.version;
     world.landAll();
     leader.view.catchUp();
-    await leader.pass();
+    await leader.reconcile();
     world.landAll();
     for (const machine of world.machines) {
       machine.view.catchUp();
-      machine.pass();
+      machine.reconcile();
       for (const sandbox of machine.sandboxes) if (!sandbox.addresses) machine.add(sandbox, true);
-      machine.pass();
+      machine.reconcile();
     }
     world.landAll();
     checkSafety(world);
@@ -81,10 +81,10 @@ async function windDown(world: World): Promise<void> {
   );
 }
 
-/** One history: ranges of disorder, each followed by a rest. */
-export async function live(world: World, ranges: number, steps: number): Promise<void> {
+/** One history: periods of disorder, after each of which the cluster converges. */
+export async function live(world: World, periods: number, steps: number): Promise<void> {
   found(world);
-  for (let range = 0; range < ranges; range++) {
+  for (let period = 0; period < periods; period++) {
     await wander(world, steps, checkSafety);
     await settle(world);
   }

@@ -13,8 +13,8 @@ export const SET = { name: "db", namespace: "red" };
 const MAX_PODS = 14;
 
 export const STEPS: [weight: number, step: (world: World) => unknown][] = [
-  [60, leaderPasses],
-  [80, agentPasses],
+  [60, leaderReconciles],
+  [80, agentReconciles],
   [90, requestsLand],
   [50, podArrives],
   [70, pluginAdds],
@@ -32,22 +32,22 @@ export const STEPS: [weight: number, step: (world: World) => unknown][] = [
 /** Mostly all the news, at times some of it. */
 const hearing = (world: World) => (behind: number) => (world.chance(60) ? behind : world.below(behind + 1));
 
-function leaderPasses(world: World) {
+function leaderReconciles(world: World) {
   const leader = world.pick(world.leaders);
   if (world.chance(80))
     leader.view.catchUp((behind, plural) => (plural === leader.deafTo ? 0 : hearing(world)(behind)));
   leader.hasListedPods ||= world.chance(30);
-  return leader.pass();
+  return leader.reconcile();
 }
 
 function watchStallsOrResumes({ leaders, pick }: World) {
   pick(leaders).deafTo = pick([BLOCKS, BLOCKS, POOLS, PODS, undefined])?.plural;
 }
 
-function agentPasses(world: World) {
+function agentReconciles(world: World) {
   const machine = world.pick(world.machines);
   if (world.chance(80)) machine.view.catchUp(hearing(world));
-  machine.pass();
+  machine.reconcile();
 }
 
 function requestsLand({ underWay, below, chance }: World) {
@@ -148,7 +148,7 @@ function somethingCrashes(world: World) {
     leader.hasListedPods = false;
   } else if (world.chance(80)) {
     machine.view.catchUp();
-    machine.pass(world.below(3));
+    machine.reconcile(world.below(3));
     machine.restartAgent();
   } else {
     world.reboot(machine);

@@ -1,4 +1,4 @@
-// No node and no namespace gets more of a pool than its share, over as many passes as it likes.
+// No node and no namespace gets more of a pool than its share, over as many reconciles as it likes.
 import { Prefix } from "@podwire/shared/ip";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
@@ -31,10 +31,10 @@ function pod(
   return readClaim({ metadata, spec: { nodeName: "a" }, status: { podIPs: running.map((ip) => ({ ip })) } });
 }
 
-/** Gives a function that runs one pass, and keeps the blocks for the next. */
+/** Gives a function that runs one reconcile, and keeps the blocks for the next. */
 function cluster(spec: object = {}, blocks = []) {
   let ids = 0;
-  return function pass(own = node(), pods = [], { sets = { "shop/db": SET }, listed = true } = {}) {
+  return function reconcile(own = node(), pods = [], { sets = { "shop/db": SET }, listed = true } = {}) {
     const pool = { metadata: { name: "pods" }, spec: { ipv4: { cidrs: CIDRS }, ...spec }, status: { cidrs: CIDRS } };
     const { created, changed, held, warnings, statuses } = plan(
       {
@@ -69,9 +69,9 @@ describe("a node", () => {
       .map(([offset, length]) => String(Prefix.of(Prefix.parse(CIDRS[0]).nth(offset), length)));
     const report = fc.record({ cidrs: fc.array(range, { maxLength: 30 }), want: fc.nat(40), fits: fc.boolean() });
     const isCapped = (cap: number, reports) => {
-      const pass = cluster({ maxBlocksPerNode: cap, nodeSelector: { matchLabels: { fits: "true" } } });
+      const reconcile = cluster({ maxBlocksPerNode: cap, nodeSelector: { matchLabels: { fits: "true" } } });
       for (const { cidrs, want, fits } of reports) {
-        const { free } = pass(node(cidrs, { want, labels: { fits: String(fits) } }));
+        const { free } = reconcile(node(cidrs, { want, labels: { fits: String(fits) } }));
         expect(256 - free).toBeLessThanOrEqual(cap);
       }
     };
@@ -79,11 +79,11 @@ describe("a node", () => {
   });
 
   test("gains nothing by listing addresses in the status of pods that have no right to them", () => {
-    const pass = cluster({ maxBlocksPerNode: 4, static: ["10.0.255.0/24"] });
+    const reconcile = cluster({ maxBlocksPerNode: 4, static: ["10.0.255.0/24"] });
     const addresses = times(100, (index) => `10.0.${index}.9`);
     const pods = addresses.map((address, index) => pod(`p${index}`, { ip: "10.0.255.1", running: [address] }));
     const greedy = node(addresses.map((address) => `${address}/32`));
-    for (let round = 0; round < 3; round++) expect(pass(greedy, pods).free).toBe(255 - 4);
+    for (let round = 0; round < 3; round++) expect(reconcile(greedy, pods).free).toBe(255 - 4);
   });
 
   test("cannot take the static addresses, whole or one by one", () => {
@@ -109,13 +109,13 @@ describe("a node", () => {
   });
 
   test("that is at its cap keeps its lost sticky addresses while pods are listed, and gets them back after", () => {
-    const pass = cluster({ maxBlocksPerNode: 1 });
+    const reconcile = cluster({ maxBlocksPerNode: 1 });
     const addresses = times(40, (index) => `10.0.9.${index + 1}`);
     const singles = addresses.map((address) => `${address}/32`);
     const own = node([...singles, "10.0.0.0/24"]);
-    expect(pass(own, [], { listed: false })).toMatchObject({ cidrs: ["10.0.0.0/24"], held: singles });
+    expect(reconcile(own, [], { listed: false })).toMatchObject({ cidrs: ["10.0.0.0/24"], held: singles });
     const pods = addresses.map((address, index) => pod(`db-${index}`, { running: [address] }));
-    expect(pass(own, pods)).toMatchObject({ cidrs: ["10.0.0.0/24", ...singles], reasons: [] });
+    expect(reconcile(own, pods)).toMatchObject({ cidrs: ["10.0.0.0/24", ...singles], reasons: [] });
   });
 });
 
@@ -134,11 +134,11 @@ describe("a sticky address", () => {
   });
 
   test("that is parked is neither taken nor freed by an impostor, and goes to the set's own pod", () => {
-    const pass = cluster({}, [parked("db-7")]);
+    const reconcile = cluster({}, [parked("db-7")]);
     for (const impostor of [pod("db-7", { uid: "forged" }), pod("db-7", { set: "web" })]) {
-      expect(pass(node(), [impostor]).claims).toEqual(["shop/db-7 Parked"]);
+      expect(reconcile(node(), [impostor]).claims).toEqual(["shop/db-7 Parked"]);
     }
-    const { claims, cidrs } = pass(node(), [pod("db-7")]);
+    const { claims, cidrs } = reconcile(node(), [pod("db-7")]);
     expect([claims, cidrs[0]]).toEqual([["shop/db-7 Active"], "10.0.9.1/32"]);
   });
 
@@ -147,9 +147,9 @@ describe("a sticky address", () => {
   });
 
   test("stays with a running pod whose set has gone", () => {
-    const pass = cluster({}, [parked("db-7")]);
-    pass(node(), [pod("db-7")]);
-    const after = pass(node(), [pod("db-7", { running: ["10.0.9.1"] })], { sets: {} });
+    const reconcile = cluster({}, [parked("db-7")]);
+    reconcile(node(), [pod("db-7")]);
+    const after = reconcile(node(), [pod("db-7", { running: ["10.0.9.1"] })], { sets: {} });
     expect(after).toMatchObject({ claims: ["shop/db-7 Active"], reasons: [] });
   });
 });
@@ -158,19 +158,19 @@ describe("a namespace", () => {
   const fixed = (index: number, namespace = "shop") => pod(`p${index}`, { namespace, ip: `10.0.255.${index}` });
 
   test("has one cap for its static and sticky addresses, with or without a pod, which others do not share", () => {
-    const pass = cluster({ static: ["10.0.255.0/24"], maxClaimsPerNamespace: 2 });
-    pass(node(), [pod("db-0")]);
-    const { claims, reasons } = pass(node(), [fixed(1), fixed(2), pod("db-1"), fixed(3, "blog")]);
+    const reconcile = cluster({ static: ["10.0.255.0/24"], maxClaimsPerNamespace: 2 });
+    reconcile(node(), [pod("db-0")]);
+    const { claims, reasons } = reconcile(node(), [fixed(1), fixed(2), pod("db-1"), fixed(3, "blog")]);
     expect(claims).toEqual(["shop/db-0 Recalled", "shop/p1 Active", "blog/p3 Active"]);
     expect(reasons).toEqual(["AddressRefused", "AddressRefused"]);
   });
 
   test("loses no address when its cap is lowered", () => {
     const spec = { maxClaimsPerNamespace: 2 };
-    const [pass, pods] = [cluster(spec), [pod("db-0"), pod("db-1")]];
-    pass(node(), pods);
+    const [reconcile, pods] = [cluster(spec), [pod("db-0"), pod("db-1")]];
+    reconcile(node(), pods);
     spec.maxClaimsPerNamespace = 0;
-    expect(pass(node(), pods)).toMatchObject({ claims: ["shop/db-0 Active", "shop/db-1 Active"], reasons: [] });
+    expect(reconcile(node(), pods)).toMatchObject({ claims: ["shop/db-0 Active", "shop/db-1 Active"], reasons: [] });
   });
 
   test("cannot crowd out another's Events", () => {

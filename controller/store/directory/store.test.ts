@@ -89,10 +89,10 @@ test("a file written by hand, in UTF-16, is an object like any other, and an edi
 
 test("a store that vanishes is unavailable, not empty", async () => {
   const { root, store } = await fresh();
-  const { told, following } = await record(store, NODES);
+  const { told, watching } = await record(store, NODES);
   rmSync(root, { recursive: true });
   mkdirSync(root);
-  await expect(following).rejects.toThrow(/store.json is gone/);
+  await expect(watching).rejects.toThrow(/store.json is gone/);
   await expect(store.get(NODES, { name: "a" })).rejects.toMatchObject({ failure: "unavailable" });
   expect(told).not.toContain("remove a");
 });

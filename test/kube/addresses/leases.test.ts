@@ -84,10 +84,10 @@ test("a node that finds the pool full says so, and is served when another leaves
   expect(await plane.condition("c")).toMatchObject({ status: "True", reason: "WaitingForAgent" });
 });
 
-test("a deleted node's block loses its route at once, rests, and goes back to the node if it returns", async () => {
+test("a deleted node's block loses its route at once, is quarantined, and goes back to the node if it returns", async () => {
   await plane.addNode("a");
   await plane.report("a");
-  const patient = plane.startController("--cluster-cidr 10.244.0.0/24");
+  const first = plane.startController("--cluster-cidr 10.244.0.0/24");
   await plane.expectBlocks({ "10.244.0.0/24": "a Active" });
   const { lease } = await plane.block("10.244.0.0/24");
 
@@ -102,7 +102,7 @@ test("a deleted node's block loses its route at once, rests, and goes back to th
   const back = { phase: "Active", lease, peer: { addresses: ["198.51.100.200/32"] } };
   await eventually(async () => expect(await plane.block("10.244.0.0/24")).toMatchObject(back));
 
-  await patient.stop();
+  await first.stop();
   plane.startController("--cluster-cidr 10.244.0.0/24 --quarantine 2s");
   const deletedAt = Date.now();
   await plane.remove(NODES, "a");
@@ -191,12 +191,12 @@ test("one of two controllers leads, and the other takes over when it stops", asy
 
 test("two controllers that both lead give each node one block of its own", async () => {
   // A Lease in another namespace is another election.
-  const rival = join(testScope().tempDir(), "kubeconfig");
-  copyFileSync(plane.kubeconfig, rival);
-  await plane.kubectl([`--kubeconfig=${rival}`, "config", "set-context", "--current", "--namespace=default"]);
+  const otherKubeconfig = join(testScope().tempDir(), "kubeconfig");
+  copyFileSync(plane.kubeconfig, otherKubeconfig);
+  await plane.kubectl([`--kubeconfig=${otherKubeconfig}`, "config", "set-context", "--current", "--namespace=default"]);
   const controllers = [
     plane.startController(),
-    start(testScope(), plane.namespace.enter([PODWIRE, "controller"]), { env: { KUBECONFIG: rival } }),
+    start(testScope(), plane.namespace.enter([PODWIRE, "controller"]), { env: { KUBECONFIG: otherKubeconfig } }),
   ];
   for (const controller of controllers) await eventually(() => expect(controller.log()).toMatch(/leading as/), 30_000);
   const names = Array.from({ length: 40 }, (_, index) => `node-${index}`);

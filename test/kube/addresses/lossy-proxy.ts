@@ -7,7 +7,7 @@ import type { Scope } from "../../support/index.ts";
 
 /**
  * Stands between a client and the API server of a loopback kubeconfig, and gives its own URL. Every request gets
- * through, but one that `loses` picks is answered with 504, as by a load balancer that ran out of patience.
+ * through, but one that `loses` picks is answered with 504, as by a load balancer that timed out.
  */
 export async function lossyProxy(scope: Scope, kubeconfig: string, loses: (method: string, path: string) => boolean) {
   const { server: upstream } = JSON.parse(readFileSync(kubeconfig, "utf8")).clusters[0].cluster;

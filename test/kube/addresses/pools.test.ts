@@ -158,7 +158,7 @@ test("a pinned block outlives its node, and one that cannot be used says why", a
   await plane.expectBlocks({ "10.1.0.0/24": "z Reserved", "10.1.1.0/24": "a Active" });
 });
 
-test("the default pool follows a change of the settings, and otherwise keeps an operator's edits", async () => {
+test("the default pool takes up a change of the settings, and otherwise keeps an operator's edits", async () => {
   let controller = plane.startController();
   await expectRanges("default", ["10.244.0.0/16"], /in force/);
   await controller.stop();

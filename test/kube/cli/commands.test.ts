@@ -3,12 +3,13 @@ import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { parse, stringify } from "yaml";
 import { agentHost } from "../../support/agent.ts";
-import { eventually, PODWIRE, run, suiteScope } from "../../support/index.ts";
+import { eventually, PODWIRE, run, suiteScope, testScope } from "../../support/index.ts";
 import { type ControlPlane, MANIFESTS, startControlPlane, tools } from "../harness/index.ts";
 
 // kubectl podwire, away from any node. There is no kubelet, so the tests write pods' statuses.
 const scope = suiteScope();
 const plugins = scope.tempDir();
+const POD_IPS = { podIP: "10.244.0.7", podIPs: [{ ip: "10.244.0.7" }, { ip: "fd00:10:244::7" }] };
 let plane: ControlPlane;
 
 beforeAll(async () => {
@@ -28,10 +29,13 @@ async function podwire(...words: string[]) {
   return { exitCode, stderr, ...JSON.parse(stdout || "{}") };
 }
 
+/** The pod is deleted when the test ends. */
 async function addPod(metadata, status: object) {
   const spec = { nodeName: "a", automountServiceAccountToken: false, containers: [{ name: "c", image: "none" }] };
   await plane.apply({ apiVersion: "v1", kind: "Pod", metadata, spec });
-  const patch = ["patch", "pod", metadata.name, "-n", metadata.namespace ?? "default", "--subresource=status"];
+  const pod = ["pod", metadata.name, "-n", metadata.namespace ?? "default"];
+  testScope().defer(() => plane.kubectl(["delete", ...pod, "--force", "--grace-period=0"]));
+  const patch = ["patch", ...pod, "--subresource=status"];
   await plane.kubectl([...patch, "--type=merge", "-p", JSON.stringify({ status })]);
 }
 
@@ -53,9 +57,8 @@ test("status finds nothing wrong, and then an agent's pod that is not ready", as
 });
 
 test("whois finds a pod by either address or by name, but not one that has finished, and knows Services", async () => {
-  const ips = { podIP: "10.244.0.7", podIPs: [{ ip: "10.244.0.7" }, { ip: "fd00:10:244::7" }] };
-  await addPod({ name: "done" }, { phase: "Succeeded", ...ips });
-  await addPod({ name: "cart" }, { phase: "Running", ...ips });
+  await addPod({ name: "done" }, { phase: "Succeeded", ...POD_IPS });
+  await addPod({ name: "cart" }, { phase: "Running", ...POD_IPS });
   const cart = { use: "pod", pool: "default", node: "a", pod: "default/cart" };
   expect((await podwire("whois", "10.244.0.7")).matches).toMatchObject([cart]);
   expect((await podwire("whois", "fd00:10:244::7")).matches).toMatchObject([cart]);
@@ -64,6 +67,7 @@ test("whois finds a pod by either address or by name, but not one that has finis
 });
 
 test("another context is used, and credentials that may not list pods never deny that one exists", async () => {
+  await addPod({ name: "cart" }, { phase: "Running", ...POD_IPS });
   await plane.kubectl(["create", "serviceaccount", "viewer", "-n", "kube-system"]);
   const file = await plane.serviceAccountKubeconfig("viewer");
   const config = parse(readFileSync(file, "utf8"));

@@ -61,7 +61,7 @@ async function relay(url: string) {
   return self;
 }
 
-async function mirrorOf(store) {
+async function startInformer(store) {
   const { log, messages } = capturedLog();
   const informer = new Informer(store, NODES, { read: ({ metadata }) => metadata.name, onChange() {}, log });
   informer.run(testScope().signal());
@@ -109,7 +109,7 @@ test("a value that cannot be read is reported, holds its name and hides no other
   await store.create(NODES, { metadata: { name: good } });
   const key = btoa(`/podwire/v1/nodes/${bad}/`);
   await etcd.members[0].ask("kv/put", { key, value: btoa("{") });
-  const { informer, messages } = await mirrorOf(store);
+  const { informer, messages } = await startInformer(store);
   expect([informer.get(good), informer.get(bad)]).toEqual([good, bad]);
   expect(messages).toEqual([expect.stringContaining(`/podwire/v1/nodes/${bad}/ is damaged`)]);
   await expect(store.create(NODES, { metadata: { name: bad } })).rejects.toMatchObject({ failure: "conflict" });
@@ -144,11 +144,11 @@ test.each(["cut", "stall"])("a watch moves to another member at a %s, and misses
   await eventually(() => expect(told).toEqual(["begin", "synced", `put ${name}`, `remove ${name}`]), 40_000);
 });
 
-test("a informer that missed changes which were then compacted lists again", async () => {
+test("an informer that missed changes which were then compacted lists again", async () => {
   const [direct, way] = [await open(), await relay(etcd.members[0].url)];
   const [gone, come] = [uniqueName(), uniqueName()];
   const made = await direct.create(NODES, { metadata: { name: gone } });
-  const { informer, messages } = await mirrorOf(await open(`etcd:${way.url}`));
+  const { informer, messages } = await startInformer(await open(`etcd:${way.url}`));
   way.cut();
   await direct.delete(NODES, { name: gone }, made.metadata.resourceVersion);
   const { metadata } = await direct.create(NODES, { metadata: { name: come } });
@@ -158,11 +158,11 @@ test("a informer that missed changes which were then compacted lists again", asy
   expect(messages[0]).toMatch(/compacted/);
 });
 
-test("a informer notices an etcd that has gone back to an earlier revision", async () => {
+test("an informer notices an etcd that has gone back to an earlier revision", async () => {
   const lone = await startEtcd(testScope(), 1);
   const store = await open(lone.store, lone.options);
   for (const name of ["a", "b", "c", "d"]) await store.create(NODES, { metadata: { name } });
-  const { informer } = await mirrorOf(store);
+  const { informer } = await startInformer(store);
   const [member] = lone.members;
   await member.kill();
   member.loseData();

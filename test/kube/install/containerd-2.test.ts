@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { callPlugin, echoServer, Namespace, probe, suiteScope, testScope } from "../../support/index.ts";
 import { type Cluster, installPodwire, type Pod, startCluster, tools } from "../harness/index.ts";
+import { story } from "../harness/story.ts";
 import { expectPodTraffic, expectServiceTraffic, startEchoPods } from "./reachability.ts";
 
 await tools("containerd");
@@ -15,19 +16,26 @@ let pods: Pod[];
 
 beforeAll(async () => {
   cluster = await startCluster(scope, { containerd: 2, dualStack: true, kubeProxy: false, cni });
-});
-
-test("given the API server's address, it boots and carries both families with no kube-proxy", async () => {
   const config = { apiServer: cluster.server, mode: "vxlan" };
   await installPodwire(cluster, { config, kustomization: { components: ["paths"] } });
   pods = await startEchoPods(cluster);
-  await expectPodTraffic(cluster, pods);
 });
 
-test("once kube-proxy runs, Services and NodePorts reach pods in both families", async () => {
+/** Given the API server's address, it boots and carries both families with no kube-proxy. */
+async function reachPodsWithoutKubeProxy() {
+  await expectPodTraffic(cluster, pods);
+}
+
+/** Once kube-proxy runs, Services and NodePorts reach pods in both families. */
+async function reachServicesWithKubeProxy() {
   for (const node of cluster.nodes) await node.startKubeProxy();
   await expectServiceTraffic(cluster, pods);
-});
+}
+
+story("pods are reached with no kube-proxy, and Services once it runs", [
+  reachPodsWithoutKubeProxy,
+  reachServicesWithKubeProxy,
+]);
 
 test("containerd 2 speaks CNI 1.1.0 and asks for STATUS", async () => {
   const [node] = cluster.nodes;

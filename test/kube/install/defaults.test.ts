@@ -1,5 +1,5 @@
 import { beforeAll, expect, test } from "vitest";
-import { eventually, start, suiteScope, testScope } from "../../support/index.ts";
+import { eventually, probe, start, suiteScope, testScope } from "../../support/index.ts";
 import {
   type Cluster,
   loadPodwire,
@@ -13,32 +13,38 @@ import {
   startCluster,
   tools,
 } from "../harness/index.ts";
+import { story } from "../harness/story.ts";
 import { expectPodTraffic, expectServiceTraffic, startEchoPods } from "./reachability.ts";
 
 await tools("e2e");
 
-// The unedited manifests, on IPv4 and the system's containerd. Each test builds on those before it.
+// The unedited manifests, on IPv4 and the system's containerd.
 const scope = suiteScope();
 let cluster: Cluster;
 let pods: Pod[];
+/** What `kubectl get nodes` printed before the install. */
+let nodesBefore: string;
 
 beforeAll(async () => {
   cluster = await startCluster(scope);
   await loadPodwire(cluster);
+  nodesBefore = await cluster.kubectl(["get", "nodes"]);
+  await cluster.kubectl(["apply", "-k", MANIFESTS]);
+  await nodesReady(cluster);
+  pods = await startEchoPods(cluster);
 });
 
 test("one kubectl apply takes both nodes from NotReady to Ready", async () => {
-  expect((await cluster.kubectl(["get", "nodes"])).match(/NotReady/g)).toHaveLength(2);
-  await cluster.kubectl(["apply", "-k", MANIFESTS]);
+  expect(nodesBefore.match(/NotReady/g)).toHaveLength(2);
   await nodesReady(cluster);
 });
 
 test("pods reach pods and the outside, and hostPorts reach pods", async () => {
-  pods = await startEchoPods(cluster);
   await expectPodTraffic(cluster, pods);
 });
 
 test("on an open switch the routes are direct, and there is no tunnel", async () => {
+  await eventually(() => probe(pods[0], "udp", pods[1].addresses[0]));
   for (const [index, { namespace }] of cluster.nodes.entries()) {
     expect((await namespace.ipJson(`route get ${pods[1 - index].addresses[0]}`))[0].dev).toBe("eth0");
     expect(await namespace.ipJson("link show type vxlan")).toEqual([]);
@@ -47,7 +53,8 @@ test("on an open switch the routes are direct, and there is no tunnel", async ()
 
 test("Services and NodePorts reach pods", () => expectServiceTraffic(cluster, pods));
 
-test("status, whois and doctor work in an agent's container, and find nothing wrong", async () => {
+/** `status`, `whois` and `doctor` work in an agent's container, and find nothing wrong. */
+async function diagnoseFromAgent() {
   const agents = await podwirePods(cluster, "agent");
   const [{ name, node, addresses }] = pods;
   const agent = agents.find(({ spec }) => spec.nodeName === node.name).metadata.name;
@@ -57,16 +64,18 @@ test("status, whois and doctor work in an agent's container, and find nothing wr
   expect(await podwire("doctor")).toMatchObject({ node: node.name, findings: [], unchecked: [] });
   expect(await podwire("status")).toMatchObject({ problems: [] });
   expect((await podwire("whois", addresses[0])).matches).toMatchObject([{ pod: `default/${name}`, ifname: "eth0" }]);
-});
+}
 
-test("Kubernetes' conformance tests of pod traffic and hostPorts pass", async () => {
+/** Kubernetes' conformance tests of pod traffic and hostPorts pass. */
+async function runConformance() {
   const focus = "Granular Checks: Pods should function.*Conformance|HostPort validates";
   const { passed, failed } = await runUpstream(cluster, { focus });
   expect(failed).toEqual([]);
   expect(passed).toHaveLength(5);
-});
+}
 
-test("swapped lease annotations are put back, and move no route", async () => {
+/** Swapped lease annotations are put back, and move no route. */
+async function swapLeaseAnnotations() {
   const leases = async () =>
     (await cluster.get("nodes")).items.map((node) => node.metadata.annotations["podwire.io/pod-cidrs"]);
   const before = await leases();
@@ -93,21 +102,31 @@ test("swapped lease annotations are put back, and move no route", async () => {
   await eventually(async () => expect(await leases()).toEqual(before));
   await expectPodTraffic(cluster, pods);
   await mark(102);
-  // Routes to single pods come and go as the earlier tests' pods end.
+  // Routes to single pods come and go as the conformance tests' pods end.
   for (const { monitor } of monitors) expect(monitor.log()).not.toMatch(/10\.244\.\d+\.\d+\/\d+/);
-});
+}
 
-test("a node whose podCIDR disagrees with the pool gets a warning", async () => {
+/** A node whose podCIDR disagrees with the pool gets a warning. A podCIDR cannot be unset. */
+async function setMismatchedPodCidr() {
   await cluster.kubectl(["patch", "node", "node-1", "--patch", JSON.stringify({ spec: { podCIDR: "172.31.0.0/24" } })]);
   await eventually(async () => {
     expect(await cluster.kubectl(["events", "--types=Warning"])).toMatch(/PodCIDRMismatch.*172\.31\.0\.0\/24/);
   });
-});
+}
 
-test("no pod of podwire's restarted, or was refused anything", async () => {
+/** No pod of podwire's restarted, or was refused anything. */
+async function expectNoRestartOrRefusal() {
   await rolledOut(cluster);
   expect((await podwirePods(cluster)).map((pod) => pod.status.containerStatuses[0].restartCount)).toEqual([0, 0, 0, 0]);
   const logs = await podwireLogs(cluster);
   expect(logs).toMatch(/^podwire-agent-/m);
   expect(logs).not.toMatch(/forbidden|denied|EPERM|EACCES|EROFS/i);
-});
+}
+
+story("a healthy install passes conformance and withstands edits to its Nodes, with no restart or refusal", [
+  diagnoseFromAgent,
+  runConformance,
+  swapLeaseAnnotations,
+  setMismatchedPodCidr,
+  expectNoRestartOrRefusal,
+]);

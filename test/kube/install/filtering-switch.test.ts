@@ -73,6 +73,7 @@ test("pods reach the API server, and another node's own address through a Servic
 
 test("a Service's address on a node's NIC is the Service's, though a pod has that hostPort", async () => {
   for (const [index, node] of cluster.nodes.entries()) {
+    await eventually(() => probe(cluster.outside.namespace, "tcp", node.addresses[0], { port: HOST_PORT }));
     const vip = `192.0.2.${200 + index}`;
     await node.namespace.ip(`address add ${vip}/32 dev eth0`);
     const seenAs = () => probe(cluster.outside.namespace, "tcp", vip, { port: HOST_PORT, timeoutMs: 1000 });

@@ -1,6 +1,6 @@
 import { appendFileSync, copyFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, expect } from "vitest";
 import { readLoader } from "../../../controller/agent/install/executable-elf.ts";
 import { librariesOf } from "../../../scripts/image/programs.ts";
 import { echoServer, eventually, PODWIRE, probe, startFlow, suiteScope } from "../../support/index.ts";
@@ -18,6 +18,7 @@ import {
   startCluster,
   tools,
 } from "../harness/index.ts";
+import { story } from "../harness/story.ts";
 import { hostState } from "./host-state.ts";
 import { expectPodTraffic, HOST_PORT, startEchoPods } from "./reachability.ts";
 
@@ -75,7 +76,8 @@ async function buildNextRelease(): Promise<string> {
   return `${dir}/next.tar`;
 }
 
-test("a rolling upgrade loses no packet, and the plugin answers throughout", async () => {
+/** A rolling upgrade loses no packet, and the plugin answers throughout. */
+async function upgradeUnderTraffic() {
   await loadPodwire(cluster, await buildNextRelease());
   const loaders = () => cluster.nodes.map((node) => readLoader(node.file(PLUGIN))?.path);
   const [oldLoader] = loaders();
@@ -93,9 +95,10 @@ test("a rolling upgrade loses no packet, and the plugin answers throughout", asy
   });
   expect(loaders()).not.toContain(oldLoader);
   for (const pod of await podwirePods(cluster)) expect(pod.spec.containers[0].image).toBe("localhost/podwire:next");
-});
+}
 
-test("a bad ConfigMap stops one new pod with the key and the fix, while old and new pods have a network", async () => {
+/** A bad ConfigMap stops one new pod with the key and the fix, while old and new pods have a network. */
+async function applyBadConfig() {
   await losingNothing(async () => {
     await applyManifests(cluster, { config: { ...config, mode: "vxlna" }, kustomization: UPGRADE });
     const refusal = (pod) => pod.status.containerStatuses?.[0].lastState.terminated?.message;
@@ -113,9 +116,10 @@ test("a bad ConfigMap stops one new pod with the key and the fix, while old and 
     await applyManifests(cluster, { config, kustomization: UPGRADE });
     await rolledOut(cluster);
   });
-});
+}
 
-test("the clean-up manifest waits for the agents to go, then leaves each host as it was found", async () => {
+/** The clean-up manifest waits for the agents to go, then leaves each host as it was found. */
+async function uninstall() {
   await cluster.kubectl(["apply", "-k", join(MANIFESTS, "cleanup")]);
   await eventually(async () => {
     const reasons = (await podwirePods(cluster, "cleanup")).map((pod) => pod.status.conditions[0].reason);
@@ -127,9 +131,10 @@ test("the clean-up manifest waits for the agents to go, then leaves each host as
   await cluster.kubectl(["rollout", "status", "daemonset/podwire-cleanup", "-n", "kube-system", "--timeout=55s"]);
   expect(await Promise.all(cluster.nodes.map(hostState))).toEqual(pristine);
   await cluster.kubectl(["delete", "-k", join(MANIFESTS, "cleanup")]);
-});
+}
 
-test("Helm installs it again, in a namespace of its own", async () => {
+/** Helm installs it again, in a namespace of its own. */
+async function reinstallWithHelm() {
   const values = join(scope.tempDir(), "values.json");
   writeFileSync(values, JSON.stringify({ config: { ...config, clusterCidr: "10.99.0.0/16,fd00:99::/56" } }));
   const helm = [HELM, `--kubeconfig=${cluster.kubeconfig}`];
@@ -141,4 +146,11 @@ test("Helm installs it again, in a namespace of its own", async () => {
   const [a, b] = await Promise.all(cluster.nodes.map((node) => cluster.startPod(`again-${node.name}`, node)));
   await echoServer(b);
   expect(await probe(a, "tcp", b.addresses[0])).toMatch(/^10\.99\./);
-});
+}
+
+story("an install is upgraded, survives a bad config, is removed, and is installed again by Helm", [
+  upgradeUnderTraffic,
+  applyBadConfig,
+  uninstall,
+  reinstallWithHelm,
+]);

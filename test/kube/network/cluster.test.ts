@@ -17,6 +17,7 @@ import {
   suiteScope,
 } from "../../support/index.ts";
 import { type ControlPlane, MANIFESTS, startControlPlane, tools } from "../harness/index.ts";
+import { story } from "../harness/story.ts";
 
 const reference = await tools("plugins");
 const scope = suiteScope();
@@ -74,9 +75,13 @@ async function exchangeBy(device: string): Promise<void> {
   await allReach(pods, { protocol: "tcp", size: 100_000 });
 }
 
-test("in mode direct, pods on different nodes exchange TCP and UDP over IPv4 and IPv6", () => exchangeBy("eth0"));
+/** In mode direct, pods on different nodes exchange TCP and UDP over IPv4 and IPv6. */
+async function exchangeDirectly() {
+  await exchangeBy("eth0");
+}
 
-test("in mode vxlan, they do so through the tunnel", async () => {
+/** In mode vxlan, they do so through the tunnel. */
+async function switchToVxlan() {
   await Promise.all(
     nodes.map((node) =>
       node
@@ -86,9 +91,10 @@ test("in mode vxlan, they do so through the tunnel", async () => {
     ),
   );
   await exchangeBy("pw-vxlan");
-});
+}
 
-test("a node's InternalIP changes, and its peers follow", async () => {
+/** A node's InternalIP changes, and its peers update their FDB entries. */
+async function changeInternalIp() {
   const [{ name, namespace, addresses }, moved] = [nodes[1], "192.0.2.99"];
   namespace.sysctl("ipv4/conf/eth0/promote_secondaries", 1);
   await namespace.ip(`address add ${moved}/24 dev eth0`);
@@ -105,7 +111,22 @@ test("a node's InternalIP changes, and its peers follow", async () => {
   await eventually(async () => expect(await nodes[0].namespace.run(["bridge", "fdb"])).toContain(`dst ${moved} `));
   await namespace.ip(`address delete ${addresses[0]}/24 dev eth0`);
   await exchangeBy("pw-vxlan");
-});
+}
+
+/** A watch goes silent and nodes join; it times out, resumes, and their routes are added. */
+async function resumeSilentWatch() {
+  const pod = await addEchoPod(deaf.node, "on-deaf");
+  await eventually(async () => expect(await deviceTo(deaf.node, pods[0].addresses[0])).toBe("pw-vxlan"), 90_000);
+  await allReach([pod, pods[0]]);
+  expect(await nft(deaf.node.namespace, `list table inet ${deaf.table}`)).toMatch(/packets [1-9]/);
+}
+
+story("pods stay connected as nodes switch from direct to vxlan and change address, and after a silent watch", [
+  exchangeDirectly,
+  switchToVxlan,
+  changeInternalIp,
+  resumeSilentWatch,
+]);
 
 test("the reference tuning, bandwidth and portmap plugins chain after podwire", async () => {
   const [node, pod] = [nodes[0], await Namespace.create(scope, "chained")];
@@ -136,11 +157,4 @@ test("the reference tuning, bandwidth and portmap plugins chain after podwire", 
   }
   for (const plugin of chain.toReversed()) await call("DEL", plugin);
   expect((await node.call("DEL", pod, "chained")).exitCode).toBe(0);
-});
-
-test("a watch goes silent and nodes join; it times out, resumes, and their routes are added", async () => {
-  const pod = await addEchoPod(deaf.node, "on-deaf");
-  await eventually(async () => expect(await deviceTo(deaf.node, pods[0].addresses[0])).toBe("pw-vxlan"), 90_000);
-  await allReach([pod, pods[0]]);
-  expect(await nft(deaf.node.namespace, `list table inet ${deaf.table}`)).toMatch(/packets [1-9]/);
 });

@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { join } from "node:path";
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, beforeEach, expect, test } from "vitest";
 import { parse } from "yaml";
 import { connectTcp } from "../../../controller/cli/demo/sockets.ts";
 import { settingsInAlias, startGuest } from "../../lab/networks/guest.ts";
@@ -10,14 +10,17 @@ import { networkObject } from "../../lab/networks/lab.ts";
 import { readManual } from "../../lab/networks/manual.ts";
 import { echoServer, eventually, PODWIRE, probe, run, suiteScope, testScope } from "../../support/index.ts";
 import { type Cluster, installPodwire, podManifest, podwireLogs, startCluster } from "../harness/index.ts";
+import { story } from "../harness/story.ts";
 
-// The manual's Networks, on real kubelets. Each test builds on those before it.
+// The manual's Networks, on real kubelets.
 const scope = suiteScope();
 const manual = readManual(scope, "networks.md");
 const joining = (networks: string) => ({ annotations: { "podwire.io/networks": networks } });
 const WAYS = { blue: { labels: { tier: "storage" } }, lan: joining("lan"), patch: joining("patch") };
 const pods = {};
 let cluster: Cluster;
+/** The Networks and their pods. A test that deletes them unsets this, and the next test creates them again. */
+let created: Promise<void> | undefined;
 
 async function startPod(name: string, node, options) {
   const pod = await cluster.startPod(name, node, options);
@@ -30,6 +33,14 @@ const deletePods = (...names: string[]) => cluster.kubectl(["delete", "pods", ..
 beforeAll(async () => {
   cluster = await startCluster(scope);
   await installPodwire(cluster);
+});
+
+beforeEach(async () => {
+  created ??= createNetworksAndPods();
+  await created;
+});
+
+async function createNetworksAndPods(): Promise<void> {
   await cluster.kubectl(["apply", "-f", join(manual.cwd, "networks.yaml")]);
   await cluster.kubectl(["wait", "--for=condition=Ready", "pwnet", "--all"]);
   await Promise.all(
@@ -37,7 +48,7 @@ beforeAll(async () => {
       pods[network] = await Promise.all(cluster.nodes.map((node) => startPod(`${network}-${node.name}`, node, way)));
     }),
   );
-});
+}
 
 test.each(Object.keys(WAYS))("pods on two nodes talk over %s, and keep one pod IP", async (network) => {
   const [one, other] = pods[network];
@@ -74,7 +85,29 @@ test("a process that holds a pod's TAP talks to a pod on the other node", async 
   await expectTraffic(pods.lan[1], pods.lan[1].extra, guest.extra);
 });
 
-test("a pod that cannot join gets an Event that names the network, and the manual's starts once it can", async () => {
+test("NetworkPolicy covers the default network only", async () => {
+  const [one, other] = pods.lan;
+  const spec = { podSelector: { matchLabels: { app: other.name } }, policyTypes: ["Ingress"] };
+  await cluster.apply({ apiVersion: "networking.k8s.io/v1", kind: "NetworkPolicy", metadata: { name: "deny" }, spec });
+  testScope().defer(async () => {
+    await cluster.kubectl(["delete", "networkpolicy", "deny"]);
+    await eventually(() => probe(one, "udp", other.addresses[0], { timeoutMs: 500 }), 30_000);
+  });
+  await eventually(() => expect(probe(one, "udp", other.addresses[0], { timeoutMs: 500 })).rejects.toThrow());
+  await expectTraffic(one, one.extra, other.extra);
+});
+
+test.each([
+  ["blue", { type: "wire", pool: { ipv4: "10.80.0.0/16", ipv6: "fd00:80::/64" } }, /cannot change/],
+  ["lan", { type: "bridged", pool: { ipv4: "10.83.0.0/24" } }, /the ranges cannot change/],
+  ["new", { type: "routed", pool: { ipv4: "10.83.0.1/24" } }, /no host bits/],
+  ["new", { type: "routed", pool: { ipv4: "10.83.0.0/24" }, gateway: "10.83.0.1" }, /only for a bridged network/],
+])("the API server refuses %s as %j", async (name, spec, message) => {
+  await expect(cluster.apply(networkObject(name, spec))).rejects.toThrow(message);
+});
+
+/** A pod that cannot join gets an Event that names the network, and the manual's starts once it can. */
+async function joinOnceAllowed() {
   const [node] = cluster.nodes;
   await cluster.kubectl(["create", "namespace", "guests"]);
   await eventually(() => cluster.apply(podManifest("stranger", node, { namespace: "guests", ...joining("blue") })));
@@ -92,26 +125,11 @@ test("a pod that cannot join gets an Event that names the network, and the manua
   for (const [link, network] of Object.entries({ net1: "lan", uplink: "patch", net2: "blue" })) {
     await expectTraffic(router, await addressesOn(router, link), pods[network][1].extra);
   }
-});
+}
 
-test("NetworkPolicy covers the default network only", async () => {
-  const [one, other] = pods.lan;
-  const spec = { podSelector: { matchLabels: { app: other.name } }, policyTypes: ["Ingress"] };
-  await cluster.apply({ apiVersion: "networking.k8s.io/v1", kind: "NetworkPolicy", metadata: { name: "deny" }, spec });
-  await eventually(() => expect(probe(one, "udp", other.addresses[0], { timeoutMs: 500 })).rejects.toThrow());
-  await expectTraffic(one, one.extra, other.extra);
-});
-
-test.each([
-  ["blue", { type: "wire", pool: { ipv4: "10.80.0.0/16", ipv6: "fd00:80::/64" } }, /cannot change/],
-  ["lan", { type: "bridged", pool: { ipv4: "10.83.0.0/24" } }, /the ranges cannot change/],
-  ["new", { type: "routed", pool: { ipv4: "10.83.0.1/24" } }, /no host bits/],
-  ["new", { type: "routed", pool: { ipv4: "10.83.0.0/24" }, gateway: "10.83.0.1" }, /only for a bridged network/],
-])("the API server refuses %s as %j", async (name, spec, message) => {
-  await expect(cluster.apply(networkObject(name, spec))).rejects.toThrow(message);
-});
-
-test("a Network in use outlives its deletion, and then leaves no kernel object", async () => {
+/** A Network in use outlives its deletion, and then leaves no kernel object. */
+async function deleteNetworksInUse() {
+  created = undefined;
   await cluster.kubectl(["delete", "pwnet", "--all", "--wait=false"]);
   await eventually(async () => {
     const messages = (await cluster.get("pwnet")).items.map(({ status }) => status.conditions[0].message);
@@ -126,4 +144,9 @@ test("a Network in use outlives its deletion, and then leaves no kernel object",
     expect(await cluster.kubectl(["get", "pwnet,addresspools", "-o", "name"])).toBe("addresspool.podwire.io/default");
   }, 60_000);
   expect(await podwireLogs(cluster)).not.toMatch(/forbidden|denied|EPERM|EACCES|EROFS/i);
-});
+}
+
+story("a pod takes over a wire's end, and the Networks are deleted while in use", [
+  joinOnceAllowed,
+  deleteNetworksInUse,
+]);

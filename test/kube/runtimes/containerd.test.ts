@@ -40,7 +40,7 @@ describe.each(Object.keys(PROGRAMS))("%s", (which) => {
     for (const i of [0, 1]) expect(await ask(caller, to.addresses[i])).toBe(from.addresses[i]);
     expect(await ask(server, "127.0.0.1")).toBe("127.0.0.1");
 
-    await expect(cri.run({ name: "rival", annotations })).rejects.toThrow("10.244.1.77 is taken");
+    await expect(cri.run({ name: "conflicting", annotations })).rejects.toThrow("10.244.1.77 is taken");
     expect(node.allocations()).toHaveLength(2);
 
     // The echo server keeps its namespace alive, so only DEL can have removed that veth.

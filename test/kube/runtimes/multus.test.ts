@@ -1,14 +1,15 @@
 import { existsSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from "node:fs";
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, beforeEach, expect, test } from "vitest";
 import { EVENTS, NETWORKS, PODS, STATEFUL_SETS } from "../../../controller/api/index.ts";
 import { podwireJson } from "../../lab/cli/operator.ts";
 import { addressesOn } from "../../lab/networks/inspect.ts";
 import { type AgentHost, agentHost } from "../../support/agent.ts";
 import { eventually, PODWIRE, suiteScope } from "../../support/index.ts";
 import { type Plane, startPlane } from "../addresses/plane.ts";
+import { story } from "../harness/story.ts";
 import { crioOn, installMultus } from "./ocicni.ts";
 
-// The agent has the rights that the manifests give it. Each test builds on those before it.
+// The agent has the rights that the manifests give it.
 const scope = suiteScope();
 let plane: Plane;
 let node: AgentHost;
@@ -43,6 +44,11 @@ beforeAll(async () => {
   await plane.addPool("extra", { ipv4: { cidrs: ["10.249.0.0/22"] }, static: ["10.249.3.0/24"] });
   installMultus(node);
   crio = crioOn(node);
+});
+
+// One test ends with `podwire cleanup`, after which the agent has to install the plugin again.
+beforeEach(async () => {
+  if (!existsSync(node.conflist)) await node.startAgent();
 });
 
 test("a pod gets its static address", async () => {
@@ -83,7 +89,7 @@ test("a pod joins its Network, and leaves it with DEL", async () => {
 
 test("neither the agent nor doctor objects to Multus", async () => {
   expect(await configFindings()).toEqual([]);
-  // The agent names configs in their order, so by this one's Event it has passed over Multus's.
+  // The agent names configs in their order, so by this one's Event it has skipped Multus's.
   const path = `${node.confDir}/05-earlier.conflist`;
   writeFileSync(path, JSON.stringify({ name: "cbr0", plugins: [{ type: "flannel" }] }));
   await plane.expectEvent("a", /OtherNetworkConfig: \S+05-earlier.conflist .*drain the node/);
@@ -92,7 +98,8 @@ test("neither the agent nor doctor objects to Multus", async () => {
   expect(JSON.parse(readFileSync(node.conflist, "utf8")).disableGC).toBe(true);
 });
 
-test("with the agent away pods start, and one that asked for something is told that it did not get it", async () => {
+/** With the agent away pods start, and one that asked for something is told that it did not get it. */
+async function startPodsWithoutAgent() {
   const sandboxes = [await createPod("asking", { "podwire.io/ip": "10.249.3.11" }), await createPod("modest")];
   await node.agent().stop();
   for (const pod of await Promise.all(sandboxes.map(crio.start))) expect(pod.addresses[0]).toMatch(/^10\.244\./);
@@ -105,22 +112,26 @@ test("with the agent away pods start, and one that asked for something is told t
   await plane.expectEvent("asking", /RequestIgnored: the pod started without podwire.io\/ip/);
   await eventually(() => expect(relayFiles()).toEqual([`${sandboxes[0].uid}.missed`]));
   expect(await reasons("modest")).toEqual([]);
-});
+}
 
-test("after a reboot a pod waits for the agent, and keeps its request", async () => {
+/** After a reboot a pod waits for the agent, and keeps its request. */
+async function reboot() {
   const sandbox = await createPod("rebooted", { "podwire.io/ip": "10.249.3.12" });
   await node.agent().stop();
   rmSync(`${node.stateDir}/v1`, { recursive: true });
   await expect(crio.start(sandbox)).rejects.toThrow("the agent has not told the plugin");
   node.launchAgent();
   expect((await start(sandbox)).addresses).toEqual(["10.249.3.12"]);
-});
+}
 
-test("cleanup removes podwire's files, and leaves Multus's", async () => {
+/** Cleanup removes podwire's files, and leaves Multus's. */
+async function cleanUp() {
   await node.agent().stop();
   writeFileSync(`${node.conflist}.damaged`, "{");
   await node.namespace.run([PODWIRE, "cleanup", ...node.dirFlags]);
   expect(readdirSync(node.confDir)).toEqual(["00-multus.conf"]);
   expect(readdirSync(node.binDir)).toEqual(["multus-shim"]);
   expect(existsSync(node.stateDir)).toBe(false);
-});
+}
+
+story("the agent goes away, the node reboots, and podwire is removed", [startPodsWithoutAgent, reboot, cleanUp]);

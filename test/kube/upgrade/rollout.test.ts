@@ -1,9 +1,10 @@
 // A cluster that runs the release is upgraded to the working tree, daemon by daemon, under traffic.
-// The tests of one store are the steps of one rollout, so run them together: -t "on etcd".
+// Each store has one test, whose steps are the rollout. To run one: -t "on etcd".
 import { existsSync } from "node:fs";
-import { beforeAll, beforeEach, describe, expect, test } from "vitest";
+import { beforeAll, beforeEach, describe, expect } from "vitest";
 import { deviceTo } from "../../lab/cluster/lab.ts";
 import { eventually, Namespace, run, suiteScope } from "../../support/index.ts";
+import { story } from "../harness/story.ts";
 import { type Build, releasedBuild, WORKING_TREE } from "./builds.ts";
 import { type Cluster, createCluster, type Node, type Pod, TIMEOUT_MS } from "./cluster.ts";
 import { expectKept, fieldsOf, typesOnly } from "./compare.ts";
@@ -84,16 +85,16 @@ describe.each(Object.entries(BACKENDS))("on %s", (store, startBackend) => {
     }
   }
 
-  /** What must hold after every step. Each part reports on its own. */
-  async function expectWorking(): Promise<void> {
+  /** What must hold after every step. Each part reports on its own, and names the step. */
+  async function expectWorking(step: string): Promise<void> {
     const { a, b, c, d, web } = workload;
-    const report = (error: Error) => expect.soft(false, error.message).toBe(true);
+    const report = (error: Error) => expect.soft(false, `after ${step}: ${error.message}`).toBe(true);
     await workload.churn().then((pods) => (visitors = pods), report);
     await eventually(async () => expectKept(released.stored, await stored()), SETTLE_MS).catch(report);
     const devices = [deviceTo(a, web[1].addresses[0]), deviceTo(b, web[0].addresses[1])];
     devices.push(deviceTo(c, web[0].addresses[0]), deviceTo(d, web[0].addresses[0]));
-    expect.soft(await Promise.all(devices)).toEqual(["eth0", "eth0", "pw-vxlan", "pw-vxlan"]);
-    expect.soft(await traffic.faults()).toEqual([]);
+    expect.soft(await Promise.all(devices), `after ${step}`).toEqual(["eth0", "eth0", "pw-vxlan", "pw-vxlan"]);
+    expect.soft(await traffic.faults(), `after ${step}`).toEqual([]);
   }
 
   beforeAll(async () => {
@@ -114,8 +115,9 @@ describe.each(Object.entries(BACKENDS))("on %s", (store, startBackend) => {
 
   beforeEach(({ onTestFailed }) => onTestFailed(() => console.error(cluster.warnings().slice(-30).join("\n"))));
 
-  test("the release runs a workload that stores every field of its CRDs and uses every annotation", async () => {
-    await expectWorking();
+  /** The release runs a workload that stores every field of its CRDs and uses every annotation. */
+  async function runRelease() {
+    await expectWorking("starting the release");
     released.onNode = await actOn(workload.a);
     released.served = await served();
 
@@ -126,47 +128,55 @@ describe.each(Object.entries(BACKENDS))("on %s", (store, startBackend) => {
     });
     const used = JSON.stringify(released.stored) + readText(WORKING_TREE, "test/kube/upgrade/workload.ts");
     expect([...unused, ...annotationsOf(RELEASE).filter((key) => !used.includes(`"${key}"`))]).toEqual([]);
-  });
+  }
 
-  test("the new commands read all that the release stored", async () => {
+  /** The new commands read all that the release stored. */
+  async function readWithNewCommands() {
     await expectSameAnswers();
     // `apply` refuses a field that podwire would not read.
     const items = (await Promise.all(KINDS.slice(0, 3).map((kind) => exportObjects(cluster, RELEASE, kind)))).flat();
     const input = JSON.stringify({ apiVersion: "v1", kind: "List", items });
     await run([WORKING_TREE.executable, "apply", "-f", "-", `--store=dir:${scope.tempDir()}/store`], { input });
-  });
+  }
 
   // Both workloads roll at once, so an agent can be first.
   const isAgentFirst = store === "etcd";
 
-  test(`the manifests and ${isAgentFirst ? "node a" : "the controller"} are upgraded`, async () => {
+  /** The manifests are upgraded, and either node a or the controller. */
+  async function upgradeManifestsAndFirstDaemon() {
     await cluster.backend.install(WORKING_TREE);
     await (isAgentFirst ? workload.a.runAgent(WORKING_TREE) : cluster.runController(WORKING_TREE));
-    await expectWorking();
-  });
+    await expectWorking("upgrading the first daemon");
+  }
 
-  test(`${isAgentFirst ? "the controller" : "node a"} is upgraded`, async () => {
+  /** The other of the two is upgraded. */
+  async function upgradeSecondDaemon() {
     await (isAgentFirst ? cluster.runController(WORKING_TREE) : workload.a.runAgent(WORKING_TREE));
-    await expectWorking();
-  });
+    await expectWorking("upgrading the second daemon");
+  }
 
-  test("a new node joins, and an old agent restarts", async () => {
+  /** A new node joins, and an old agent restarts. */
+  async function joinNewNode() {
     const { nodes, b, web } = workload;
     const joined = await cluster.addNode(await cluster.backend.addHost("e"), WORKING_TREE);
     nodes.push(joined);
     await b.runAgent(RELEASE);
-    await expectWorking();
+    await expectWorking("joining a node");
     // The old agent routes directly to any node of its subnet, and a path is the same both ways.
     expect(await deviceTo(joined, web[1].addresses[0])).toBe(await deviceTo(b, visitors.at(-1).addresses[0]));
     await Promise.all([expectHealthy(RELEASE), expectHealthy(WORKING_TREE), ...[b, joined].map(diagnose)]);
-  });
+  }
 
-  test.each(["c", "b", "d"])("node %s is upgraded", async (name) => {
+  async function upgradeNode(name: string) {
     await workload[name].runAgent(WORKING_TREE);
-    await expectWorking();
-  });
+    await expectWorking(`upgrading node ${name}`);
+  }
+  const upgradeNodeC = () => upgradeNode("c");
+  const upgradeNodeB = () => upgradeNode("b");
+  const upgradeNodeD = () => upgradeNode("d");
 
-  test("what the working tree stores anew has every field that the release stored", async () => {
+  /** What the working tree stores anew has every field that the release stored. */
+  async function expectFieldsStillStored() {
     const claimOf = ({ addressblocks }, pod: string) =>
       Object.values(addressblocks).filter(({ spec }) => spec.claim?.pod === pod);
     await workload.unpark();
@@ -175,21 +185,24 @@ describe.each(Object.entries(BACKENDS))("on %s", (store, startBackend) => {
       expectKept(fieldsOf(storedFor(released.stored, "b")), fieldsOf(storedFor(now, "e")));
       expectKept(fieldsOf(claimOf(released.stored, "db-0")), fieldsOf(claimOf(now, "db-1")));
     }, SETTLE_MS);
-  });
+  }
 
-  test("every route, metric and field of JSON output is still served", async () => {
+  /** Every route, metric and field of JSON output is still served. */
+  async function expectOutputStillServed() {
     await eventually(async () => expectKept(released.served, await served()), SETTLE_MS);
     expectKept(released.onNode, await actOn(workload.a));
     await expectSameAnswers();
     await expectHealthy(WORKING_TREE);
-  });
+  }
 
-  test("no packet was lost", async ({ annotate }) => {
+  /** No packet was lost. */
+  async function expectNoPacketLost({ annotate }) {
     expect(await traffic.faults()).toEqual([]);
     await annotate(`${traffic.datagramsSent()} datagrams on ${workload.paths.length} paths`);
-  });
+  }
 
-  test("a pod of the release is deleted, and cleanup removes all that either build made", async () => {
+  /** A pod of the release is deleted, and cleanup removes all that either build made. */
+  async function cleanUp() {
     const { c, web } = workload;
     await web[2].delete();
     await c.agent().stop();
@@ -207,5 +220,20 @@ describe.each(Object.entries(BACKENDS))("on %s", (store, startBackend) => {
     expect([c.stateDir, c.conflist].filter(existsSync)).toEqual([]);
     // The release turned it on, and noted what it had found.
     expect(c.namespace.sysctl("ipv4/ip_forward")).toBe("0");
-  });
+  }
+
+  story("the release is upgraded daemon by daemon under traffic, and then removed", [
+    runRelease,
+    readWithNewCommands,
+    upgradeManifestsAndFirstDaemon,
+    upgradeSecondDaemon,
+    joinNewNode,
+    upgradeNodeC,
+    upgradeNodeB,
+    upgradeNodeD,
+    expectFieldsStillStored,
+    expectOutputStillServed,
+    expectNoPacketLost,
+    cleanUp,
+  ]);
 });
