@@ -62,7 +62,7 @@ test("it keeps its copy through an outage, and announces only what the new listi
   await annotate("b", { cidr: "10.0.1.0/24" });
   async function outage(meanwhile) {
     renameSync(join(root, "store.json"), join(root, "away"));
-    await eventually(() => expect(informer.problem).toMatch(/cannot follow nodes/));
+    await eventually(() => expect(informer.problem).toMatch(/cannot watch nodes/));
     meanwhile();
     expect(held()).toHaveLength(2);
     renameSync(join(root, "away"), join(root, "store.json"));

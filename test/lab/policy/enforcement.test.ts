@@ -279,7 +279,7 @@ test("while pods cannot be listed, a new policy still isolates and the agent say
   writeFileSync(folder, "");
   await putPolicy(lab.store, "shop", "peers", { ingress: [{ from: [{ namespaceSelector: {} }] }] });
   await blocked(other, client);
-  await eventually(async () => (await b.ask("/readyz")).body.includes("cannot follow pods"));
+  await eventually(async () => (await b.ask("/readyz")).body.includes("cannot watch pods"));
   rmSync(folder);
   renameSync(`${folder}.away`, folder);
   await b.ready();

@@ -47,7 +47,7 @@ export const checkLinkMtus: Check = async ({ state }) => {
   const overhead = Math.max(0, ...datapath.transports.map((transport) => transport.overhead(datapath.localNode)));
   const narrow = uplinks.find(({ mtu }) => podMtu + overhead > mtu);
   if (narrow) {
-    const problem = `the pods' MTU is ${podMtu}, and ${narrow.link} carries ${narrow.mtu - overhead}${overhead ? " through the overlay" : ""}`;
+    const problem = `the pods' MTU is ${podMtu}, and ${narrow.link} carries ${narrow.mtu - overhead}${overhead ? " through the tunnel" : ""}`;
     faults.push({
       problem,
       remedy: `raise the MTU of ${narrow.link}; or set mtu to ${narrow.mtu - overhead} or less (IPv6 needs 1280), and restart the pods`,
