@@ -57,7 +57,7 @@ test("with the controller down, pods fill the node's blocks, and the next gets c
   expect((await addPodSoon(a, "sixth")).addresses).toEqual(["10.244.0.10"]);
 });
 
-test("a freed address rests while another is free, and no longer; a runtime may name one", async () => {
+test("a freed address cools down while another is free, and no longer; a runtime may name one", async () => {
   const site = await startSite(testScope(), "--cluster-cidr=10.244.0.0/29 --block-size=29");
   const a = await site.startNode("a");
   const first = await a.addPod("first");

@@ -8,10 +8,12 @@ import { within } from "../../../controller/cli/demo/sockets.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
 import { eventually, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";
+import { remove } from "../policy/objects.ts";
 import { podwire, podwireJson } from "./operator.ts";
 
 // Node a reaches b on its link, and c through the tunnel. Each test undoes its fault.
 const scope = suiteScope();
+const NO_AGENT = /no agent answers on port 9277/;
 let lab: Lab;
 let a: AgentHost, b: AgentHost, c: AgentHost;
 let pod: AgentPod;
@@ -19,9 +21,23 @@ let pod: AgentPod;
 beforeAll(async () => {
   lab = await startLab(scope);
   [a, b, c] = [await lab.startNode("a"), await lab.startNode("b"), await lab.startNode("c", { link: 2 })];
-  const portMappings = [{ hostPort: 8080, containerPort: 80, protocol: "tcp" }];
-  pod = await a.addPod("cart", { namespace: "shop", runtimeConfig: { portMappings } });
+  pod = await addCart(a);
+  await untilHealthy();
 });
+
+function addCart(node: AgentHost) {
+  const portMappings = [{ hostPort: 8080, containerPort: 80, protocol: "tcp" }];
+  return node.addPod("cart", { namespace: "shop", runtimeConfig: { portMappings } });
+}
+
+const untilHealthy = () => Promise.all([a, b, c].map((node) => eventually(() => expectHealthy(node), 30_000)));
+
+/** Restarts a node's agent with its usual flags. */
+async function restoreAgent(node: AgentHost) {
+  await node.agent().stop();
+  await node.startAgent();
+  await eventually(() => expectHealthy(node), 30_000);
+}
 
 async function expectHealthy(node = a) {
   expect(await podwireJson(node, "doctor")).toMatchObject({ exitCode: 0, findings: [], unchecked: [], notes: [] });
@@ -46,7 +62,7 @@ async function addTable(node, chain: string) {
 
 test("a healthy node gives no finding, and is left as it was", async () => {
   const state = () => a.namespace.run(["sh", "-c", "ip -o link; ip route; ip -6 route; nft -s list ruleset"]);
-  await Promise.all([a, b, c].map((node) => eventually(() => expectHealthy(node), 30_000)));
+  await untilHealthy();
   const before = await state();
   await expectHealthy();
   expect(await state()).toBe(before);
@@ -66,6 +82,7 @@ test("another firewall that drops forwarded packets", async () => {
 
 test("a legacy iptables policy of DROP, which the remedy cures", async () => {
   await b.namespace.run(["iptables-legacy", "-P", "FORWARD", "DROP"]);
+  testScope().defer(() => b.namespace.run(["sh", "-c", "iptables-legacy -P FORWARD ACCEPT && iptables-legacy -F"]));
   const [remedy] = await expectFindings({ firewalls: /FORWARD of iptables-legacy drops/ }, b);
   for (const command of remedy.replace("run ", "").split(" and ")) await b.namespace.run(command.split(" "));
   await expectHealthy(b);
@@ -113,17 +130,20 @@ test("a kind of link that the kernel lacks is told from one that it has", () => 
 });
 
 describe("with no agent to repair the node", () => {
-  const agent = /no agent answers on port 9277/;
-  beforeAll(() => a.agent().stop());
+  const agent = NO_AGENT;
+  beforeAll(async () => {
+    await a.agent().stop();
+    return () => restoreAgent(a);
+  });
 
   test("the agent itself", () => expectFindings({ agent }));
 
   test("forwarding that is off, also when the cluster cannot be read", async () => {
     a.namespace.sysctl("ipv4/ip_forward", 0);
+    testScope().defer(() => a.namespace.sysctl("ipv4/ip_forward", 1));
     const forwarding = /IPv4 forwarding is off/;
     await expectFindings({ agent, forwarding }, a, "--store=dir:/dev/null/store");
     await expectFindings({ agent, forwarding });
-    a.namespace.sysctl("ipv4/ip_forward", 1);
   });
 
   test("a plugin that does not run", async () => {
@@ -137,28 +157,38 @@ describe("with no agent to repair the node", () => {
     onTestFinished(() => a.namespace.ip(`link set ${pod.veth} mtu 1450`));
     await expectFindings({ agent, mtu: /pod shop\/cart/ });
   });
+});
 
-  test("a deleted route, a flushed ruleset and a policy that is not enforced, until the agent is back", async () => {
-    const policy = { metadata: { name: "deny", namespace: "vault" }, spec: { podSelector: {} } };
-    await lab.store.create(NETWORK_POLICIES, policy);
-    await a.namespace.ip("route delete 10.244.1.0/24");
-    await a.namespace.run(["nft", "flush ruleset"]);
-    await expectFindings({
-      agent,
-      "kernel-state": /missing: route 10.244.1.0\/24, table inet podwire, table inet podwire-policy/,
-    });
-    await a.startAgent();
-    await expectHealthy();
+test("a deleted route, a flushed ruleset and a policy that is not enforced, until the agent is back", async () => {
+  await a.agent().stop();
+  const policy = { metadata: { name: "deny", namespace: "vault" }, spec: { podSelector: {} } };
+  await lab.store.create(NETWORK_POLICIES, policy);
+  testScope().defer(async () => {
+    await remove(lab.store, NETWORK_POLICIES, "vault", "deny");
+    for (const { namespace } of [a, b, c]) {
+      await eventually(async () => expect(await namespace.run(["nft", "list tables"])).not.toContain("podwire-policy"));
+    }
   });
+  await a.namespace.ip("route delete 10.244.1.0/24");
+  await a.namespace.run(["nft", "flush ruleset"]);
+  await expectFindings({
+    agent: NO_AGENT,
+    "kernel-state": /missing: route 10.244.1.0\/24, table inet podwire, table inet podwire-policy/,
+  });
+  await a.startAgent();
+  await expectHealthy();
 });
 
 test("an MTU that the uplink cannot carry", async () => {
+  testScope().defer(() => restoreAgent(c));
   await c.agent().stop();
   await c.startAgent("--mtu=1500");
   await expectFindings({ mtu: /MTU is 1500, and eth0 carries 1450 through the tunnel/ }, c);
 });
 
 test("a node that no pool serves", async () => {
+  const lab = await startLab(testScope());
+  const a = await lab.startNode("a");
   const pool = await lab.store.get(POOLS, { name: "default" });
   await lab.store.replace(POOLS, { ...pool, spec: { ...pool.spec, state: "Disabled" } });
   const d = await lab.addNode("d");
@@ -182,6 +212,8 @@ test("a check that cannot run is no clean bill, and bad input is refused", async
 });
 
 test("cleanup removes the agent's record and the history", async () => {
+  const a = await (await startLab(testScope())).startNode("a");
+  const pod = await addCart(a);
   await pod.del();
   expect(JSON.parse(readFileSync(join(a.stateDir, "agent.json"), "utf8"))).toMatchObject({ version: 1 });
   expect(existsSync(join(a.stateDir, "history"))).toBe(true);

@@ -4,26 +4,33 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { beforeAll, expect, test } from "vitest";
 import { BLOCKS, NODES, POOLS } from "../../../controller/api/index.ts";
 import type { AgentHost } from "../../support/agent.ts";
-import { eventually, suiteScope, testScope } from "../../support/index.ts";
+import { eventually, type Scope, suiteScope, testScope } from "../../support/index.ts";
+import { operate } from "../addresses/operator.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";
 import { podwire, podwireJson } from "./operator.ts";
 
-// A pool of two blocks, and one node. Each test builds on those before it.
+// A pool of two blocks, and one node.
 const scope = suiteScope();
 let lab: Lab;
 let a: AgentHost;
 
-beforeAll(async () => {
-  lab = await startLab(scope, { controller: ["--cluster-cidr=10.244.0.0/23"] });
-  a = await lab.startNode("a");
+async function startCluster(scope: Scope) {
+  const lab = await startLab(scope, { controller: ["--cluster-cidr=10.244.0.0/23"] });
+  const a = await lab.startNode("a");
   await a.addPod("cart");
+  return { lab, a };
+}
+
+beforeAll(async () => {
+  ({ lab, a } = await startCluster(scope));
 });
 
 const reasons = ({ problems }) => problems.map(({ reason, kind, name }) => `${reason} ${kind}/${name}`);
-const expectStatus = (check) => eventually(async () => void check(await podwireJson(a, "status")), 30_000);
+const expectStatus = (node: AgentHost, check) =>
+  eventually(async () => void check(await podwireJson(node, "status")), 30_000);
 
 test("a healthy cluster, in JSON", () =>
-  expectStatus((status) =>
+  expectStatus(a, (status) =>
     expect(status).toEqual({
       exitCode: 0,
       pools: [
@@ -59,6 +66,7 @@ test("the map shows used, excluded, static and free space, and a huge pool in fe
     nodeSelector: { matchLabels: { rack: "none" } },
   };
   await lab.store.create(POOLS, { metadata: { name: "spare" }, spec });
+  testScope().defer(() => operate(lab.store).remove(POOLS, "spare"));
   await eventually(async () =>
     expect((await podwireJson(a, "status", "--map")).maps).toMatchObject([
       { pool: "default", cells: "#.", free: ["10.244.1.0/24"] },
@@ -70,14 +78,17 @@ test("the map shows used, excluded, static and free space, and a huge pool in fe
   expect(await podwire(a, "status", "--map", "nope")).toMatchObject({ exitCode: 2, stdout: "" });
 });
 
-test("a full pool, the node that waits for it, and a node with no agent", async () => {
+test("each problem is named as a cluster goes bad", { timeout: 180_000 }, async () => {
+  const { lab, a } = await startCluster(testScope());
+
+  // A full pool, the node that waits for it, and a node with no agent.
   await lab.store.create(NODES, {
     metadata: { name: "b" },
     status: { addresses: [{ type: "InternalIP", address: "192.168.1.99" }] },
   });
-  await expectStatus(({ blocks }) => expect(blocks).toHaveLength(2));
+  await expectStatus(a, ({ blocks }) => expect(blocks).toHaveLength(2));
   (await lab.addNode("c")).launchAgent();
-  await expectStatus((status) => {
+  await expectStatus(a, (status) => {
     expect(reasons(status).sort()).toEqual([
       "NoAgent Node/b",
       "PoolExhausted AddressPool/default",
@@ -85,9 +96,8 @@ test("a full pool, the node that waits for it, and a node with no agent", async 
     ]);
     expect(status.exitCode).toBe(1);
   });
-});
 
-test("bad objects are named beside the good ones, and their text cannot drive a terminal", async () => {
+  // Bad objects are named beside the good ones, and their text cannot drive a terminal.
   await lab.store.create(BLOCKS, { metadata: { name: "broken" }, spec: { cidr: "x" } });
   await lab.store.create(POOLS, { metadata: { name: "clash" }, spec: { ipv4: { cidrs: ["10.244.0.0/16"] } } });
   await lab.store.patch(NODES, { name: "b" }, { annotations: { [ANNOTATION.report]: "\x1b[2J" } });
@@ -98,9 +108,8 @@ test("bad objects are named beside the good ones, and their text cannot drive a 
   expect(stdout).toContain("10.244.0.0/24");
   expect(stdout).toContain("\\u001b");
   expect(stdout).not.toContain("\x1b");
-});
 
-test("a controller that has stopped", async () => {
+  // A controller that has stopped.
   await lab.controller.stop();
   expect(reasons(await podwireJson(a, "status"))).toContain("NoController Lease/podwire-controller");
 });

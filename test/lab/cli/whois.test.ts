@@ -4,7 +4,7 @@ import { beforeAll, expect, test } from "vitest";
 import { parseAllDocuments } from "yaml";
 import { POOLS } from "../../../controller/api/index.ts";
 import type { AgentHost, AgentPod } from "../../support/agent.ts";
-import { eventually, PODWIRE, run, suiteScope } from "../../support/index.ts";
+import { eventually, PODWIRE, run, suiteScope, testScope } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";
 import { podwire, podwireJson } from "./operator.ts";
 
@@ -65,12 +65,14 @@ test("an address that has changed hands has the right holder at each time, with 
   const runtimeConfig = { ips: ["10.244.1.50"] };
   const now = () => new Date().toISOString();
   await b.agent().stop();
+  testScope().defer(() => b.startAgent());
   const before = now();
   const first = await b.addPod("first", { runtimeConfig });
   const during = now();
   await first.del();
   const between = new Date(Date.now() + 1).toISOString();
-  await b.addPod("second", { runtimeConfig });
+  const second = await b.addPod("second", { runtimeConfig });
+  testScope().defer(second.del);
   const holders = async (...flags) =>
     (await podwireJson(b, "whois", "10.244.1.50", ...flags)).matches.map(({ pod }) => pod);
   expect(await holders("--at", before)).toEqual([]);
@@ -97,6 +99,10 @@ test("without the cluster a node knows its own pods, and does not deny the other
 });
 
 test("the four rings are decoded for an address that nothing else explains, and in a cluster planned so", async () => {
+  // Its pools would change what the other tests are told, so it has a cluster of its own.
+  const lab = await startLab(testScope());
+  const node = await lab.startNode("a");
+  const whois = (address: string) => podwireJson(node, "whois", address);
   expect((await whois("10.1.16.5")).ring).toEqual({
     ring: "zone",
     prefix: "10.1.16.0/20",

@@ -5,24 +5,27 @@ import { join } from "node:path";
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { beforeAll, expect, test } from "vitest";
 import { NODES } from "../../../controller/api/index.ts";
-import type { AgentHost, AgentPod } from "../../support/agent.ts";
+import type { AgentHost } from "../../support/agent.ts";
 import { eventually, nft, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { start } from "../../support/process.ts";
-import { addEchoPod, type Lab, reaches, startLab } from "./lab.ts";
+import { addEchoPod, reaches, startLab } from "./lab.ts";
 
 const scope = suiteScope();
-let lab: Lab;
 let node: AgentHost;
-let pod: AgentPod;
 
 beforeAll(async () => {
-  lab = await startLab(scope);
-  await lab.controller.stop();
-  node = await lab.addNode("a");
-  node.launchAgent();
+  node = await (await startLab(scope)).startNode("a");
 });
 
-test("with no block the agent is healthy, says why it is not ready, and writes no config", async () => {
+test("a new node waits for a block, writes its config whole, and reports its addresses and peers", {
+  timeout: 240_000,
+}, async () => {
+  const lab = await startLab(testScope());
+  await lab.controller.stop();
+  const node = await lab.addNode("a");
+  node.launchAgent();
+
+  // With no block the agent is healthy, says why it is not ready, and writes no config.
   await eventually(
     async () => expect(await node.ask("/readyz")).toEqual({ status: 503, body: "waiting for a block\n" }),
     60_000,
@@ -30,13 +33,12 @@ test("with no block the agent is healthy, says why it is not ready, and writes n
   expect(await node.ask("/healthz")).toEqual({ status: 200, body: "ok\n" });
   expect(JSON.parse((await node.ask("/v1/ipam")).body)).toEqual({ node: "a", blocks: [], usage: {}, allocations: [] });
   expect(existsSync(node.conflist)).toBe(false);
-});
 
-test("whenever the runtime reads the config it is whole, and ADD then succeeds", async () => {
+  // Whenever the runtime reads the config it is whole, and ADD then succeeds.
   lab.startController();
   // With no pause for readiness, as a runtime would.
   await eventually(() => existsSync(node.conflist), 60_000);
-  pod = await node.addPod("web", { namespace: "shop" });
+  const pod = await node.addPod("web", { namespace: "shop" });
 
   const [events, texts]: string[][] = [[], []];
   const watcher = watch(node.confDir, (event, name) => {
@@ -55,9 +57,8 @@ test("whenever the runtime reads the config it is whole, and ADD then succeeds",
   // A write in place would be a "change".
   expect(events).toEqual(Array(3).fill("rename 10-podwire.conflist"));
   for (const text of texts) expect(JSON.parse(text).plugins).toHaveLength(1);
-});
 
-test("/v1/ipam gives the node, its blocks, their use and each allocation", async () => {
+  // /v1/ipam gives the node, its blocks, their use and each allocation.
   await eventually(async () => {
     expect(JSON.parse((await node.ask("/v1/ipam")).body)).toMatchObject({
       node: "a",
@@ -69,9 +70,8 @@ test("/v1/ipam gives the node, its blocks, their use and each allocation", async
       allocations: [{ interface: pod.veth, addresses: pod.addresses, pod: { namespace: "shop", name: "web" } }],
     });
   });
-});
 
-test("/metrics counts addresses, and peers by their path", async () => {
+  // /metrics counts addresses, and peers by their path.
   await lab.startNode("b", { link: 2 });
   await eventually(async () => (await node.metric('podwire_node_peers{path="vxlan"}')) === 1);
   expect(await node.metric('podwire_node_peers{path="direct"}')).toBe(0);
@@ -111,7 +111,6 @@ test("a deleted table comes back while a frozen plugin holds the store's lock", 
 });
 
 test("cleanup changes nothing while the agent runs", async () => {
-  const node = await (await startLab(testScope())).startNode("a");
   const pod = await addEchoPod(node, "kept");
   const { exitCode, stderr } = await node.namespace.attempt([PODWIRE, "cleanup", ...node.dirFlags]);
   expect([exitCode, stderr]).toEqual([1, expect.stringContaining("an agent is running")]);

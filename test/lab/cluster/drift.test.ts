@@ -17,7 +17,7 @@ import {
   testScope,
 } from "../../support/index.ts";
 import { listing } from "../../support/nftables.ts";
-import { addEchoPod, allReach, logs, reaches, startThree, type Three } from "./lab.ts";
+import { addEchoPod, allReach, KERNEL_CHANGED, logs, reaches, startThree, type Three } from "./lab.ts";
 
 const scope = suiteScope();
 let lab: Three;
@@ -53,7 +53,7 @@ async function wiring(node: AgentHost): Promise<string[]> {
 async function isRepaired(damage: () => unknown): Promise<void> {
   const before = await wiring(a);
   await damage();
-  // Sooner than the agent's timer, so it is the kernel's announcement that is tested.
+  // Sooner than the agent's timer, so it is the netlink notification that is tested.
   await eventually(async () => expect(await wiring(a)).toEqual(before), 25_000);
   await allReach(lab.pods);
 }
@@ -159,10 +159,15 @@ test("agents restart under load, and no packet is lost and no connection broken"
     expect(outcome).toMatchObject({ lost: 0, broken: 0 });
     expect(outcome.sent).toBeGreaterThan(10);
   }
-  for (const node of lab.nodes) expect(node.agent().log()).not.toContain("updated the kernel");
+  for (const node of lab.nodes) expect(node.agent().log()).not.toContain(KERNEL_CHANGED);
 });
 
 test("a path MTU that the kernel has learnt is not taken for a route of podwire's", async () => {
+  const [{ mtu }] = await lab.nodes[1].namespace.ipJson(`link show ${lab.pods[1].veth}`);
+  testScope().defer(async () => {
+    await lab.nodes[1].namespace.ip(`link set ${lab.pods[1].veth} mtu ${mtu}`);
+    for (const family of ["-4", "-6"]) await a.namespace.run(["ip", family, "route", "flush", "cache"]);
+  });
   await lab.nodes[1].namespace.ip(`link set ${lab.pods[1].veth} mtu 1300`);
   for (const address of lab.pods[1].addresses) await sendUdp(a.namespace, address, 9, "x".repeat(1400));
   await eventually(async () =>
@@ -170,10 +175,13 @@ test("a path MTU that the kernel has learnt is not taken for a route of podwire'
   );
   await a.agent().stop();
   await a.startAgent();
-  expect(a.agent().log()).not.toContain("updated the kernel");
+  expect(a.agent().log()).not.toContain(KERNEL_CHANGED);
 });
 
-/** Makes a block of a node that has no agent. Gives ways to move that node, and to remove the block. */
+/**
+ * Makes a block of a node that has no agent, and stops the controller until the test ends. Gives ways to move that
+ * node, and to remove the block.
+ */
 async function strayPeer(cidr: string, address: string) {
   const metadata = { name: blockName(Prefix.parse(cidr)) };
   const spec = (at: string) => ({
@@ -183,6 +191,9 @@ async function strayPeer(cidr: string, address: string) {
     peer: { addresses: [`${at}/24`], mode: "auto" },
   });
   await lab.controller.stop();
+  testScope().defer(() => {
+    lab.controller = lab.startController();
+  });
   let block = await lab.store.create(BLOCKS, { metadata, spec: spec(address) });
   return {
     async move(to: string) {
@@ -213,6 +224,14 @@ test("routes, rules, links and tables of others are left alone, even one that is
     "route add 203.0.113.0/24 dev pwr0 table 112",
     "rule add priority 30000 fwmark 7 table 7",
   );
+  testScope().defer(() =>
+    a.namespace.ip(
+      "link delete flannel.1",
+      "link delete pwr0",
+      "route delete 10.244.98.0/24 via 192.168.1.1",
+      "rule delete priority 30000 fwmark 7 table 7",
+    ),
+  );
   const table = await addTable(testScope(), a.namespace, "chain other { counter; }");
   const foreign = async () => [
     await a.namespace.ip(
@@ -231,7 +250,6 @@ test("routes, rules, links and tables of others are left alone, even one that is
   await peer.remove();
   await eventually(async () => (await a.metric("podwire_kernel_refusals")) === 0);
   expect(await foreign()).toEqual(before);
-  lab.controller = lab.startController();
 });
 
 test("a node reboots, and its peers reach its new pods with no change of their own", async () => {
@@ -242,6 +260,8 @@ test("a node reboots, and its peers reach its new pods with no change of their o
   await nft(c.namespace, "flush ruleset");
   for (const directory of [c.stateDir, c.confDir]) rmSync(directory, { recursive: true });
   await c.startAgent();
-  await allReach([lab.pods[0], await addEchoPod(c, "after-reboot")]);
+  // The new pod takes the place of the one that the reboot ended.
+  lab.pods[2] = await addEchoPod(c, "after-reboot");
+  await allReach([lab.pods[0], lab.pods[2]]);
   expect(await wiring(a)).toEqual(before);
 });

@@ -32,10 +32,15 @@ beforeAll(async () => {
     `address add ${SECOND[0]}/24 dev eth0`,
     `address add ${SECOND[1]}/64 dev eth0 nodad preferred_lft 0`,
   );
-  const bound = [...SECOND, "127.0.0.1"].map((address) => mapping(8081, "tcp", address));
-  const ports = [mapping(8080, "tcp"), mapping(8080, "udp"), mapping(8082, "tcp", "0.0.0.0"), ...bound];
-  server = await addEchoPod(a, "server", publishing(...ports));
+  server = await addServer("server", 8080);
 });
+
+/** Publishes `port` on every address, the next on some addresses, and the one after on every IPv4 address. */
+function addServer(name: string, port: number): Promise<AgentPod> {
+  const bound = [...SECOND, "127.0.0.1"].map((address) => mapping(port + 1, "tcp", address));
+  const ports = [mapping(port, "tcp"), mapping(port, "udp"), mapping(port + 2, "tcp", "0.0.0.0"), ...bound];
+  return addEchoPod(a, name, publishing(...ports));
+}
 
 describe.for([
   { name: "IPv4", family: 0 },
@@ -98,10 +103,10 @@ test("a pod with a hostPort cannot reach the node's loopback", async () => {
 });
 
 test("a steady UDP flow to a hostPort follows each pod that has it, and then returns to the host", async () => {
-  const beat = setInterval(() => {
+  const timer = setInterval(() => {
     for (const address of a.addresses) void sendUdp(lab.outside.namespace, address, 5353, "x", 5353).catch(() => {});
   }, 20);
-  testScope().defer(() => clearInterval(beat));
+  testScope().defer(() => clearInterval(timer));
   const hearsBoth = (heard: string[]) => {
     heard.length = 0;
     return eventually(() => expect(new Set(heard)).toEqual(new Set(lab.outside.addresses.map((from) => `${from} x`))));
@@ -132,9 +137,11 @@ test("a steady UDP flow to a hostPort follows each pod that has it, and then ret
 });
 
 test("a hostPort closes with its pod", async () => {
-  await echoServer(a.namespace, 8080);
-  await server.del();
-  await reaches(lab.outside.namespace, a.addresses[0], lab.outside.addresses[0], { port: 8080 });
+  const pod = await addServer("brief", 9080);
+  await reaches(lab.outside.namespace, a.addresses[0], lab.outside.addresses[0], { port: 9080 });
+  await echoServer(a.namespace, 9080);
+  await pod.del();
+  await reaches(lab.outside.namespace, a.addresses[0], lab.outside.addresses[0], { port: 9080 });
   const table = await a.namespace.run(["nft", "list", "table", "inet", "podwire"]);
-  for (const address of server.addresses) expect(table).not.toContain(`${address} `);
+  for (const address of pod.addresses) expect(table).not.toContain(`${address} `);
 });

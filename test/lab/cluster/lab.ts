@@ -118,6 +118,9 @@ export async function deviceTo(node: AgentHost, address: string): Promise<string
   return (await node.namespace.ipJson(`route get ${address}`))[0].dev;
 }
 
+/** In each line that the agent logs when it changes the kernel. */
+export const KERNEL_CHANGED = '"changes":';
+
 export async function logs(node: AgentHost, pattern: RegExp): Promise<void> {
   await eventually(() => pattern.test(node.agent().log()), 40_000).catch(() => {
     throw new Error(`the agent of ${node.name} did not log ${pattern}:\n${node.agent().log()}`);

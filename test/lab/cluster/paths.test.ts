@@ -72,6 +72,7 @@ describe.for([
     const dropped = async () => (await nft(node, "list chain inet podwire invalid")).match(/packets \d+/g)?.[family];
     expect(await dropped()).toBe("packets 0");
     node.sysctl("netfilter/nf_conntrack_tcp_loose", 0);
+    testScope().defer(() => node.sysctl("netfilter/nf_conntrack_tcp_loose", 1));
     await node.run(["conntrack", "-F"]);
     socket.resetAndDestroy();
     await eventually(async () => expect(await dropped()).not.toBe("packets 0"));
@@ -168,7 +169,9 @@ test("tunnel packets are accepted only from peers", async () => {
     sendUdp(from, address, port, tunnelPacket(a.addresses[0], source, target, 7300, text));
   const toTunnel = `ip daddr 10.96.0.11 udp dport 53 dnat ip to ${a.addresses[0]}:4789`;
   await a.namespace.ip("address add 192.168.1.200/32 dev lo");
+  testScope().defer(() => a.namespace.ip("address delete 192.168.1.200/32 dev lo"));
   await lab.router.ip(`route add 192.168.1.200 via ${a.addresses[0]}`);
+  testScope().defer(() => lab.router.ip("route delete 192.168.1.200"));
   for (const { namespace } of [a, c]) {
     await addTable(testScope(), namespace, `chain pre { type nat hook prerouting priority -100; ${toTunnel}; }`);
   }

@@ -15,7 +15,7 @@ import {
   veth,
 } from "../../support/index.ts";
 import { advertise } from "../plugin/advertise.ts";
-import { addEchoPod, allReach, deviceTo, type Lab, logs, reaches, startLab } from "./lab.ts";
+import { addEchoPod, allReach, deviceTo, KERNEL_CHANGED, type Lab, logs, reaches, startLab } from "./lab.ts";
 
 const LARGE = { size: 8000 };
 const scope = suiteScope();
@@ -115,17 +115,18 @@ test("a floating address does not displace the node's own, and a real change of 
   };
   const own = await reported();
   node.namespace.sysctl("ipv4/conf/eth0/promote_secondaries", 1);
-  await node.namespace.ip("address add 192.168.2.200/24 dev eth0", "address add fd00:2::200/64 dev eth0 nodad");
+  // Nodes are numbered from 11, so no node's address is a substring of these, whichever test comes first.
+  await node.namespace.ip("address add 192.168.2.100/24 dev eth0", "address add fd00:2::100/64 dev eth0 nodad");
   await node.agent().stop();
   await node.startAgent();
-  expect(node.agent().log()).not.toContain("updated the kernel");
+  expect(node.agent().log()).not.toContain(KERNEL_CHANGED);
   expect(await reported()).toEqual(own);
 
   await node.namespace.ip(...own.map((address) => `address delete ${address} dev eth0`));
-  await eventually(async () => expect(await reported()).toEqual(["192.168.2.200/24", "fd00:2::200/64"]));
-  expect((await tunnel()).linkinfo.info_data.local).toBe("192.168.2.200");
+  await eventually(async () => expect(await reported()).toEqual(["192.168.2.100/24", "fd00:2::100/64"]));
+  expect((await tunnel()).linkinfo.info_data.local).toBe("192.168.2.100");
   await allReach([plainPod, pod]);
-  await reaches(node.namespace, plainPod.addresses[1], "fd00:2::200");
+  await reaches(node.namespace, plainPod.addresses[1], "fd00:2::100");
   const left = await plain.namespace.run(["sh", "-c", "bridge fdb; ip route show table all; nft list ruleset"]);
   for (const address of node.addresses) expect(left).not.toContain(address);
 });

@@ -40,11 +40,11 @@ test("editing a table's elements leaves what writing it whole would", async () =
   const scope = testScope();
   const [edited, written] = [await Namespace.create(scope), await Namespace.create(scope)];
   const restarted = await Namespace.create(scope);
-  const keeper = reconcilerIn(edited, "edited");
+  const reconciler = reconcilerIn(edited, "edited");
   const [first, ...rest] = fc.sample(table, { seed: 1, numRuns: 30 });
-  await keeper.converge(first);
+  await reconciler.converge(first);
   for (const after of rest) {
-    expect(["edited", "nothing"]).toContain(await keeper.converge(after));
+    expect(["edited", "nothing"]).toContain(await reconciler.converge(after));
     await reconcilerIn(restarted, "edited").converge(after);
     await nft(written, scriptFor(after));
     const expected = await listing(written);

@@ -120,6 +120,8 @@ test("a node has a second NIC in its peer's subnet, so the tunnel's two directio
   await veth({ namespace: lab.router, name: "leg" }, { namespace: c.namespace, name: "eth1" });
   testScope().defer(() => c.namespace.ip("link delete eth1"));
   await lab.router.ip("link set leg master br1");
+  const rpFilter = c.namespace.sysctl("ipv4/conf/eth0/rp_filter");
+  testScope().defer(() => c.namespace.sysctl("ipv4/conf/eth0/rp_filter", rpFilter));
   // Loose, as systemd sets it. A strict filter would part the two hosts themselves.
   c.namespace.sysctl("ipv4/conf/eth0/rp_filter", 2);
   await c.namespace.ip("address add 192.168.1.200/24 dev eth1", "address add fd00:1::200/64 dev eth1 nodad");

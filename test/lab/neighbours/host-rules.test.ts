@@ -148,8 +148,11 @@ test("pods that are the nodes of a nested cluster run its tunnel between them", 
 
 test("a node is its neighbour's gateway to another site, and forwards their tunnel", async () => {
   const [a, b, c] = lab.nodes;
-  a.namespace.sysctl("ipv4/conf/all/send_redirects", 0);
-  a.namespace.sysctl("ipv4/conf/eth0/send_redirects", 0);
+  for (const name of ["ipv4/conf/all/send_redirects", "ipv4/conf/eth0/send_redirects"]) {
+    const before = a.namespace.sysctl(name);
+    a.namespace.sysctl(name, 0);
+    testScope().defer(() => a.namespace.sysctl(name, before));
+  }
   for (const [from, to] of [
     [b.namespace, c],
     [lab.router, b],

@@ -1,6 +1,6 @@
 import { existsSync, readdirSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
-import { callPlugin, eventually, Namespace, PODWIRE, run, suiteScope } from "../../support/index.ts";
+import { callPlugin, eventually, Namespace, PODWIRE, run, suiteScope, testScope } from "../../support/index.ts";
 import { addressesOn, expectTraffic, linksIn } from "./inspect.ts";
 import { type NetworkLab, startNetworkLab } from "./lab.ts";
 import { readManual } from "./manual.ts";
@@ -22,10 +22,20 @@ async function holdings() {
 
 beforeAll(async () => {
   lab = await startNetworkLab(scope);
+  expect((await lab.podwire(["apply", "-f", "-"], manual.read("networks.yaml"))).exitCode).toBe(0);
+  // Until the controller has accepted the manual's Networks, and node a knows them.
+  const { name: netns } = await fresh();
+  for (const name of ["blue", "lan", "patch"]) {
+    await eventually(async () => {
+      expect(await lab.statusOf(name)).toMatchObject({ conditions: [{ status: "True" }] });
+      expect((await podwire("detach", name, "--netns", netns)).stdout).toMatch(/was not attached/);
+    });
+  }
 });
 
-// The other tests use the Networks that this one makes.
 test("the manual's commands print what it shows", async () => {
+  // The manual starts from a cluster with no Network.
+  const lab = await startNetworkLab(testScope());
   const vm = await fresh();
   const env = { PODWIRE_STORE: lab.storeSpec, PODWIRE_STATE_DIR: lab.a.stateDir };
   await manual.replay(lab.a.namespace, env, (text) => text.replaceAll("vm1", vm.name));
@@ -192,6 +202,8 @@ describe("attach", () => {
   });
 
   test("says that it needs root, and leaves nothing", async () => {
+    // With a member on the node, the Network's own links are there already.
+    await lab.join(lab.a, "member", "lan");
     const [namespace, before] = [await fresh(), await linksIn(lab.a.namespace)];
     const command = ["setpriv", "--bounding-set=-all", ...onNode("attach", "lan", "--netns", namespace.name)];
     expect(await lab.a.namespace.attempt(command)).toMatchObject({

@@ -42,7 +42,7 @@ export async function startNetworkLab(scope: Scope) {
     },
     /** A pod with an echo server. `extra` are its addresses on net1. */
     async join(node: AgentHost, name: string, networks: string) {
-      // A runtime tries again, should a slow agent outlast the plugin's patience.
+      // A runtime tries again, should a slow agent outlast the plugin's timeout.
       const pod = await eventually(
         () => node.addPod(name, { annotations: { "podwire.io/networks": networks } }),
         30_000,

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
 import type { AgentHost } from "../../support/agent.ts";
-import { eventually, suiteScope } from "../../support/index.ts";
+import { eventually, suiteScope, testScope } from "../../support/index.ts";
 import { addressesOn, expectTraffic } from "./inspect.ts";
 import { type NetworkLab, startNetworkLab } from "./lab.ts";
 
@@ -53,16 +53,21 @@ async function rejoin(type: string) {
   return pod;
 }
 
+const expectNoTable = () =>
+  eventually(async () => expect(await node.namespace.run(["nft", "list tables"])).not.toContain("podwire-networks"));
+
 test.each(TYPES)("%s: a pod that comes once the devices are gone waits for new ones", async (type) => {
   await (await rejoin(type)).del();
-  await eventually(async () =>
-    expect(await node.namespace.run(["nft", "list tables"])).not.toContain("podwire-networks"),
-  );
+  await expectNoTable();
 });
 
 // While another Network stays, the table is changed before the devices go.
 test("a pod that comes just before the devices go is not wired to them", async () => {
   await lab.create("stays", { type: "routed", pool: { ipv4: "10.80.0.0/24" } });
-  await lab.join(node, "stays", "stays");
-  for (const type of TYPES) await rejoin(type);
+  const pods = [await lab.join(node, "stays", "stays")];
+  testScope().defer(async () => {
+    for (const pod of pods) await pod.del();
+    await expectNoTable();
+  });
+  for (const type of TYPES) pods.push(await rejoin(type));
 });

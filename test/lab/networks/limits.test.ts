@@ -57,7 +57,7 @@ async function startWith(networks: ReturnType<typeof networkObject>[]) {
       await cap(node.agent(), CAPS);
       return node;
     },
-    /** A runtime tries again, should a slow agent outlast the plugin's patience. */
+    /** A runtime tries again, should a slow agent outlast the plugin's timeout. */
     join: (node: AgentHost, pod: string, names: string[]) =>
       eventually(() => node.addPod(pod, joining(names)), TIMEOUT_MS),
   };

@@ -108,6 +108,15 @@ describe("a routed network", () => {
   test("takes a route to the member that it names, from either node, with the MTU that is set", async () => {
     const router = pods.routed[1];
     await router.ip("address add 198.51.100.1/32 dev lo");
+    testScope().defer(async () => {
+      await router.ip("address delete 198.51.100.1/32 dev lo");
+      await lab.apply("routed", { type: "routed", pool: pool(80) });
+      for (const { namespace } of [lab.a, lab.b]) {
+        await eventually(
+          async () => !(await namespace.ip(`route show table ${numbers.routed}`)).includes("198.51.100"),
+        );
+      }
+    });
     const routes = [{ to: "198.51.100.0/24", via: router.extra[0] }];
     await lab.apply("routed", { type: "routed", pool: pool(80), routes, mtu: 1300 });
     for (const node of [lab.a, lab.b]) {
@@ -196,6 +205,7 @@ describe("a wire", () => {
         `address add 172.31.0.${index + 1}/24 dev inner`,
         "link set inner up",
       );
+      testScope().defer(() => end.ip("link delete inner"));
     }
     await expectTraffic(pods.wire[0], ["172.31.0.1"], ["172.31.0.2"]);
   });
@@ -209,6 +219,11 @@ describe("a wire", () => {
 
     await leaving.del();
     const next = await lab.join(lab.a, "next", "wire");
+    testScope().defer(async () => {
+      await next.del();
+      pods.wire[1] = await lab.join(lab.b, "wire-b", "wire");
+      await expectTraffic(kept, kept.extra, pods.wire[1].extra);
+    });
     expect(next.extra).toEqual(leaving.extra);
     await expectTraffic(next, next.extra, kept.extra);
   });

@@ -50,10 +50,10 @@ const socket = new Watched();
 const fits = (count: number) => socket.fits(replacementOf(compileTable(tableFor(PORTS.new, count))));
 let count = 8000;
 while (count < 1e6 && fits(count)) count *= 2;
-const keeper = new TableReconciler("t", socket);
-await keeper.converge(tableFor(PORTS.old, 1));
+const reconciler = new TableReconciler("t", socket);
+await reconciler.converge(tableFor(PORTS.old, 1));
 const wanted = tableFor(PORTS.new, count);
-await keeper.converge(wanted);
+await reconciler.converge(wanted);
 console.log(
   JSON.stringify({
     fits: fits(count),

@@ -74,48 +74,48 @@ test.each([
   ["a chain inside a rule", `insert rule ${T} forward jump { drop; }`, "forward"],
 ])("drift is named and repaired: %s", async (_, damage, name) => {
   const namespace = await Namespace.create(testScope());
-  const keeper = reconcilerIn(namespace, POLICY.name);
-  await keeper.converge(POLICY);
+  const reconciler = reconcilerIn(namespace, POLICY.name);
+  await reconciler.converge(POLICY);
   const before = await listing(namespace);
   await nft(namespace, damage);
   const { sets, chains } = await findDrift(socketIn(namespace), compileTable(POLICY));
   expect([...sets.keys(), ...chains.keys()].filter((each) => !each.startsWith("__"))).toEqual([name]);
-  expect(await keeper.converge(POLICY)).toBe("repaired");
+  expect(await reconciler.converge(POLICY)).toBe("repaired");
   expect(await listing(namespace)).toEqual(before);
-  expect(keeper.needsCheck).toBe(false);
+  expect(reconciler.needsCheck).toBe(false);
 });
 
 test("a change to another table is no drift", async () => {
   const namespace = await Namespace.create(testScope());
-  const keeper = reconcilerIn(namespace, POLICY.name);
-  await keeper.converge(POLICY);
+  const reconciler = reconcilerIn(namespace, POLICY.name);
+  await reconciler.converge(POLICY);
   await nft(
     namespace,
     "table inet other { chain forward { drop; }; set ports { type mark; }; }\ntable ip podwire-policy",
   );
-  expect(keeper.needsCheck).toBe(true);
-  expect(await keeper.converge(POLICY)).toBe("nothing");
-  expect(keeper.needsCheck).toBe(false);
+  expect(reconciler.needsCheck).toBe(true);
+  expect(await reconciler.converge(POLICY)).toBe("nothing");
+  expect(reconciler.needsCheck).toBe(false);
 });
 
 test("a refusal names the first rule or set at fault, however many follow, and changes nothing", async () => {
   const namespace = await Namespace.create(testScope());
-  const keeper = reconcilerIn(namespace, "t");
-  await keeper.converge(withRules("counter"));
+  const reconciler = reconcilerIn(namespace, "t");
+  await reconciler.converge(withRules("counter"));
   const before = await listing(namespace);
   // Their answers overflow the socket's queue.
   const lost = withRules("accept", ...Array.from({ length: 3000 }, (_, i) => `jump nowhere${i}`));
-  await expect(keeper.converge(lost)).rejects.toThrow(
+  await expect(reconciler.converge(lost)).rejects.toThrow(
     /^add rule 'jump nowhere0' to chain input of table inet t: .*ENOENT/,
   );
   const overlapping = { declaration: "type mark . mark; flags interval", elements: ["1-5 . 1-5", "2-3 . 2-9"] };
-  await expect(keeper.converge({ ...withRules(), sets: { overlapping } })).rejects.toThrow(
+  await expect(reconciler.converge({ ...withRules(), sets: { overlapping } })).rejects.toThrow(
     /^add elements to set overlapping /,
   );
   // NAT is not for a filter chain, which only the commit finds out.
-  await expect(keeper.converge(withRules("masquerade"))).rejects.toThrow(/table inet t: .*(ENOTSUP|EOPNOTSUPP)/);
+  await expect(reconciler.converge(withRules("masquerade"))).rejects.toThrow(/table inet t: .*(ENOTSUP|EOPNOTSUPP)/);
   expect(await listing(namespace)).toEqual(before);
-  expect(await keeper.converge(withRules("drop"))).toBe("written");
+  expect(await reconciler.converge(withRules("drop"))).toBe("written");
 });
 
 test("a trial finds what a write would, and leaves nothing", async () => {
@@ -191,11 +191,11 @@ test("100,000 elements are one transaction, and one more is another", async () =
     ...POLICY,
     sets: { ...POLICY.sets, ingress_grants: { ...POLICY.sets.ingress_grants, elements: texts } },
   });
-  const keeper = reconcilerIn(namespace, POLICY.name);
+  const reconciler = reconcilerIn(namespace, POLICY.name);
   const generation = rulesetGeneration(socket.netlink);
-  await keeper.converge(grants(elements));
+  await reconciler.converge(grants(elements));
   const more = grants([...elements, '"last" . 0:1 : 0:2']);
-  expect(await keeper.converge(more)).toBe("edited");
+  expect(await reconciler.converge(more)).toBe("edited");
   expect(rulesetGeneration(socket.netlink)).toBe(generation + 2);
   expect(await findDrift(socket, compileTable(more))).toSatisfy(isIntact);
   expect((await nft(namespace, `list map ${T} ingress_grants`)).match(/ : 0:2/g)).toHaveLength(100_001);

@@ -1,5 +1,5 @@
 import { existsSync, renameSync, rmSync, writeFileSync } from "node:fs";
-import { beforeAll, expect, test } from "vitest";
+import { afterEach, beforeAll, expect, test } from "vitest";
 import { EVENTS, PODS } from "../../../controller/api/index.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import { folderOf } from "../../../controller/store/directory/files.ts";
@@ -13,11 +13,12 @@ import {
   probe,
   startFlow,
   suiteScope,
+  testScope,
 } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";
 import { app, DENY_ALL, type LabPod, putPolicy, remove, startPod } from "./objects.ts";
 
-// The tests run in order. From the third on, shop/web admits shop/client alone.
+// Each test starts with no policy, and makes those that it needs.
 const scope = suiteScope();
 const HOST_PORT = 8080;
 const TABLE = ["table", "inet", "podwire-policy"];
@@ -69,6 +70,22 @@ async function expectDropped(node: AgentHost, chain: string, send: () => Promise
   expect(await count()).toBe(before + 1);
 }
 
+/** Lets shop/web admit shop/client alone, and waits until that is enforced. */
+async function isolateWeb(): Promise<void> {
+  await putPolicy(lab.store, "shop", "web", {
+    podSelector: app("web"),
+    ingress: [{ from: [{ podSelector: app("client") }], ports: [{ protocol: "UDP", port: ECHO_PORT }, {}] }],
+  });
+  await blocked(other, web);
+  await allowed(client, web);
+}
+
+async function removePolicies(): Promise<void> {
+  for (const { metadata } of await listAll(lab.store, NETWORK_POLICIES)) {
+    await remove(lab.store, NETWORK_POLICIES, String(metadata.namespace), metadata.name);
+  }
+}
+
 beforeAll(async () => {
   lab = await startLab(scope);
   [a, b] = await Promise.all([lab.startNode("a"), lab.startNode("b", { link: 2 })]);
@@ -78,6 +95,11 @@ beforeAll(async () => {
   other = await startPod(lab.store, a, "open", "other");
   await echoServer(a.namespace);
   await echoServer(lab.outside.namespace);
+});
+
+afterEach(async () => {
+  await removePolicies();
+  for (const node of [a, b]) await eventually(async () => !(await hasTable(node)));
 });
 
 test("with no policy there is no table", async () => {
@@ -91,6 +113,7 @@ test("other nodes' pods are watched only for a rule that needs them", async () =
   // An agent that reads this pod complains of it.
   const metadata = { namespace: "lazy", name: "garbled" };
   await lab.store.create(PODS, { metadata, spec: { nodeName: "elsewhere", containers: "text" } });
+  testScope().defer(() => remove(lab.store, PODS, "lazy", "garbled"));
   const complains = (node: AgentHost) => node.agent().log().includes("lazy/garbled");
   const pod = await startPod(lab.store, b, "lazy", "pod");
   await putPolicy(lab.store, "lazy", "in", { ingress: [{ from: [{ ipBlock: { cidr: "192.168.9.0/24" } }] }] });
@@ -105,12 +128,7 @@ test("other nodes' pods are watched only for a rule that needs them", async () =
 test("a policy isolates running pods, keeps their open connections, and counts its drops", async () => {
   const flow = await startFlow(other, web.addresses[0]);
   await eventually(() => flow.received() > 0);
-  await putPolicy(lab.store, "shop", "web", {
-    podSelector: app("web"),
-    ingress: [{ from: [{ podSelector: app("client") }], ports: [{ protocol: "UDP", port: ECHO_PORT }, {}] }],
-  });
-  await blocked(other, web);
-  await allowed(client, web);
+  await isolateWeb();
   await allowed(web, other);
   await allowed(a.namespace, web);
   expect(await flow.stop()).toMatchObject({ lost: 0, broken: 0 });
@@ -120,6 +138,7 @@ test("a policy isolates running pods, keeps their open connections, and counts i
 });
 
 test("a label changes set elements, and no rule", async () => {
+  await isolateWeb();
   const skeleton = () => a.namespace.run(["nft", "--handle", "--terse", "--stateless", "list", ...TABLE]);
   const before = await skeleton();
   await client.describe({ app: "retired" });
@@ -130,6 +149,7 @@ test("a label changes set elements, and no rule", async () => {
 });
 
 test.for([0, 1])("rules see a hostPort's caller and the container's port (family %i)", async (family) => {
+  await isolateWeb();
   const call = (from: Namespace) => reaches(from, a.addresses[family], HOST_PORT);
   await eventually(() => call(client));
   await eventually(() => call(web));
@@ -151,6 +171,8 @@ test("one rule's except does not take away what another allows", async () => {
 });
 
 test("ICMP passes only under a rule with no ports", async () => {
+  await isolateWeb();
+  await putPolicy(lab.store, "lazy", "in", { ingress: [{ from: [{ namespaceSelector: {} }] }] });
   const pings = async (from: Namespace, address: string) =>
     (await from.attempt(["ping", "-c1", "-W0.25", address])).exitCode === 0;
   const pod = await startPod(lab.store, b, "lazy", "pinged");
@@ -161,6 +183,7 @@ test("ICMP passes only under a rule with no ports", async () => {
 });
 
 test("a policy that cannot be read isolates its pods and raises an Event, and the others apply", async () => {
+  await isolateWeb();
   const pod = await startPod(lab.store, a, "broken", "pod");
   await allowed(other, pod);
   await putPolicy(lab.store, "broken", "typo", { policyTypes: ["Ingress"], ingress: [{ form: [] }] });
@@ -179,6 +202,7 @@ test("a policy that cannot be read isolates its pods and raises an Event, and th
 });
 
 test("a pod's first packet is blocked, also while the agent is down, and other pods start as usual", async () => {
+  await isolateWeb();
   await putPolicy(lab.store, "vault", "deny", DENY_ALL);
   const watched = await startPod(lab.store, a, "vault", "watched");
   await blocked(watched, other);
@@ -203,6 +227,7 @@ test("a pod's first packet is blocked, also while the agent is down, and other p
 });
 
 test("a node that starts with no rules serves no pod until it has them", async () => {
+  await putPolicy(lab.store, "vault", "deny", DENY_ALL);
   const node = await lab.addNode("c");
   node.launchAgent();
   await eventually(() => existsSync(node.conflist), 60_000);
@@ -212,6 +237,7 @@ test("a node that starts with no rules serves no pod until it has them", async (
 });
 
 test("restarts lose no allowed packet and pass no denied one", async () => {
+  await isolateWeb();
   const flow = await startFlow(client, web.addresses[0]);
   // Each is a new connection, which the rules judge afresh.
   const answers: Promise<boolean[]>[] = [];
@@ -236,6 +262,7 @@ test("restarts lose no allowed packet and pass no denied one", async () => {
 test.for(["flush ruleset", "flush map inet podwire-policy ingress_links"])(
   "the rules return after nft %s",
   async (command) => {
+    await isolateWeb();
     await a.namespace.run(["nft", command]);
     await blocked(other, web);
     await allowed(client, web);
@@ -244,6 +271,7 @@ test.for(["flush ruleset", "flush map inet podwire-policy ingress_links"])(
 );
 
 test("a pod whose object is deleted stays isolated, and one that is gone leaves no element", async () => {
+  await isolateWeb();
   const pod = await startPod(lab.store, a, "shop", "brief");
   await allowed(other, pod);
   await remove(lab.store, PODS, "shop", "brief");
@@ -253,8 +281,14 @@ test("a pod whose object is deleted stays isolated, and one that is gone leaves 
 });
 
 test("switched off, it leaves no rule and holds no pod", async () => {
+  await isolateWeb();
+  await putPolicy(lab.store, "vault", "deny", DENY_ALL);
   await a.agent().stop();
   await a.startAgent("--network-policy=false");
+  testScope().defer(async () => {
+    await a.agent().stop();
+    await a.startAgent();
+  });
   expect(await hasTable(a)).toBe(false);
   await allowed(other, web);
   const pod = await a.addPod("unheld", { namespace: "vault" });
@@ -262,18 +296,17 @@ test("switched off, it leaves no rule and holds no pod", async () => {
 });
 
 test("the table goes with the last policy", async () => {
+  await putPolicy(lab.store, "vault", "deny", DENY_ALL);
+  await putPolicy(lab.store, "shop", "deny", DENY_ALL);
+  await blocked(client, other);
   expect(await hasTable(b)).toBe(true);
-  for (const { metadata } of await listAll(lab.store, NETWORK_POLICIES)) {
-    await remove(lab.store, NETWORK_POLICIES, String(metadata.namespace), metadata.name);
-  }
+  await removePolicies();
   await eventually(async () => !(await hasTable(b)));
   await putPolicy(lab.store, "shop", "again", DENY_ALL);
   await blocked(client, other);
 });
 
 test("while pods cannot be listed, a new policy still isolates and the agent says why", async () => {
-  await remove(lab.store, NETWORK_POLICIES, "shop", "again");
-  await eventually(async () => !(await hasTable(b)));
   const folder = folderOf(lab.storeSpec.slice("dir:".length), PODS);
   renameSync(folder, `${folder}.away`);
   writeFileSync(folder, "");

@@ -1,10 +1,11 @@
 import { readFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
 import { PODS, SERVICE_CIDRS } from "../../../controller/api/index.ts";
+import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import type { AgentHost } from "../../support/agent.ts";
-import { attempt, eventually, PODWIRE, suiteScope } from "../../support/index.ts";
+import { attempt, eventually, PODWIRE, suiteScope, testScope } from "../../support/index.ts";
 import { type Lab, startLab } from "../cluster/lab.ts";
-import { app, DENY_ALL, type LabPod, putPolicy, startPod } from "./objects.ts";
+import { app, DENY_ALL, type LabPod, putPolicy, remove, startPod } from "./objects.ts";
 
 // a and b share a link, and c is beyond the router.
 const scope = suiteScope();
@@ -93,6 +94,7 @@ test.for([
 
 test("an invalid policy is named, and its text cannot drive the terminal", async () => {
   await putPolicy(lab.store, "default", "typo", { ...DENY_ALL, egress: [{ "\u009b2J": [] }] });
+  testScope().defer(() => remove(lab.store, NETWORK_POLICIES, "default", "typo"));
   const { exitCode, stdout } = await explain("far 192.168.9.2 --port 80");
   expect(exitCode).toBe(1);
   expect(stdout).toMatch(/default\/typo +spec\.egress +invalid.*unknown field "\\u009b2J"/);
