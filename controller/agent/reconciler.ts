@@ -26,7 +26,7 @@ import { missingFromKernel } from "./node-plan.ts";
 import { NodeSync } from "./node-sync.ts";
 import { NodeRecorder } from "./recorder.ts";
 import type { NodeStatus } from "./status.ts";
-import { canServePods, READY } from "./status.ts";
+import { canServePods, NETWORK_AVAILABLE } from "./status.ts";
 import { ownRanges } from "./transport/datapath.ts";
 import { probeReport, startProber } from "./transport/probe/index.ts";
 import type { Prober } from "./transport/probe/prober.ts";
@@ -41,7 +41,7 @@ type Step = (work: () => Promise<void>) => Promise<unknown>;
 export class NodeReconciler {
   status: NodeStatus = {};
   /** Whether pods have been served since the agent started. */
-  isServing = false;
+  hasServed = false;
   readonly #context: AgentContext;
   readonly #runners: FeatureRunner[];
   readonly #pools: Selection<Pool>;
@@ -109,7 +109,7 @@ export class NodeReconciler {
     if (node && cluster) await step(() => this.#programKernel(node, cluster, step));
     await step(() => installExecutable(settings.cniBinDir));
     const { state } = this.#sync;
-    if (cluster && state && (this.isServing || failures.length === 0)) await step(() => this.#serve(cluster, state));
+    if (cluster && state && (this.hasServed || failures.length === 0)) await step(() => this.#serve(cluster, state));
 
     if (failures.length === 0) {
       return Math.min(RESYNC_MS, this.#ipam.hasSuspects ? RESCAN_SUSPECTS_MS : Math.max(settings.blockGrace / 2, 500));
@@ -167,7 +167,7 @@ export class NodeReconciler {
 
   async #scanPods(cluster: ClusterInput, isDirty: boolean): Promise<void> {
     // A new pod's rules, such as its hostPorts, come first: its veth causes a resync, which takes long on a full node.
-    if (this.isServing && this.#ipam.hasChanged) {
+    if (this.hasServed && this.#ipam.hasChanged) {
       const attachments = await this.#ipam.locked((listed) => listed);
       // A failure comes again, and is reported, at the end of the reconcile.
       await this.#applyTable(attachments).catch(() => {});
@@ -204,11 +204,11 @@ export class NodeReconciler {
 
     // A first pod waits for the paths, since one that moved under its connections could reset them.
     const isDecided = this.#prober.pairs.every((pair) => pair.state.path);
-    if (!(canServePods(decision) && isDecided) && !this.isServing) return;
+    if (!(canServePods(decision) && isDecided) && !this.hasServed) return;
     installConflist(settings.cniConfDir, settings.stateDir, localNode.podMtu);
-    if (canServePods(decision)) this.status.condition = READY;
-    if (!this.isServing) log.info(`serving pods from ${decision.report.blocks.map(({ cidr }) => cidr).join(", ")}`);
-    this.isServing = true;
+    if (canServePods(decision)) this.status.condition = NETWORK_AVAILABLE;
+    if (!this.hasServed) log.info(`serving pods from ${decision.report.blocks.map(({ cidr }) => cidr).join(", ")}`);
+    this.hasServed = true;
   }
 
   async #requireKernel(): Promise<void> {
@@ -224,7 +224,7 @@ export class NodeReconciler {
   #reportFailure(node: Node, message: string): void {
     this.#context.warn("AgentFailing", message);
     const hasBlock = this.#blockIndex.byNode.get(node.name)?.some(isServing);
-    if (this.isServing || node.condition?.unavailable === false || !hasBlock) return;
+    if (this.hasServed || node.condition?.unavailable === false || !hasBlock) return;
     this.status = { ...this.status, condition: { unavailable: true, reason: "AgentFailing", message } };
   }
 }

@@ -13,7 +13,11 @@ export interface NodeStatus {
   condition?: Condition;
 }
 
-export const READY: Condition = { unavailable: false, reason: "PodwireReady", message: "podwire serves pods here" };
+export const NETWORK_AVAILABLE: Condition = {
+  unavailable: false,
+  reason: "PodwireReady",
+  message: "podwire serves pods here",
+};
 
 export function canServePods({ leases }: Decision): boolean {
   return leases.pools.some(({ families, blocks }) =>

@@ -1,4 +1,8 @@
-/** Node's flags in the executable, tuned for a plugin call, which is little more than Node's start-up. */
+/**
+ * Built into the executable, and chosen for a plugin call, which is little more than Node's start-up. Under them V8
+ * refuses the compiled code of Node's own modules, and they still save more than that costs. Nothing is prelinked,
+ * which would give up address randomisation.
+ */
 export const NODE_FLAGS = [
   "--no-warnings",
   // Drawing a new hash seed searches for primes, and then every table of the start-up snapshot is hashed again.

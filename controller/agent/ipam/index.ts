@@ -1,6 +1,6 @@
-// IPAM for the node in one network: which pods hold them, which blocks the plugin may draw on, and what the controller
-// is told. The default network and each Network have one `NodeIpam`. decide.ts is the pure part. It imports runtime,
-// api and the plugin's store.
+// The node's IPAM in one network: which pod has which address, which blocks the plugin may draw on, and what the
+// controller is told. The default network and each Network have one `NodeIpam`. decide.ts is the pure part. It
+// imports runtime, api and the plugin's store.
 
 import type { AddressStore, Entries, Transaction } from "@podwire/cni";
 import type { Leases } from "@podwire/shared/contracts/leases";

@@ -55,6 +55,7 @@ export function datapathPlanner(nodeName: string, choose: Choose = UNPROVEN): Pl
       peers.push(peer);
     }
     peerAddresses.update(peers);
+    // A mode that has a transport's name keeps that one set up even with no peer.
     const transports = TRANSPORTS.filter(
       (transport) => transport.name === localNode.mode || peers.some((peer) => peer.transports.includes(transport)),
     );

@@ -7,6 +7,7 @@ import type { Transport } from "./transport.ts";
 
 export const direct: Transport = {
   name: "direct",
+  leadsTo: "a direct route through",
   isOverlay: false,
   devices: [],
 

@@ -9,7 +9,7 @@ import { FAMILIES, type Pool, whyClosed } from "../../api/pool.ts";
 import type { AgentSettings } from "../../config/index.ts";
 import { type HostRules, hostRulesOf } from "../kernel/host-rules.ts";
 import type { Underlay, Uplink } from "../kernel/underlay.ts";
-import { vxlan } from "./vxlan.ts";
+import { TRANSPORTS } from "./index.ts";
 
 /** IPv6's minimum MTU. The kernel disables IPv6 on a link with a smaller one. */
 const MIN_IPV6_MTU = 1280;
@@ -67,7 +67,8 @@ export function localNodeOf({ settings, node, addresses, present, rules, pools, 
   const mode = node.mode ?? settings.mode;
   const override = node.mtu ?? settings.mtu;
   const directMtu = Math.min(...uplinks.map(({ mtu }) => mtu));
-  const tunnelMtu = Math.min(directMtu, outer.mtu - vxlan.overhead({ tunnelSource: outer.address }));
+  const overhead = Math.max(...TRANSPORTS.map((transport) => transport.overhead({ tunnelSource: outer.address })));
+  const tunnelMtu = Math.min(directMtu, outer.mtu - overhead);
   const endpoint = node.endpoint ?? outer.address;
   const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
   const ranges = pools.flatMap(({ status }) => status.cidrs);

@@ -34,6 +34,8 @@ export interface PeerPart extends Pick<DesiredState, "routes" | "neighbours"> {
 
 export interface Transport {
   name: TransportName;
+  /** For `explain`: words that come before the address that `reach` gave. */
+  leadsTo: string;
   /** Whether it hides pods' addresses from the network. Pods' packets for a peer's own address must then take it too. */
   isOverlay: boolean;
   /** The devices that it makes. One that it no longer wants is removed. */
@@ -42,7 +44,7 @@ export interface Transport {
   linkKinds?(mode: Mode): string[];
   /** The address to send a peer's pods' packets to. Undefined, or the reason, where it cannot or may not. */
   reach(node: Position, peer: Peer, family: Family): Address | Fault | undefined;
-  /** The bytes that it adds to each packet. */
+  /** The bytes that it adds to each packet. Pods' MTU leaves room for the largest of all transports'. */
   overhead(node: Pick<Position, "tunnelSource">): number;
   planPeer(node: LocalNode, peer: Peer, remotes: Remote[]): PeerPart;
   /** What the node needs while the transport is in use. `families` are those that it has pods of. */

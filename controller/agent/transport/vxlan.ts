@@ -13,6 +13,7 @@ const OVERHEAD = { 4: 50, 6: 70 };
 
 export const vxlan: Transport = {
   name: "vxlan",
+  leadsTo: "VXLAN to",
   isOverlay: true,
   devices: [TUNNEL_LINK],
   linkKinds: (mode) => (mode === "direct" ? [] : ["vxlan"]),

@@ -1,3 +1,4 @@
+import { TRANSPORTS } from "../../agent/transport/index.ts";
 import type { Finding } from "../../api/policy/judge.ts";
 import { DIRECTIONS, type Direction } from "../../api/policy/network-policy.ts";
 import { type Cell, formatFields, formatTable, Styled } from "../output/index.ts";
@@ -45,12 +46,10 @@ function describeRoute(route: Route): string {
       return "within the node";
     case "outside":
       return "over the node's own network";
-    case "direct":
-      return `a direct route through ${route.via}`;
-    case "vxlan":
-      return `VXLAN to ${route.via}`;
     case "none":
       return `none: ${route.reason}`;
+    default:
+      return `${TRANSPORTS.find(({ name }) => name === route.by)?.leadsTo} ${route.via}`;
   }
 }
 

@@ -7,7 +7,7 @@ import { poolName } from "../../api/network-number.ts";
 import { blockOfEnd, wireEnds } from "../../api/network-pool.ts";
 import type { NetworkReport } from "../../api/network-report.ts";
 import type { Node } from "../../api/node.ts";
-import { assign, reaching } from "../plan/assign.ts";
+import { assign, withCurrentPeer } from "../plan/assign.ts";
 import type { Collection, PlanOptions } from "../plan/cluster.ts";
 import type { Plan } from "../plan/plan.ts";
 
@@ -28,7 +28,7 @@ export function planWire(
     block.node === node.name && block.lease?.id === key;
   const changed = blocks.flatMap((before) => {
     const holder = asking.find((end) => holds(before, end));
-    const after = holder && reaching(before, holder.node);
+    const after = holder && withCurrentPeer(before, holder.node);
     return after === before ? [] : { before, after, goneNode: nodes.get(before.node ?? "") ? undefined : before.node };
   });
 

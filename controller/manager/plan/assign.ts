@@ -21,7 +21,7 @@ export function inPool(block: Block, { name, spec: { masquerade } }: Pool): Bloc
 }
 
 /** The block with its `peer` set to the node's current addresses. */
-export function reaching(block: Block, node: Node): Block {
+export function withCurrentPeer(block: Block, node: Node): Block {
   const peer = peerOf(node);
   // A Node that is damaged in the store tells of no address, and its pods still run where they did.
   const isUnknown = peer.addresses.length === 0 && !peer.endpoint;

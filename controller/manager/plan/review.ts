@@ -7,7 +7,7 @@ import type { Node } from "../../api/node.ts";
 import { poolOf } from "../../api/pool.ts";
 import { type Warning, warning } from "../../api/warning.ts";
 import { type AdmittedPool, isOpenTo } from "./admit.ts";
-import { assign, inPhase, inPool, reaching } from "./assign.ts";
+import { assign, inPhase, inPool, withCurrentPeer } from "./assign.ts";
 import { claimPurposes } from "./claims.ts";
 import type { Cluster, PlanOptions } from "./cluster.ts";
 import type { FreeSpace } from "./free-space.ts";
@@ -101,7 +101,7 @@ function review(block: Block, holder: Node | undefined, purpose: Purpose, option
   // While pods may hold its addresses, a block stays with its node whatever else is true.
   if (lease && !released && !expired) {
     if (!holder) return inPhase({ ...block, peer: undefined }, "Quarantined", now);
-    return inPhase(reaching(block, holder), purpose.node === holder ? "Active" : "Recalled", now);
+    return inPhase(withCurrentPeer(block, holder), purpose.node === holder ? "Active" : "Recalled", now);
   }
 
   const givenBack = lease !== undefined && !block.claim && !block.pinned;

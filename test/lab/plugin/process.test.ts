@@ -53,13 +53,6 @@ test("the host's OpenSSL settings are not the plugin's", async () => {
   expect((await node.addPod({ env: { OPENSSL_CONF } })).addresses).toHaveLength(2);
 });
 
-test("under the executable's flags, V8 takes the compiled code of Node's own modules", async () => {
-  const node = await startNode();
-  const { stderr } = await node.call("ADD", await node.newPod(), { env: { NODE_DEBUG_NATIVE: "CODE_CACHE" } });
-  expect(stderr).toMatch(/Code cache of ffi .* accepted/);
-  expect(stderr).not.toContain("rejected");
-});
-
 test.each(["controller", "agent"])("the %s does not keep the plugin's fixed hash seed", async (daemon) => {
   const trace = `${(await startNode()).stateDir}/trace`;
   expect(await run(["strace", "-o", trace, "-s", "200", "-e", "trace=execve", PODWIRE, daemon, "--help"])).toContain(

@@ -40,14 +40,15 @@ export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }
 export const checkFirewalls: Check = async () =>
   (await findConflictingFirewalls()).map(({ chain, remedy }) => ({ problem: `${chain} drops pods' packets`, remedy }));
 
-export const checkLinkMtus: Check = async ({ state }) => {
+export const checkLinkMtus: Check = async ({ settings, state }) => {
   const { datapath, attachments } = await state();
   const { podMtu, uplinks } = datapath.localNode;
   const faults: Fault[] = [];
+  const overlay = datapath.transports.find(({ isOverlay }) => isOverlay);
   const overhead = Math.max(0, ...datapath.transports.map((transport) => transport.overhead(datapath.localNode)));
   const narrow = uplinks.find(({ mtu }) => podMtu + overhead > mtu);
   if (narrow) {
-    const problem = `the pods' MTU is ${podMtu}, and ${narrow.link} carries ${narrow.mtu - overhead}${overhead ? " through the tunnel" : ""}`;
+    const problem = `the pods' MTU is ${podMtu}, and ${narrow.link} carries ${narrow.mtu - overhead}${overlay ? ` ${overlay.describe(settings).way}` : ""}`;
     faults.push({
       problem,
       remedy: `raise the MTU of ${narrow.link}; or set mtu to ${narrow.mtu - overhead} or less (IPv6 needs 1280), and restart the pods`,
