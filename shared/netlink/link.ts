@@ -1,7 +1,6 @@
 import { type Address, Mac } from "../ip/index.ts";
 import { unless } from "../system/libc.ts";
 import {
-  AF_INET,
   attribute,
   type Bytes,
   bytesOf,
@@ -70,7 +69,6 @@ const IFLA = {
   MASTER: 10,
   LINKINFO: 18,
   IFALIAS: 20,
-  AF_SPEC: 26,
   GROUP: 27,
   NET_NS_FD: 28,
   EXT_MASK: 29,
@@ -81,8 +79,6 @@ const IFLA = {
 const IFLA_INFO_KIND = 1;
 const IFLA_INFO_DATA = 2;
 const IFLA_INFO_SLAVE_DATA = 5;
-const IFLA_INET_CONF = 1;
-const IPV4_DEVCONF_ROUTE_LOCALNET = 26;
 const IFLA_VXLAN = { ID: 1, LOCAL: 4, LEARNING: 7, PORT: 15, LOCAL6: 17 };
 const VETH_INFO_PEER = 1;
 const RTEXT_FILTER_SKIP_STATS = 8;
@@ -146,13 +142,6 @@ export function setLink(name: string, settings: LinkSettings): Request {
 export function setPortData(name: string, data: Bytes): Request {
   const body = join(describe(name, {}), nested(IFLA.LINKINFO, nested(IFLA_INFO_SLAVE_DATA, data)));
   return { action: `set port ${name}`, type: RTM_NEWLINK, flags: 0, body };
-}
-
-/** Sets route_localnet, which lets packets with an address in 127.0.0.0/8 cross this one link. */
-export function routeLocalnet(name: string): Request {
-  const setting = nested(IFLA_INET_CONF, attribute(IPV4_DEVCONF_ROUTE_LOCALNET, u32(1)));
-  const request = setLink(name, {});
-  return { ...request, body: join(request.body, nested(IFLA.AF_SPEC, nested(AF_INET, setting))) };
 }
 
 export function deleteLink(name: string): Request {

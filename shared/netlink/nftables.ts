@@ -28,7 +28,7 @@ export const NFT_SET = { ANONYMOUS: 0x1, CONSTANT: 0x2, INTERVAL: 0x4, MAP: 0x8,
 export const NFT_SET_ELEM_INTERVAL_END = 1;
 export const NFT_DATA_VERDICT = 0xffffff00;
 
-export const NFTA_TABLE = { NAME: 1, FLAGS: 2 };
+const NFTA_TABLE = { NAME: 1, FLAGS: 2 };
 export const NFTA_CHAIN = { TABLE: 1, NAME: 3, HOOK: 4, POLICY: 5, TYPE: 7 };
 export const NFTA_HOOK = { HOOKNUM: 1, PRIORITY: 2 };
 export const NFTA_RULE = { TABLE: 1, CHAIN: 2, EXPRESSIONS: 4, USERDATA: 7 };

@@ -56,7 +56,7 @@ export function pluginField(plugin: unknown, key: string): unknown {
   return Object.entries(plugin).findLast(([name]) => name.toLowerCase() === key.toLowerCase())?.[1];
 }
 
-export const isJsonObject = (value: unknown): value is JsonObject =>
+const isJsonObject = (value: unknown): value is JsonObject =>
   typeof value === "object" && value !== null && !Array.isArray(value);
 
 function parseConfig(bytes: Buffer): Pick<ConfigFile, "json" | "damage" | "blank"> {
