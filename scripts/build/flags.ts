@@ -11,7 +11,7 @@ export const NODE_FLAGS = [
   "--no-sparkplug",
   "--v8-pool-size=1",
   // Room for all that a call allocates, so that it ends before its first garbage collection.
-  "--min-semi-space-size=4",
+  "--min-semi-space-size=8",
   "--disable-sigusr1",
   // A host's OpenSSL settings are for its own OpenSSL, and Node exits on any that it cannot read.
   "--openssl-config=/dev/null",
