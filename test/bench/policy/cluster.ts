@@ -56,9 +56,9 @@ export async function startCluster(scope: Scope) {
   }
   // Pinned, because these nodes do not exist.
   for (let index = 0; index < PODS_EACH - 1; index++) {
-    for (const cidr of blocksOf(index)) {
-      const spec = { cidr, node: `elsewhere-${index}`, pinned: true };
-      await store.create(BLOCKS, { metadata: { name: blockName(Prefix.parse(cidr)) }, spec });
+    for (const cidr of blocksOf(index).map((text) => Prefix.parse(text))) {
+      const spec = { cidr: String(cidr), node: `elsewhere-${index}`, pinned: true };
+      await store.create(BLOCKS, { metadata: { name: blockName(cidr) }, spec });
     }
   }
   const spaces = Array.from({ length: NAMESPACES }).keys();
