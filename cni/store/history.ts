@@ -5,8 +5,7 @@ import { readIfPresent } from "@podwire/shared/system/atomic-file";
 import { unless } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import { allocationFile, parseEntries } from "./entries.ts";
-import type { StoreId } from "./layout.ts";
-import { shortName } from "./layout.ts";
+import { type StoreId, shortName } from "./layout.ts";
 import { decodeDetails } from "./record.ts";
 import type { Allocation } from "./store.ts";
 

@@ -14,8 +14,7 @@ import {
   waitingFile,
 } from "./entries.ts";
 import { History } from "./history.ts";
-import type { StoreId } from "./layout.ts";
-import { directoriesOf } from "./layout.ts";
+import { directoriesOf, type StoreId } from "./layout.ts";
 import { type Details, decodeDetails, decodeJson, encodeDetails } from "./record.ts";
 
 export interface Allocation {

@@ -11,12 +11,10 @@ import type { Attempt } from "./kernel/apply.ts";
 import type { DesiredState } from "./kernel/desired-state.ts";
 import { KernelSync } from "./kernel/index.ts";
 import type { Outcome } from "./kernel/nftables/index.ts";
-import type { Underlay } from "./kernel/underlay.ts";
-import { readUnderlay } from "./kernel/underlay.ts";
+import { readUnderlay, type Underlay } from "./kernel/underlay.ts";
 import { DEFAULT_NETWORK_SCOPE, kernelStateOf, tableOf } from "./node-plan.ts";
 import type { Choose } from "./transport/adjacency.ts";
-import type { OwnRange, Planner } from "./transport/datapath.ts";
-import { datapathPlanner } from "./transport/datapath.ts";
+import { datapathPlanner, type OwnRange, type Planner } from "./transport/datapath.ts";
 import { localNodeOf } from "./transport/local-node.ts";
 import { changedPeers } from "./transport/peer.ts";
 

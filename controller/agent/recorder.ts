@@ -6,8 +6,7 @@ import type { Logger } from "../runtime/log.ts";
 import type { AgentContext } from "./features/index.ts";
 import { describeAttachment } from "./ipam/attachment.ts";
 import type { Scan } from "./ipam/index.ts";
-import type { Attempt } from "./kernel/apply.ts";
-import { logChanges } from "./kernel/apply.ts";
+import { type Attempt, logChanges } from "./kernel/apply.ts";
 import type { Outcome } from "./kernel/nftables/index.ts";
 import type { PeerState } from "./transport/peer.ts";
 

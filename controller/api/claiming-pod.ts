@@ -5,8 +5,7 @@ import * as z from "zod/mini";
 import { poolNamedBy } from "./namespace.ts";
 import type { StoredObject } from "./object.ts";
 import { parse } from "./parse.ts";
-import type { PodObject } from "./pod.ts";
-import { isOnPodNetwork } from "./pod.ts";
+import { isOnPodNetwork, type PodObject } from "./pod.ts";
 
 /** A pod that asks for static or sticky addresses. */
 export interface ClaimingPod {

@@ -1,3 +1,5 @@
+// The pools and blocks of Networks are kept apart from those of the default network, by the pool's name alone.
+
 const STEM = "podwire-network-";
 
 export const poolName = (number: number): string => `${STEM}${number}`;

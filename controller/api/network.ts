@@ -2,8 +2,7 @@ import { INTERFACE_NAME, NETWORK_NAME, NETWORK_TYPES } from "@podwire/cni/networ
 import { addressText, explain, prefixText } from "@podwire/shared/contracts/schemas";
 import type { Family, Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
-import type { StoredObject } from "./object.ts";
-import { isName } from "./object.ts";
+import { isName, type StoredObject } from "./object.ts";
 import { selectorSchema } from "./selector.ts";
 
 /** The finalizer that blocks deletion of a Network in use, on Kubernetes. */

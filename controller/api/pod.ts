@@ -4,8 +4,7 @@ import { Address } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import type { StoredObject } from "./object.ts";
 import { parse } from "./parse.ts";
-import type { NamedPort } from "./ports.ts";
-import { protocolSchema } from "./ports.ts";
+import { type NamedPort, protocolSchema } from "./ports.ts";
 import type { Labels } from "./selector.ts";
 
 const text = z.nullish(z.string());

@@ -11,12 +11,10 @@ import { serve } from "../runtime/server.ts";
 import { DEFAULT_POOL, defaultPoolWrite } from "./default-pool.ts";
 import { controllerMetrics } from "./metrics.ts";
 import { manageNetworks } from "./networks/index.ts";
-import type { Cluster, PlanOptions } from "./plan/cluster.ts";
-import { withoutNetworks } from "./plan/cluster.ts";
+import { type Cluster, type PlanOptions, withoutNetworks } from "./plan/cluster.ts";
 import { plan } from "./plan/plan.ts";
 import { ManagerInformers } from "./sync/informers.ts";
-import type { Changes } from "./sync/reconciler.ts";
-import { reconcilerFor, UNSYNCED_MS } from "./sync/reconciler.ts";
+import { type Changes, reconcilerFor, UNSYNCED_MS } from "./sync/reconciler.ts";
 import { writesOf } from "./sync/writes.ts";
 
 /** Runs the controller, under leader election, until `signal` aborts. */

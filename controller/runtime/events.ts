@@ -3,8 +3,7 @@
 import { hash, randomBytes } from "node:crypto";
 import { messageOf } from "@podwire/shared/system/text";
 import { EVENTS } from "../api/index.ts";
-import type { StoredObject } from "../api/object.ts";
-import { keyOf } from "../api/object.ts";
+import { keyOf, type StoredObject } from "../api/object.ts";
 import type { Subject } from "../api/warning.ts";
 import type { Store } from "../store/index.ts";
 import type { Logger } from "./log.ts";

@@ -3,10 +3,8 @@
 import { Registry } from "prom-client";
 import type { Store } from "../store/index.ts";
 import type { StoreOptions } from "../store/options.ts";
-import type { Recorder } from "./events.ts";
-import { createRecorder } from "./events.ts";
-import type { Logger } from "./log.ts";
-import { createLog } from "./log.ts";
+import { createRecorder, type Recorder } from "./events.ts";
+import { createLog, type Logger } from "./log.ts";
 import { openStore } from "./open-store.ts";
 
 export interface Daemon {

@@ -2,8 +2,7 @@ import { messageOf } from "@podwire/shared/system/text";
 import { type Kind, keyOf, type StoredObject } from "../api/object.ts";
 import { type Fields, type Store, StoreError, type WatchHandler } from "../store/index.ts";
 import { backoff, pause } from "../store/waiting.ts";
-import type { Logger } from "./log.ts";
-import { detailsOf } from "./log.ts";
+import { detailsOf, type Logger } from "./log.ts";
 
 const MAX_BACKOFF_MS = 15_000;
 

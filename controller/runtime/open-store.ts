@@ -1,7 +1,6 @@
 import { resolve } from "node:path";
 import type { Store } from "../store/index.ts";
-import type { StoreOptions } from "../store/options.ts";
-import { etcdMembers, STORE_FORMS } from "../store/options.ts";
+import { etcdMembers, STORE_FORMS, type StoreOptions } from "../store/options.ts";
 
 /** Opens the store that `spec` names. Only that backend's code is loaded. */
 export async function openStore(spec: string, options: StoreOptions): Promise<Store> {

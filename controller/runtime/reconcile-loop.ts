@@ -2,8 +2,7 @@ import { addAbortListener } from "node:events";
 import { messageOf } from "@podwire/shared/system/text";
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import { backoff, pause } from "../store/waiting.ts";
-import type { Logger } from "./log.ts";
-import { detailsOf } from "./log.ts";
+import { detailsOf, type Logger } from "./log.ts";
 
 const MAX_RETRY_MS = 5000;
 /** The longest that a wake-up is delayed while reconciles keep failing. */

@@ -1,5 +1,4 @@
-import type { Kind, StoredObject } from "../api/object.ts";
-import { keyOf } from "../api/object.ts";
+import { type Kind, keyOf, type StoredObject } from "../api/object.ts";
 import type { Store } from "./index.ts";
 
 /** Lists a kind once, sorted by name. */

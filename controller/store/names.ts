@@ -1,7 +1,6 @@
 // The errors that every backend returns for a bad name or a missing version.
 
-import type { Kind, Ref } from "../api/object.ts";
-import { isNameable, keyOf, NAME_RULE } from "../api/object.ts";
+import { isNameable, type Kind, keyOf, NAME_RULE, type Ref } from "../api/object.ts";
 import { StoreError } from "./index.ts";
 
 /** Rejects an invalid name for an object that is to be created. */

@@ -1,13 +1,10 @@
-import type { Block } from "../../api/block.ts";
-import { readBlock } from "../../api/block.ts";
+import { type Block, readBlock } from "../../api/block.ts";
 import { BLOCKS, NAMESPACES, NODES, PODS, POOLS } from "../../api/index.ts";
 import { readNamespace } from "../../api/namespace.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { readNode } from "../../api/node.ts";
-import type { Pod } from "../../api/pod.ts";
-import { readPod } from "../../api/pod.ts";
-import type { Pool } from "../../api/pool.ts";
-import { readPool } from "../../api/pool.ts";
+import { type Pod, readPod } from "../../api/pod.ts";
+import { type Pool, readPool } from "../../api/pool.ts";
 import { Informer } from "../../runtime/informer.ts";
 import { InformerGroup } from "../../runtime/informer-group.ts";
 import type { Logger } from "../../runtime/log.ts";

@@ -1,5 +1,11 @@
-import type { Allocation } from "@podwire/cni";
-import { AddressStore, type Details, readAllocations, type Transaction, vethLiveness } from "@podwire/cni";
+import {
+  AddressStore,
+  type Allocation,
+  type Details,
+  readAllocations,
+  type Transaction,
+  vethLiveness,
+} from "@podwire/cni";
 import { Address } from "@podwire/shared/ip";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 

@@ -1,8 +1,7 @@
 import type { Entries } from "@podwire/cni";
 import type { Prefix } from "@podwire/shared/ip";
 import type { BlockIndex } from "../../api/block-index.ts";
-import type { LeaseReport } from "../../api/membership.ts";
-import { selects } from "../../api/membership.ts";
+import { type LeaseReport, selects } from "../../api/membership.ts";
 import type { Namespace } from "../../api/namespace.ts";
 import type { Node } from "../../api/node.ts";
 import type { Pool } from "../../api/pool.ts";

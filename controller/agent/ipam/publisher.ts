@@ -1,8 +1,7 @@
 // Publishes the agent's reports and condition on its own Node, for the default network and for the Networks.
 
 import { NODES } from "../../api/index.ts";
-import type { Condition, Node } from "../../api/node.ts";
-import { conditionPatch } from "../../api/node.ts";
+import { type Condition, conditionPatch, type Node } from "../../api/node.ts";
 import type { Daemon } from "../../runtime/index.ts";
 import type { Informer } from "../../runtime/informer.ts";
 import { ReconcileLoop } from "../../runtime/reconcile-loop.ts";

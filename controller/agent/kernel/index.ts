@@ -2,14 +2,11 @@
 // state, and knows no feature. It imports runtime, api and shared.
 
 import { RateLimiter } from "../../runtime/rate-limiter.ts";
-import type { Attempt } from "./apply.ts";
-import { applyAll, applyDifference } from "./apply.ts";
+import { type Attempt, applyAll, applyDifference } from "./apply.ts";
 import type { DesiredState } from "./desired-state.ts";
-import type { Host, Target } from "./kind.ts";
-import { readHost } from "./kind.ts";
+import { type Host, readHost, type Target } from "./kind.ts";
 import { TableReconciler } from "./nftables/index.ts";
-import type { WatchedLinks } from "./notifications.ts";
-import { mayHaveDrifted, subscribe } from "./notifications.ts";
+import { mayHaveDrifted, subscribe, type WatchedLinks } from "./notifications.ts";
 
 /** The resync period, for changes that cause no netlink notification. */
 const RESYNC_MS = 30_000;

@@ -3,14 +3,11 @@
 import { hostEndSysctls } from "@podwire/cni";
 import { isPodLink } from "@podwire/shared/contracts/marks";
 import { addBridge, joinBridge } from "@podwire/shared/netlink/bridge";
-import type { Link } from "@podwire/shared/netlink/link";
-import { addVxlan, deleteLink, setLink } from "@podwire/shared/netlink/link";
+import { addVxlan, deleteLink, type Link, setLink } from "@podwire/shared/netlink/link";
 import { checksumOffload, setChecksumOffload } from "@podwire/shared/system/offload";
-import type { Sysctls } from "@podwire/shared/system/sysctl";
-import { applySysctls, readSysctl } from "@podwire/shared/system/sysctl";
+import { applySysctls, readSysctl, type Sysctls } from "@podwire/shared/system/sysctl";
 import type { DesiredState, Port, Tunnel } from "./desired-state.ts";
-import type { Change, Host, Kind } from "./kind.ts";
-import { sameValue } from "./kind.ts";
+import { type Change, type Host, type Kind, sameValue } from "./kind.ts";
 
 function change(state: Change["state"], link: string, remedy: Change["remedy"], object = `link ${link}`): Change {
   return { kind: "link", state, object, owner: link, remedy };

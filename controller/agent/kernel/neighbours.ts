@@ -1,4 +1,3 @@
-import type { StaticMac } from "@podwire/shared/netlink/neighbour";
 import {
   deleteNeighbour,
   deleteStaticMac,
@@ -6,6 +5,7 @@ import {
   listNeighbours,
   listStaticMacs,
   type Neighbour,
+  type StaticMac,
   setNeighbour,
   setStaticMac,
 } from "@podwire/shared/netlink/neighbour";

@@ -1,8 +1,7 @@
 // A peer on the node's link, which a direct route reaches only if the link passes pods' addresses.
 
 import type { Address, Prefix } from "@podwire/shared/ip";
-import type { Block } from "../../api/block.ts";
-import { gatewaysOf } from "../../api/block.ts";
+import { type Block, gatewaysOf } from "../../api/block.ts";
 import type { Path } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
 import { uplinkFor } from "./position.ts";

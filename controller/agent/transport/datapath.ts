@@ -4,14 +4,11 @@ import type { Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import type { BlockIndex } from "../../api/block-index.ts";
 import { isSame } from "../../api/parse.ts";
-import type { Pool } from "../../api/pool.ts";
-import { FAMILIES, poolOf } from "../../api/pool.ts";
-import type { Choose } from "./adjacency.ts";
-import { UNPROVEN } from "./adjacency.ts";
+import { FAMILIES, type Pool, poolOf } from "../../api/pool.ts";
+import { type Choose, UNPROVEN } from "./adjacency.ts";
 import { TRANSPORTS } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
-import type { PeerState } from "./peer.ts";
-import { planPeer } from "./peer.ts";
+import { type PeerState, planPeer } from "./peer.ts";
 import { PeerAddresses } from "./peer-addresses.ts";
 import type { Transport } from "./transport.ts";
 

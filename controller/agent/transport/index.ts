@@ -1,8 +1,7 @@
 // How pods' packets get from node to node. A transport is a file that implements transport.ts, and a line in the list
 // below. datapath.ts plans every peer with them, and probe/ proves the direct paths. It imports kernel, api and config.
 
-import type { Family } from "@podwire/shared/ip";
-import { Address } from "@podwire/shared/ip";
+import { Address, type Family } from "@podwire/shared/ip";
 import type { Peer } from "../../api/peer.ts";
 import type { Fault } from "../../api/warning.ts";
 import { direct } from "./direct.ts";

@@ -1,7 +1,6 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
-import type { Block } from "../../api/block.ts";
-import { gatewaysOf } from "../../api/block.ts";
+import { type Block, gatewaysOf } from "../../api/block.ts";
 import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import type { Mode } from "../../api/peer.ts";

@@ -1,16 +1,13 @@
 // From one peer's blocks to the paths, routes and neighbours that reach them.
 
-import type { Family } from "@podwire/shared/ip";
-import { type Address, AddressSet, Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import type { Peer } from "../../api/peer.ts";
 import { FAMILIES } from "../../api/pool.ts";
 import type { Fault } from "../../api/warning.ts";
 import { difference } from "../kernel/nftables/difference.ts";
-import type { Adjacency, Choice, Choose } from "./adjacency.ts";
-import { adjacencyOf } from "./adjacency.ts";
-import type { Path } from "./index.ts";
-import { fallbackOf, pathsTo } from "./index.ts";
+import { type Adjacency, adjacencyOf, type Choice, type Choose } from "./adjacency.ts";
+import { fallbackOf, type Path, pathsTo } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
 import { addressOf, eitherIsBehindNat } from "./position.ts";
 import type { PeerPart, Remote, Transport } from "./transport.ts";

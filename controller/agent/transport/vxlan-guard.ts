@@ -1,8 +1,7 @@
 // What keeps all but peers out of a tunnel. VXLAN has no authentication, and its socket listens on every address.
 
 import type { Family } from "@podwire/shared/ip";
-import type { TablePart } from "../kernel/nftables/parts.ts";
-import { addressSets, bothFamilies } from "../kernel/nftables/parts.ts";
+import { addressSets, bothFamilies, type TablePart } from "../kernel/nftables/parts.ts";
 
 interface Guard extends TablePart {
   chains: Record<string, string[]> & Record<"prerouting" | "postrouting", string[]>;

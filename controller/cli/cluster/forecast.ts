@@ -3,8 +3,7 @@
 import { NODES } from "../../api/index.ts";
 import type { Warning } from "../../api/warning.ts";
 import { planNetworks } from "../../manager/networks/plan.ts";
-import type { Cluster } from "../../manager/plan/cluster.ts";
-import { withoutNetworks } from "../../manager/plan/cluster.ts";
+import { type Cluster, withoutNetworks } from "../../manager/plan/cluster.ts";
 import { plan } from "../../manager/plan/plan.ts";
 import type { HeldRange } from "../../manager/plan/restore.ts";
 import { type Snapshot, unreadableRanges } from "./snapshot.ts";

@@ -1,10 +1,10 @@
+// Compares the kernel with the state that the agent should have given it.
 // The kernel's state against the desired one.
 
 import { setTimeout as pause } from "node:timers/promises";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { FEATURES } from "../../agent/feature-list.ts";
-import type { CheckContext, Difference } from "../../agent/features/check.ts";
-import { someOf } from "../../agent/features/check.ts";
+import { type CheckContext, type Difference, someOf } from "../../agent/features/check.ts";
 import type { NodeState } from "../../agent/features/index.ts";
 import { differences } from "../../agent/kernel/apply.ts";
 import type { Table } from "../../agent/kernel/nftables/compile/source.ts";

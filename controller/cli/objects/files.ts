@@ -2,8 +2,7 @@
 import { readText, readTextFile } from "@podwire/shared/system/text";
 import { type Document, isScalar, LineCounter, parseAllDocuments, visit } from "yaml";
 import * as z from "zod/mini";
-import type { StoredObject } from "../../api/object.ts";
-import { isName, NAME_RULE } from "../../api/object.ts";
+import { isName, NAME_RULE, type StoredObject } from "../../api/object.ts";
 import { parse } from "../../api/parse.ts";
 import { quoted } from "../../api/values.ts";
 import { checkYamlSize } from "../../api/yaml-size.ts";

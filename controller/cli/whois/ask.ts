@@ -1,8 +1,7 @@
 import { type AllocationRecords, networksDirectory, readAllocations } from "@podwire/cni";
 import { messageOf } from "@podwire/shared/system/text";
 import { PODS } from "../../api/index.ts";
-import type { StoredObject } from "../../api/object.ts";
-import { keyOf } from "../../api/object.ts";
+import { keyOf, type StoredObject } from "../../api/object.ts";
 import type { Pool } from "../../api/pool.ts";
 import type { Fields } from "../../store/index.ts";
 import { ifPermitted, withCluster } from "../cluster/listing.ts";

@@ -7,11 +7,9 @@ import type { Daemon } from "../../runtime/index.ts";
 import { Informer } from "../../runtime/informer.ts";
 import type { ReconcileLoop } from "../../runtime/reconcile-loop.ts";
 import type { ManagerInformers } from "../sync/informers.ts";
-import type { Changes } from "../sync/reconciler.ts";
-import { reconcilerFor, UNSYNCED_MS } from "../sync/reconciler.ts";
+import { type Changes, reconcilerFor, UNSYNCED_MS } from "../sync/reconciler.ts";
 import { writesOf } from "../sync/writes.ts";
-import type { NetworkPlan } from "./plan.ts";
-import { planNetworks } from "./plan.ts";
+import { type NetworkPlan, planNetworks } from "./plan.ts";
 import { finalizerWrites, poolWrites, statusWrites } from "./writes.ts";
 
 const IDLE_MS = 60_000;

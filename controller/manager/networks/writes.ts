@@ -1,8 +1,7 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import * as z from "zod/mini";
 import { NETWORKS, POOLS } from "../../api/index.ts";
-import type { NetworkWithStatus } from "../../api/network.ts";
-import { FINALIZER } from "../../api/network.ts";
+import { FINALIZER, type NetworkWithStatus } from "../../api/network.ts";
 import { timestamp } from "../../api/object.ts";
 import type { Informer } from "../../runtime/informer.ts";
 import { type Store, StoreError } from "../../store/index.ts";

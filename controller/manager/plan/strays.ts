@@ -4,8 +4,7 @@
 import type { Address } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import { PODS } from "../../api/index.ts";
-import type { PodObject } from "../../api/pod.ts";
-import { isOnPodNetwork } from "../../api/pod.ts";
+import { isOnPodNetwork, type PodObject } from "../../api/pod.ts";
 import { isInside } from "../../api/pod-addresses.ts";
 import { type Warning, warning } from "../../api/warning.ts";
 

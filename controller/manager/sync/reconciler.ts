@@ -3,11 +3,9 @@
 import type { Warning } from "../../api/warning.ts";
 import type { Daemon } from "../../runtime/index.ts";
 import { pause } from "../../store/waiting.ts";
-import type { Cluster, PlanOptions } from "../plan/cluster.ts";
-import { planOptions } from "../plan/cluster.ts";
+import { type Cluster, type PlanOptions, planOptions } from "../plan/cluster.ts";
 import type { ManagerInformers } from "./informers.ts";
-import type { Write } from "./writes.ts";
-import { applyWrites } from "./writes.ts";
+import { applyWrites, type Write } from "./writes.ts";
 
 /** The resync period: quarantines end, and usage counts are written, this often. */
 const RESYNC_MS = 5000;

@@ -1,7 +1,6 @@
 import { watch } from "node:fs";
 import { unless } from "@podwire/shared/system/libc";
-import type { Kind, StoredObject } from "../../api/object.ts";
-import { keyOf } from "../../api/object.ts";
+import { type Kind, keyOf, type StoredObject } from "../../api/object.ts";
 import type { Fields, WatchHandler } from "../index.ts";
 import { hasFields } from "../semantics.ts";
 import { pause } from "../waiting.ts";

@@ -1,5 +1,4 @@
-import type { Kind, Patch, Ref, StoredObject } from "../../api/object.ts";
-import { isNameable, storedObject } from "../../api/object.ts";
+import { isNameable, type Kind, type Patch, type Ref, type StoredObject, storedObject } from "../../api/object.ts";
 import type { Store } from "../index.ts";
 import { refuseBadName, requireName, requireVersion } from "../names.ts";
 import type { StoreOptions } from "../options.ts";

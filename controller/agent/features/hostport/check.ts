@@ -1,7 +1,6 @@
 import { findConnections } from "@podwire/shared/netlink/netfilter";
 import { isHostAddress } from "../../kernel/underlay.ts";
-import type { Check } from "../check.ts";
-import { someOf } from "../check.ts";
+import { type Check, someOf } from "../check.ts";
 import { hostPortsOf, PROTOCOLS } from "./ports.ts";
 /**
  * Finds hostPorts that another program's DNAT rule sends to a dead address, by their unreplied conntrack entries. An

@@ -4,8 +4,7 @@ import { isSame } from "../../../api/parse.ts";
 import { isHostAddress } from "../../kernel/underlay.ts";
 import type { Feature } from "../index.ts";
 import { checkHostPorts } from "./check.ts";
-import type { HostPort } from "./ports.ts";
-import { flushStaleFlows, hostPortsOf } from "./ports.ts";
+import { flushStaleFlows, type HostPort, hostPortsOf } from "./ports.ts";
 import { hostPortRules } from "./rules.ts";
 
 export const hostPort: Feature = {

@@ -1,9 +1,14 @@
 import type { Address, Family } from "@podwire/shared/ip";
-import type { TablePart } from "../../kernel/nftables/parts.ts";
-import { addressSets, bothFamilies, distinctTexts, PODS_GROUP, setPerFamily } from "../../kernel/nftables/parts.ts";
+import {
+  addressSets,
+  bothFamilies,
+  distinctTexts,
+  PODS_GROUP,
+  setPerFamily,
+  type TablePart,
+} from "../../kernel/nftables/parts.ts";
 import type { NodeState } from "../index.ts";
-import type { HostPort } from "./ports.ts";
-import { hostPortsOf, PROTOCOLS } from "./ports.ts";
+import { type HostPort, hostPortsOf, PROTOCOLS } from "./ports.ts";
 
 const LOOPBACK = "127.0.0.0/8";
 const DNAT = "meta l4proto { tcp, udp, sctp } dnat";

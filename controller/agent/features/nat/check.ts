@@ -1,7 +1,6 @@
 import { type Address, AddressSet } from "@podwire/shared/ip";
 import { findConnections } from "@podwire/shared/netlink/netfilter";
-import type { Check } from "../check.ts";
-import { someOf } from "../check.ts";
+import { type Check, someOf } from "../check.ts";
 import { leadingBytes } from "./masquerade.ts";
 /**
  * Finds pod-to-pod connections that another program masquerades. It reads conntrack, which shows the SNAT however the

@@ -1,6 +1,5 @@
 import type { Family } from "@podwire/shared/ip";
-import type { TablePart } from "../../kernel/nftables/parts.ts";
-import { bothFamilies, IP, PODS_GROUP, rangeSets } from "../../kernel/nftables/parts.ts";
+import { bothFamilies, IP, PODS_GROUP, rangeSets, type TablePart } from "../../kernel/nftables/parts.ts";
 import type { Exit } from "../../kernel/underlay.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
 import type { NodeState } from "../index.ts";

@@ -1,23 +1,19 @@
 // The node's membership of one Network: its attachments and its leases, both kept under that Network's lock.
 
 import { dirname } from "node:path";
-import type { Entries } from "@podwire/cni";
-import { type AddressStore, MARKER_MS } from "@podwire/cni";
+import { type AddressStore, type Entries, MARKER_MS } from "@podwire/cni";
 import { isPodLink } from "@podwire/shared/contracts/marks";
 import type { Link } from "@podwire/shared/netlink/link";
 import { LockTimeout } from "@podwire/shared/system/lock";
 import { BlockIndex } from "../../../api/block-index.ts";
-import type { LeaseReport } from "../../../api/membership.ts";
-import { leaseReportFor } from "../../../api/membership.ts";
+import { type LeaseReport, leaseReportFor } from "../../../api/membership.ts";
 import { subnetsOf } from "../../../api/network.ts";
 import { poolName } from "../../../api/network-number.ts";
 import { blockOfEnd } from "../../../api/network-pool.ts";
-import type { NetworkReport } from "../../../api/network-report.ts";
-import { networkReportsOf } from "../../../api/network-report.ts";
+import { type NetworkReport, networkReportsOf } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { AgentSettings } from "../../../config/index.ts";
-import type { Scan } from "../../ipam/index.ts";
-import { NodeIpam } from "../../ipam/index.ts";
+import { NodeIpam, type Scan } from "../../ipam/index.ts";
 import type { ClusterInput } from "../../ipam/input.ts";
 import type { Member, Segment } from "./segment.ts";
 

@@ -4,8 +4,12 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Network } from "../../../api/network.ts";
 import { isOfNetwork } from "../../../api/network-number.ts";
-import type { NetworkReport } from "../../../api/network-report.ts";
-import { formatNetworkReports, isSameButForUsage, networkReportsOf } from "../../../api/network-report.ts";
+import {
+  formatNetworkReports,
+  isSameButForUsage,
+  type NetworkReport,
+  networkReportsOf,
+} from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
 import type { Pod } from "../../../api/pod.ts";
 import type { Informer } from "../../../runtime/informer.ts";
@@ -13,8 +17,7 @@ import { detailsOf } from "../../../runtime/log.ts";
 import type { Watch } from "../../../runtime/on-demand.ts";
 import { ReconcileLoop } from "../../../runtime/reconcile-loop.ts";
 import { Selection } from "../../../runtime/selection.ts";
-import type { StatusUpdate } from "../../ipam/publisher.ts";
-import { StatusPublisher } from "../../ipam/publisher.ts";
+import { StatusPublisher, type StatusUpdate } from "../../ipam/publisher.ts";
 import { logChanges } from "../../kernel/apply.ts";
 import type { AgentContext } from "../index.ts";
 import { selectsPods } from "./config.ts";

@@ -1,8 +1,7 @@
 // `doctor`'s checks of the host's own settings, routes and rules.
 
 import { LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
-import type { Family } from "@podwire/shared/ip";
-import { AddressSet } from "@podwire/shared/ip";
+import { AddressSet, type Family } from "@podwire/shared/ip";
 import { readHostRoute } from "@podwire/shared/netlink/host-route";
 import { listLinks } from "@podwire/shared/netlink/link";
 import { matchRoute } from "@podwire/shared/netlink/lookup";
@@ -12,8 +11,7 @@ import { readSysctl } from "@podwire/shared/system/sysctl";
 import type { Fault } from "../../../api/warning.ts";
 import { attachmentsIn, describeAttachment } from "../../ipam/attachment.ts";
 import { familiesAt } from "../../transport/datapath.ts";
-import type { Check } from "../check.ts";
-import { someOf } from "../check.ts";
+import { type Check, someOf } from "../check.ts";
 import { findConflictingFirewalls } from "./conflicting-firewalls.ts";
 
 export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }, state }) => {

@@ -3,15 +3,13 @@
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { NODE_MARK, NODE_RULE_PRIORITY, NODE_TABLE, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { routesToPod } from "@podwire/shared/contracts/pod-routes";
-import type { Family } from "@podwire/shared/ip";
-import { type Address, AddressSet } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Family } from "@podwire/shared/ip";
 import { MAIN_TABLE } from "@podwire/shared/netlink/route";
 import type { Rule } from "@podwire/shared/netlink/rule";
 import type { Attachment } from "../../ipam/attachment.ts";
 import type { DesiredState } from "../../kernel/desired-state.ts";
 import { priorityAmong } from "../../kernel/host-rules.ts";
-import type { Datapath } from "../../transport/datapath.ts";
-import { familiesAt } from "../../transport/datapath.ts";
+import { type Datapath, familiesAt } from "../../transport/datapath.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
 
 /** The metric of the blackhole routes: behind any route to a pod, even for a block of one address. */

@@ -1,10 +1,8 @@
 // The pod network's own nftables rules. They are few; all that varies with the cluster is in sets.
 
 import { NODE_MARK } from "@podwire/shared/contracts/marks";
-import type { TablePart } from "../../kernel/nftables/parts.ts";
-import { addressSets, bothFamilies, PODS_GROUP, rangeSets } from "../../kernel/nftables/parts.ts";
-import type { Datapath } from "../../transport/datapath.ts";
-import { familiesAt } from "../../transport/datapath.ts";
+import { addressSets, bothFamilies, PODS_GROUP, rangeSets, type TablePart } from "../../kernel/nftables/parts.ts";
+import { type Datapath, familiesAt } from "../../transport/datapath.ts";
 import type { NodeState } from "../index.ts";
 import { steersToNodes } from "./routes.ts";
 

@@ -1,11 +1,9 @@
 import type { Block } from "../../../api/block.ts";
 import { BlockIndex } from "../../../api/block-index.ts";
 import { PODS } from "../../../api/index.ts";
-import type { Namespace } from "../../../api/namespace.ts";
-import { labelsOfNamespace } from "../../../api/namespace.ts";
+import { labelsOfNamespace, type Namespace } from "../../../api/namespace.ts";
 import type { StoredObject } from "../../../api/object.ts";
-import type { Pod } from "../../../api/pod.ts";
-import { readPod } from "../../../api/pod.ts";
+import { type Pod, readPod } from "../../../api/pod.ts";
 import { withLeasedAddresses } from "../../../api/pod-addresses.ts";
 import type { NamespaceLabels } from "../../../api/policy/match.ts";
 import { Informer } from "../../../runtime/informer.ts";

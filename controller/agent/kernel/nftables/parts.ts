@@ -1,8 +1,7 @@
 // A table that several features write together. Each gives a part, and rules of one chain come in the parts' order.
 
 import { GUARDED_POD_GROUP, POD_GROUP } from "@podwire/shared/contracts/marks";
-import type { Family } from "@podwire/shared/ip";
-import { type Address, AddressSet, type Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import { FAMILIES } from "../../../api/pool.ts";
 import type { Table } from "./compile/source.ts";
 

@@ -1,6 +1,5 @@
 import { DIRECT_PROBE_PORT, PROBE_GROUP, PROBE_VNI } from "@podwire/shared/contracts/marks";
-import type { TablePart } from "../../kernel/nftables/parts.ts";
-import { PODS_GROUP } from "../../kernel/nftables/parts.ts";
+import { PODS_GROUP, type TablePart } from "../../kernel/nftables/parts.ts";
 import type { PeerState } from "../peer.ts";
 import type { TransportSettings } from "../transport.ts";
 /** Hands probes to the agent from the raw hook, ahead of conntrack and of any input chain. */
