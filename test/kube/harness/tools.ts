@@ -19,7 +19,7 @@ const install = (module: string, version: string, packages: string[]) => () => [
 
 /** The arguments to `go` that put each set of programs in a folder. */
 const RECIPES = {
-  /** etcd (named `server`), kube-apiserver, -controller-manager, -scheduler, -proxy, kubelet, kubectl, agnhost. */
+  /** etcd (named `server`), kube-apiserver, -controller-manager, -scheduler, -proxy, kubelet, kubeadm, kubectl, agnhost. */
   kubernetes: (out: string) => ["build", "-ldflags", STAMP, "-o", `${out}/`, "tool"],
   e2e: (out: string) => ["test", "-c", "-vet=off", "-ldflags", STAMP, "-o", `${out}/`, "k8s.io/kubernetes/test/e2e"],
   plugins: install("github.com/containernetworking/plugins/plugins", "v1.10.0", [
