@@ -1,7 +1,7 @@
 # Settings of the controller and the agents. docs/configuration.md lists every key.
 
-# The pod range that the cluster was set up with. Dual-stack: 10.244.0.0/16,fd00:10:244::/56
-clusterCidr: 10.244.0.0/16
+# The pod ranges, if they are not to be the cluster's own. Setting or changing this replaces the default pool's ranges.
+# clusterCidr: 10.244.0.0/16,fd00:10:244::/56
 
 # Nodes that share a subnet route directly. Most clouds drop such packets, and need the tunnel everywhere.
 # mode: vxlan

@@ -8,8 +8,7 @@ image:
 
 # Settings of the controller and the agents; docs/configuration.md lists every key. The host's directories are
 # mounted from wherever cniBinDir, cniConfDir and stateDir say.
-config:
-  clusterCidr: 10.244.0.0/16
+config: {}
 
 # Where /metrics and the probes are served: 127.0.0.1, or 0.0.0.0 for a scraper on another host.
 listenHost: 127.0.0.1

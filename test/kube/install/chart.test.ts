@@ -16,7 +16,7 @@ function objectsIn(rendered: string) {
   const documents = parseAllDocuments(rendered.replaceAll(/(name: podwire)-(?=\w*\d|[bcdfghkmt]{10})\w{10}$/gm, "$1"));
   const objects = documents.map((document) => document.toJS()).filter(Boolean);
   for (const { data, spec } of objects) {
-    if (data) data["config.yaml"] = parse(data["config.yaml"]);
+    if (data) data["config.yaml"] = parse(data["config.yaml"]) ?? {};
     const pod = spec?.template?.metadata;
     if (Object.keys(pod?.annotations ?? {}).join() === "checksum/config") delete pod.annotations;
   }

@@ -200,7 +200,8 @@ test("the chart keeps its values, the alerts their names, and the package its en
     const { bin, exports } = JSON.parse(readText(build, "package.json"));
     const { groups } = readYaml(build, "manifests/monitoring/alerts.yaml");
     return {
-      values: typesOnly(readYaml(build, "manifests/chart/values.yaml"), ["cpu", "memory"]),
+      // `config` holds settings, which have their own test.
+      values: typesOnly({ ...readYaml(build, "manifests/chart/values.yaml"), config: {} }, ["cpu", "memory"]),
       alerts: groups.flatMap(({ rules }) => rules.map(({ alert }) => alert)),
       bin: Object.keys(bin),
       exports: Object.keys(exports),
