@@ -10,6 +10,7 @@ spec:
   selector:
     matchLabels: *labels
   # A replica holds a port of its node, which keeps replicas apart and may leave no room for a spare.
+  # Recreate would wait for ever for a pod on a dead node.
   strategy:
     rollingUpdate: { maxSurge: 0, maxUnavailable: 1 }
   template:
@@ -31,6 +32,9 @@ spec:
         - { key: node.cloudprovider.kubernetes.io/uninitialized, operator: Exists }
         - { key: node-role.kubernetes.io/control-plane, operator: Exists }
         - { key: CriticalAddonsOnly, operator: Exists }
+        # Leave a failed node sooner than the default of five minutes.
+        - { key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 15 }
+        - { key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 60 }
       containers:
         - name: controller
           image: podwire

@@ -21,7 +21,7 @@ images:
   - name: podwire
     newName: localhost/podwire
     newTag: 0.1.0
-# Each replica needs a node of its own, so use 1 on a single node.
+# A second controller stands by. Each needs a node of its own, or upgrades stall.
 replicas:
   - name: podwire-controller
-    count: 2
+    count: 1

@@ -21,8 +21,8 @@ agent:
 
 controller:
   port: 9278
-  # Each replica needs a node of its own, so use 1 on a single node.
-  replicas: 2
+  # A second controller stands by. Each needs a node of its own, or upgrades stall.
+  replicas: 1
   resources:
     requests: { cpu: 20m, memory: 128Mi }
   nodeSelector:

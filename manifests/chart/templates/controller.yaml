@@ -18,7 +18,13 @@ spec:
       {{- include "podwire.pod" $controller | nindent 6 }}
       priorityClassName: system-cluster-critical
       nodeSelector: {{ toJson .Values.controller.nodeSelector }}
-      tolerations: {{ toJson .Values.controller.tolerations }}
+      tolerations:
+        {{- range .Values.controller.tolerations }}
+        - {{ toJson . }}
+        {{- end }}
+        {{- /* Kubernetes goes by the first toleration that matches, so the values can override these. */}}
+        - { key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 15 }
+        - { key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 60 }
       containers:
         - {{- include "podwire.container" $controller | nindent 10 }}
           securityContext:

@@ -117,7 +117,7 @@ async function setMismatchedPodCidr() {
 /** No pod of podwire's restarted, or was refused anything. */
 async function expectNoRestartOrRefusal() {
   await rolledOut(cluster);
-  expect((await podwirePods(cluster)).map((pod) => pod.status.containerStatuses[0].restartCount)).toEqual([0, 0, 0, 0]);
+  expect((await podwirePods(cluster)).map((pod) => pod.status.containerStatuses[0].restartCount)).toEqual([0, 0, 0]);
   const logs = await podwireLogs(cluster);
   expect(logs).toMatch(/^podwire-agent-/m);
   expect(logs).not.toMatch(/forbidden|denied|EPERM|EACCES|EROFS/i);

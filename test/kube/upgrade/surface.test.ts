@@ -201,7 +201,11 @@ test("the chart keeps its values, the alerts their names, and the package its en
     const { groups } = readYaml(build, "manifests/monitoring/alerts.yaml");
     return {
       // `config` holds settings, which have their own test.
-      values: typesOnly({ ...readYaml(build, "manifests/chart/values.yaml"), config: {} }, ["cpu", "memory"]),
+      values: typesOnly({ ...readYaml(build, "manifests/chart/values.yaml"), config: {} }, [
+        "cpu",
+        "memory",
+        "replicas",
+      ]),
       alerts: groups.flatMap(({ rules }) => rules.map(({ alert }) => alert)),
       bin: Object.keys(bin),
       exports: Object.keys(exports),
