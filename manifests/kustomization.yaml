@@ -1,11 +1,12 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
+# The chart holds the files that both share, since npm packs no symlink.
 resources:
-  - crds/addresspools.yaml
-  - crds/addressblocks.yaml
-  - crds/networks.yaml
-  - access/roles.yaml
-  - access/node-policies.yaml
+  - chart/crds/addresspools.yaml
+  - chart/crds/addressblocks.yaml
+  - chart/crds/networks.yaml
+  - chart/templates/access/roles.yaml
+  - chart/templates/access/node-policies.yaml
   - accounts.yaml
   - agent.yaml
   - controller.yaml
