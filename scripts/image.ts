@@ -1,24 +1,28 @@
-import { join } from "node:path";
+// `npm run image`: the image alone, for this machine's architecture.
+import { mkdtempDisposableSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { messageOf } from "@podwire/shared/system/text";
 import project from "../package.json" with { type: "json" };
+import { HOST_ARCHITECTURE } from "./image/architectures.ts";
 import { writeArchive } from "./image/archive.ts";
-import { stageRoot } from "./image/root.ts";
-
-const checkout = join(import.meta.dirname, "..");
+import { bundleInto, compile } from "./image/compile.ts";
+import { formatReference, parseReference } from "./image/reference.ts";
+import { stageImage } from "./image/root.ts";
 
 try {
   const { values } = parseArgs({
     options: {
       name: { type: "string", default: `localhost/podwire:${project.version}` },
-      output: { type: "string", default: join(checkout, "dist/podwire-image.tar") },
+      output: { type: "string", default: "dist/podwire-image.tar" },
     },
   });
-  // Keep the files world-readable: the controller does not run as their owner.
-  process.umask(0o022);
-  const stage = (root: string) => stageRoot(root, join(checkout, "dist/podwire"));
-  await writeArchive({ name: values.name, containerfile: join(checkout, "Containerfile"), stage }, values.output);
-  console.log(`Wrote ${values.name} to ${values.output}`);
+  const name = formatReference(parseReference(values.name, "latest"));
+  using work = mkdtempDisposableSync(join(tmpdir(), "podwire-image-"));
+  const build = await compile(await bundleInto(work.path), HOST_ARCHITECTURE, work.path);
+  await writeArchive(name, [await stageImage(build)], values.output);
+  console.log(`Wrote ${name} to ${resolve(values.output)}`);
 } catch (error) {
   console.error(`Cannot build the image: ${messageOf(error)}`);
   process.exitCode = 1;

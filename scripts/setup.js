@@ -1,6 +1,6 @@
 // Readies a fresh clone and runs a command in it:
 //
-//   node scripts/setup.js [--tools=demo|test|image|kube|bench] [--isolate] [--no-build] COMMAND [ARGUMENT...]
+//   node scripts/setup.js [--tools=demo|test|image|release|kube|vm|bench] [--isolate] [--no-build] COMMAND [ARGUMENT...]
 //
 // This half runs on the system's Node, 20 or later, before anything is installed. The rest is setup/run.ts.
 import { spawnSync } from "node:child_process";

@@ -20,8 +20,9 @@ const partsApart: Plugin = {
   },
 };
 
-export async function bundle(directory: string): Promise<void> {
-  await build({
+/** Writes the bundles, and gives the source files that have code in them, relative to the checkout. */
+export async function bundle(directory: string): Promise<string[]> {
+  const { metafile } = await build({
     entryPoints: PARTS,
     outdir: directory,
     outExtension: { ".js": ".cjs" },
@@ -38,5 +39,8 @@ export async function bundle(directory: string): Promise<void> {
     legalComments: "external",
     plugins: [partsApart],
     logLevel: "warning",
+    metafile: true,
   });
+  const inputs = Object.values(metafile.outputs).flatMap((output) => Object.entries(output.inputs));
+  return inputs.filter(([, { bytesInOutput }]) => bytesInOutput > 0).map(([path]) => path);
 }

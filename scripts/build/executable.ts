@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { NODE_FLAGS } from "./flags.ts";
 
@@ -11,22 +11,35 @@ const WRITE_CODE_CACHE = `
   v8.setFlagsFromString("--lazy");
   fs.writeFileSync(cache, script.createCachedData());`;
 
-/** Makes the single executable from the bundles, with the Node at `nodePath` as its runtime. */
-export function buildExecutable(nodePath: string, bundleDirectory: string, output: string): void {
+/**
+ * Makes the single executable from the bundles, with the Node at `nodePath` as its runtime. That Node has to run, to
+ * compile its code caches: `launcher` is the command that starts it, if it cannot start by itself.
+ */
+export function buildExecutable(
+  nodePath: string,
+  bundleDirectory: string,
+  output: string,
+  launcher: string[] = [],
+): void {
   mkdirSync(dirname(output), { recursive: true });
   const work = mkdtempSync(join(dirname(resolve(output)), ".build-"));
-  const node = (...args: string[]): void => void execFileSync(nodePath, args, { env: {}, stdio: "pipe" });
+  const [program, ...prefix] = [...launcher, resolve(nodePath)];
+  const node = (...args: string[]): void =>
+    void execFileSync(program, [...prefix, ...args], { cwd: work, env: {}, stdio: "pipe" });
   try {
-    const assets: Record<string, string> = { "plugin.cache": join(work, "plugin.cache") };
+    const assets: Record<string, string> = { "plugin.cache": "plugin.cache" };
     for (const part of ["plugin", "logger", "networks", "cli"]) {
       const code = readFileSync(join(bundleDirectory, `${part}.cjs`), "utf8").replace(/^#!.*/, "");
-      assets[part] = join(work, part);
+      assets[part] = part;
       writeFileSync(join(work, part), `(function (module, exports, require) {${escapeNonAscii(code)}\n})`);
     }
-    node(...NODE_FLAGS, "--eval", WRITE_CODE_CACHE, join(work, "plugin"), join(work, "plugin.cache"));
+    node(...NODE_FLAGS, "--eval", WRITE_CODE_CACHE, "plugin", "plugin.cache");
+    // The executable records this path, so it must not depend on where the build runs.
+    copyFileSync(join(bundleDirectory, "start.cjs"), join(work, "start.cjs"));
     const config = {
-      main: resolve(bundleDirectory, "start.cjs"),
-      output: join(work, "podwire"),
+      main: "start.cjs",
+      executable: resolve(nodePath),
+      output: "podwire",
       assets,
       useCodeCache: true,
       disableExperimentalSEAWarning: true,
@@ -36,8 +49,8 @@ export function buildExecutable(nodePath: string, bundleDirectory: string, outpu
     };
     writeFileSync(join(work, "sea.json"), JSON.stringify(config));
     // V8 takes a code cache only if it was made under the same flags.
-    node(...NODE_FLAGS, "--build-sea", join(work, "sea.json"));
-    renameSync(config.output, output);
+    node(...NODE_FLAGS, "--build-sea", "sea.json");
+    renameSync(join(work, config.output), output);
   } finally {
     rmSync(work, { recursive: true, force: true });
   }

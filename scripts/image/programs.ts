@@ -17,12 +17,6 @@ export async function librariesOf(executable: string): Promise<string[]> {
   return stdout.match(/\/.+(?= \(0x)/g) ?? [];
 }
 
-/** Copies a program into the root file system at `root`, as /usr/bin/`name`, with its libraries where they are here. */
-export async function addProgram(root: string, executable: string, name: string): Promise<void> {
-  addFile(executable, join(root, "usr/bin", name));
-  for (const library of await librariesOf(executable)) addFile(library, join(root, library));
-}
-
 /** Copies a file, or what a link leads to, for any user to read and run. */
 export function addFile(source: string, target: string): void {
   mkdirSync(dirname(target), { recursive: true });

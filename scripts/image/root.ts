@@ -1,32 +1,43 @@
-import { createHash } from "node:crypto";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { basename, join } from "node:path";
-import { execa } from "execa";
-import { readLoader } from "../../controller/agent/install/executable-elf.ts";
+import { dirname, join } from "node:path";
 import { LIBRARIES } from "../../controller/agent/install/executable-libraries.ts";
-import { addFile, librariesOf, locate } from "./programs.ts";
+import project from "../../package.json" with { type: "json" };
+import { ARCHITECTURES } from "./architectures.ts";
+import type { Image } from "./archive.ts";
+import type { Build } from "./compile.ts";
+import { sha256 } from "./digest.ts";
+import { NOTICES, noticesOf } from "./notices.ts";
+import { addFile } from "./programs.ts";
+import { patchelf } from "./sysroot.ts";
 
-/** Lays out the image's file system in `root`. */
-export async function stageRoot(root: string, executable: string): Promise<void> {
-  await addPodwire(root, executable);
-  mkdirSync(join(root, "etc"));
-  writeFileSync(join(root, "etc/nsswitch.conf"), "hosts: files dns\n");
+const CONFIG: Image["config"] = {
+  Env: ["PATH=/usr/bin"],
+  Entrypoint: ["/usr/bin/podwire"],
+  Labels: { "org.opencontainers.image.title": "podwire", "org.opencontainers.image.version": project.version },
+};
+
+/** Lays out the image's file system, beside the build's executable. */
+export async function stageImage(build: Build): Promise<Image> {
+  const root = join(dirname(build.executable), "image");
+  await addPodwire(root, build);
+  addText(join(root, "etc/nsswitch.conf"), "hosts: files dns\n");
+  addText(join(root, "usr/share/doc/podwire", NOTICES), noticesOf(build));
+  return { architecture: build.sysroot.architecture, root, config: CONFIG };
 }
 
 /** Binds the executable to a private folder of libraries, which the agent carries to the host along with it. */
-async function addPodwire(root: string, executable: string): Promise<void> {
-  const loader = readLoader(executable);
-  if (!loader) throw new Error(`${executable} is not a dynamically linked executable; run npm run build`);
-  const libraries = await librariesOf(executable);
-  const digest = createHash("sha256");
-  for (const library of libraries) digest.update(readFileSync(library));
-  const folder = join(LIBRARIES, digest.digest("hex").slice(0, 16));
-  for (const library of libraries) addFile(library, join(root, "usr/bin", folder, basename(library)));
+async function addPodwire(root: string, { executable, libraries, sysroot }: Build): Promise<void> {
+  const folder = join(LIBRARIES, sha256(...libraries.map(({ path }) => readFileSync(path))).slice(0, 16));
+  for (const { name, path } of libraries) addFile(path, join(root, "usr/bin", folder, name));
 
   const target = join(root, "usr/bin/podwire");
   addFile(executable, target);
-  const patchelf = locate("patchelf");
   // RPATH, unlike RUNPATH, also covers what the libraries need, and wins over the runtime's LD_LIBRARY_PATH.
-  await execa(patchelf, ["--force-rpath", "--set-rpath", `$ORIGIN/${folder}`, target]);
-  await execa(patchelf, ["--set-interpreter", join("/usr/bin", folder, basename(loader.path)), target]);
+  await patchelf("--force-rpath", "--set-rpath", `$ORIGIN/${folder}`, target);
+  await patchelf("--set-interpreter", join("/usr/bin", folder, ARCHITECTURES[sysroot.architecture].loader), target);
+}
+
+function addText(path: string, text: string): void {
+  mkdirSync(dirname(path), { recursive: true });
+  writeFileSync(path, text);
 }

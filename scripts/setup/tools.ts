@@ -17,13 +17,13 @@ const TEST: Tools = {
   // nft looks up the names of protocols here.
   "/etc/protocols": "netbase",
 };
-const IMAGE: Tools = { ...DEMO_TOOLS, buildah: "buildah", patchelf: "patchelf" };
+const IMAGE: Tools = { curl: "curl", "dpkg-deb": "dpkg", tar: "tar" };
+const RELEASE: Tools = { ...IMAGE, "qemu-aarch64": "qemu-user", "qemu-x86_64": "qemu-user" };
 const KUBE: Tools = {
   ...TEST,
-  ...IMAGE,
+  ...RELEASE,
   busybox: "busybox-static",
   containerd: "containerd",
-  curl: "curl",
   dash: "dash",
   git: "git",
   iptables: "iptables",
@@ -32,6 +32,16 @@ const KUBE: Tools = {
   promtool: "prometheus",
   openssl: "openssl",
   runc: "runc",
+  skopeo: "skopeo",
+};
+const VM: Tools = {
+  ...KUBE,
+  cpio: "cpio",
+  depmod: "kmod",
+  mke2fs: "e2fsprogs",
+  mmdebstrap: "mmdebstrap",
+  "qemu-system-aarch64": "qemu-system-arm",
+  "qemu-system-x86_64": "qemu-system-x86",
 };
 
 /** What each kind of run needs of the system: a program or a file, and its Debian package. */
@@ -39,7 +49,9 @@ export const TOOLS: Record<string, Tools> = {
   demo: DEMO_TOOLS,
   test: TEST,
   image: IMAGE,
+  release: RELEASE,
   kube: KUBE,
+  vm: VM,
   bench: { ...KUBE, "/usr/bin/time": "time", iperf3: "iperf3" },
 };
 

@@ -1,11 +1,25 @@
 import { createHash } from "node:crypto";
-import { existsSync, mkdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import {
+  copyFileSync,
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempDisposableSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  symlinkSync,
+} from "node:fs";
+import { tmpdir } from "node:os";
+import { join, relative } from "node:path";
+import { HOST_ARCHITECTURE } from "../../../scripts/image/architectures.ts";
 import { writeArchive } from "../../../scripts/image/archive.ts";
-import { addFile, addProgram, locate } from "../../../scripts/image/programs.ts";
+import { nodeOf } from "../../../scripts/image/node.ts";
+import { addFile, librariesOf, locate } from "../../../scripts/image/programs.ts";
+import { findLibrary, sysrootOf } from "../../../scripts/image/sysroot.ts";
 import { PODWIRE } from "../../support/plugin.ts";
 import { run } from "../../support/process.ts";
-import { tools } from "./tools.ts";
+import { CACHE, tools } from "./tools.ts";
 
 /** Busybox, which waits unless it is given a command. It is also every pod's sandbox. */
 export const PAUSE_IMAGE = "localhost/pause:test";
@@ -26,9 +40,10 @@ async function buildTestImages(): Promise<string[]> {
   const bin = await tools("kubernetes");
   const recipe = createHash("sha256").update(readFileSync(import.meta.filename));
   const cache = `${bin}-images-${recipe.digest("hex").slice(0, 12)}`;
+  const agnhost = { Entrypoint: ["/agnhost"], Cmd: ["pause"] };
   return [
-    await cached(join(cache, "pause.tar"), PAUSE_IMAGE, 'CMD ["sh", "-c", "trap exit TERM; sleep inf & wait"]'),
-    await cached(join(cache, "agnhost.tar"), AGNHOST_IMAGE, 'ENTRYPOINT ["/agnhost"]\nCMD ["pause"]', async (root) => {
+    await cached(join(cache, "pause.tar"), PAUSE_IMAGE, { Cmd: ["sh", "-c", "trap exit TERM; sleep inf & wait"] }),
+    await cached(join(cache, "agnhost.tar"), AGNHOST_IMAGE, agnhost, async (root) => {
       addFile(join(bin, "agnhost"), join(root, "agnhost"));
       await addProgram(root, locate("curl"), "curl");
       await addProgram(root, locate("nc.openbsd"), "nc");
@@ -47,20 +62,42 @@ export async function podwireImage(): Promise<string> {
   return archive;
 }
 
-export const buildPodwireImage = (flags: string[], env: Record<string, string> = {}) =>
-  run([process.execPath, join(CHECKOUT, "scripts/image.ts"), ...flags], { env, timeoutMs: 300_000 });
+/** Runs `npm run image`. Libraries in LD_LIBRARY_PATH replace the pinned ones, as a refresh of the pins would. */
+export async function buildPodwireImage(flags: string[], { LD_LIBRARY_PATH = "" } = {}): Promise<void> {
+  using cache = mkdtempDisposableSync(join(tmpdir(), "podwire-cache-"));
+  const env = LD_LIBRARY_PATH ? { XDG_CACHE_HOME: await cacheWithLibraries(cache.path, LD_LIBRARY_PATH) } : {};
+  await run([process.execPath, join(CHECKOUT, "scripts/image.ts"), ...flags], {
+    cwd: CHECKOUT,
+    env,
+    timeoutMs: 300_000,
+  });
+}
 
-async function cached(archive: string, name: string, settings: string, addMore?: (root: string) => Promise<void>) {
+/** Copies the build's downloads into another cache home, with the libraries in `folder` in place of their namesakes. */
+async function cacheWithLibraries(home: string, folder: string): Promise<string> {
+  const sysroot = await sysrootOf(HOST_ARCHITECTURE);
+  const moved = (path: string) => join(home, "podwire", relative(CACHE, path));
+  for (const path of [sysroot.directory, await nodeOf(HOST_ARCHITECTURE)]) {
+    cpSync(path, moved(path), { recursive: true, verbatimSymlinks: true });
+  }
+  for (const name of readdirSync(folder)) copyFileSync(join(folder, name), moved(findLibrary(sysroot, name).path));
+  return home;
+}
+
+async function cached(archive: string, name: string, settings: object, addMore?: (root: string) => Promise<void>) {
   if (existsSync(archive)) return archive;
-  const containerfile = `${archive}.Containerfile`;
-  mkdirSync(dirname(archive), { recursive: true });
-  writeFileSync(containerfile, `FROM scratch\nCOPY . /\nENV PATH=/usr/bin:/bin:/\n${settings}\n`);
-  const stage = async (root: string) => {
-    await addShell(root);
-    await addMore?.(root);
-  };
-  await writeArchive({ name, containerfile, stage }, archive);
+  using root = mkdtempDisposableSync(join(tmpdir(), "podwire-image-"));
+  await addShell(root.path);
+  await addMore?.(root.path);
+  const config = { Env: ["PATH=/usr/bin:/bin:/"], ...settings };
+  await writeArchive(name, [{ architecture: HOST_ARCHITECTURE, root: root.path, config }], archive);
   return archive;
+}
+
+/** Copies a program into the root file system at `root`, as /usr/bin/`name`, with its libraries where they are here. */
+async function addProgram(root: string, executable: string, name: string): Promise<void> {
+  addFile(executable, join(root, "usr/bin", name));
+  for (const library of await librariesOf(executable)) addFile(library, join(root, library));
 }
 
 /** Busybox's own shell would run its own nc, which has no UDP, whatever PATH says. */

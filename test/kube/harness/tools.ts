@@ -1,12 +1,13 @@
 import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
-import { homedir } from "node:os";
 import { join } from "node:path";
 import { execa } from "execa";
+import { CACHE } from "../../../scripts/setup/cache.ts";
+
+export { CACHE };
 
 const MODULE = join(import.meta.dirname, "../tools");
 const OCICNI = join(import.meta.dirname, "../runtimes/ocicni");
-export const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "podwire");
 
 const VERSION = "k8s.io/component-base/version";
 const STAMP = `-s -w -X ${VERSION}.gitVersion=v1.37.2 -X ${VERSION}.gitMajor=1 -X ${VERSION}.gitMinor=37`;
@@ -35,6 +36,7 @@ const RECIPES = {
   cnitool: install("github.com/containernetworking/cni", "v1.3.0", ["cnitool"]),
   ocicni: (out: string) => ["build", "-buildvcs=false", "-ldflags=-s -w", "-o", `${out}/`, "."],
   helm: install("helm.sh/helm/v4/cmd", "v4.3.2", ["helm"]),
+  actionlint: install("github.com/rhysd/actionlint/cmd", "v1.7.12", ["actionlint"]),
   containerd: install("github.com/containerd/containerd/v2/cmd", "v2.4.2", [
     "containerd",
     "containerd-shim-runc-v2",

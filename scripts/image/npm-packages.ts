@@ -1,0 +1,26 @@
+import { readFileSync } from "node:fs";
+import { z } from "zod";
+
+export interface NpmPackage {
+  name: string;
+  /** Relative to the checkout. */
+  folder: string;
+  version: string;
+  /** An SPDX expression. */
+  license: string;
+  integrity: string;
+}
+
+const Locked = z.object({ version: z.string(), license: z.string(), integrity: z.string().startsWith("sha512-") });
+
+export function lockedPackage(folder: string): NpmPackage {
+  const locked = Locked.safeParse(JSON.parse(readFileSync("package-lock.json", "utf8")).packages[folder]);
+  if (!locked.success) throw new Error(`package-lock.json lacks the version, licence or SHA-512 of ${folder}`);
+  return { name: folder.replace(/.*node_modules\//, ""), folder, ...locked.data };
+}
+
+/** The packages that these source files belong to. */
+export function packagesOf(files: string[]): NpmPackage[] {
+  const folders = files.flatMap((file) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(file) ?? []);
+  return [...new Set(folders)].sort().map(lockedPackage);
+}
