@@ -1,7 +1,7 @@
 // A cluster outlives an upgrade, so every release must read what the first one wrote. Add samples; never change one.
 import { Prefix } from "@podwire/shared/ip";
 import { expect, test } from "vitest";
-import { defaultPoolWrite } from "../manager/default-pool.ts";
+import { poolUpdate } from "../manager/default-pool/write.ts";
 import { plan } from "../manager/plan/plan.ts";
 import { rangeNamed, readBlock } from "./block.ts";
 import sample from "./format-v1.json" with { type: "json" };
@@ -15,7 +15,8 @@ const node = readNode({ metadata: { name: "a", labels: { zone: "a" }, annotation
 test("a pool, and the settings that it was made from, are read whole", () => {
   expect(plain([pool.spec, pool.status])).toEqual([sample.pool.spec, sample.pool.status]);
   const settings = { clusterCidr: sample.pool.status.cidrs.map(Prefix.parse), blockSize: { 4: 24, 6: 64 } };
-  expect(defaultPoolWrite([pool], settings)).toBeUndefined();
+  expect(poolUpdate([pool], settings)).toBeUndefined();
+  expect(poolUpdate([pool], { blockSize: {} })).toBeUndefined();
 });
 
 test.each(Object.entries(sample.blocks))("the block %s is read whole, and its name gives its range", (name, spec) => {

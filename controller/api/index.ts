@@ -8,6 +8,7 @@ export const NETWORKS: Kind = { apiVersion: "podwire.io/v1alpha1", kind: "Networ
 export const NODES: Kind = { apiVersion: "v1", kind: "Node", plural: "nodes" };
 export const PODS: Kind = { apiVersion: "v1", kind: "Pod", plural: "pods" };
 export const NAMESPACES: Kind = { apiVersion: "v1", kind: "Namespace", plural: "namespaces" };
+export const CONFIG_MAPS: Kind = { apiVersion: "v1", kind: "ConfigMap", plural: "configmaps" };
 export const STATEFUL_SETS: Kind = { apiVersion: "apps/v1", kind: "StatefulSet", plural: "statefulsets" };
 export const SERVICE_CIDRS: Kind = { apiVersion: "networking.k8s.io/v1", kind: "ServiceCIDR", plural: "servicecidrs" };
 

@@ -11,6 +11,7 @@ import type { Labels } from "./selector.ts";
 import { mtu, nodeAddresses, oneOf } from "./values.ts";
 
 const CONDITION = "NetworkUnavailable";
+const UNINITIALIZED_TAINT = "node.cloudprovider.kubernetes.io/uninitialized";
 
 /** A node's NetworkUnavailable condition. */
 export interface Condition {
@@ -22,6 +23,10 @@ export interface Condition {
 export interface Node {
   name: string;
   uid?: string;
+  /** When it registered, in milliseconds. */
+  created?: number;
+  /** Whether it still waits for a cloud controller. */
+  uninitialized?: true;
   labels: Labels;
   /** The first InternalIP of each family or, of a node that has none, the first ExternalIP. */
   internalIps: Address[];
@@ -45,7 +50,9 @@ export interface Node {
 
 const text = z._default(z.string(), "");
 const nodeSchema = z.object({
-  spec: z.optional(z.object({ podCIDRs: z.optional(z.array(z.string())) })),
+  spec: z.optional(
+    z.object({ podCIDRs: z.optional(z.array(z.string())), taints: z.nullish(z.array(z.object({ key: text }))) }),
+  ),
   status: z.optional(
     z.object({
       addresses: z.optional(z.array(z.object({ type: text, address: text }))),
@@ -55,7 +62,7 @@ const nodeSchema = z.object({
 });
 
 export function readNode(object: StoredObject): Node {
-  const { name, uid, labels = {}, annotations = {} } = object.metadata;
+  const { name, uid, creationTimestamp = "", labels = {}, annotations = {} } = object.metadata;
   const { spec, status } = parse(nodeSchema, object);
   const problems: string[] = [];
   function annotation<T>(key: string, read: (text: string) => T): T | undefined {
@@ -77,6 +84,8 @@ export function readNode(object: StoredObject): Node {
   return {
     name,
     uid,
+    created: Date.parse(creationTimestamp) || undefined,
+    uninitialized: spec?.taints?.some(({ key }) => key === UNINITIALIZED_TAINT) || undefined,
     labels,
     internalIps: internalIps.filter((ip, i) => internalIps.findIndex(({ family }) => family === ip.family) === i),
     podCidrs: (spec?.podCIDRs ?? []).flatMap((cidr) => Prefix.tryParse(cidr) ?? []),

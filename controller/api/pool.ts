@@ -2,15 +2,21 @@
 
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { explain, prefixText } from "@podwire/shared/contracts/schemas";
-import { bitsOf, type Family, type Prefix } from "@podwire/shared/ip";
+import { bitsOf, type Family, Prefix } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import type { StoredObject } from "./object.ts";
 import { NOTHING, selectorSchema, selectsAll } from "./selector.ts";
 
 export const FAMILIES: Family[] = [4, 6];
 export const DEFAULT_BLOCK_SIZE: Record<Family, number> = { 4: 24, 6: 64 };
+export const DEFAULT_POOL = "default";
+/** The default pool's ranges, where neither the settings nor the cluster give any. */
+export const DEFAULT_RANGE: Record<Family, Prefix> = {
+  4: Prefix.parse("10.244.0.0/16"),
+  6: Prefix.parse("fd00:10:244::/56"),
+};
 
-const MAX_RANGES = 256;
+export const MAX_RANGES = 256;
 const prefixes = z.array(prefixText()).check(z.maxLength(MAX_RANGES));
 
 function familySchema(family: Family): z.ZodMiniType<{ cidrs: Prefix[]; blockSize: number }> {
@@ -70,6 +76,27 @@ export interface Pool {
   problem?: string;
   /** On the default pool: the settings that it was last made from. */
   configured?: string;
+  /** On the default pool: where the controller found its ranges, if no setting gave them. */
+  source?: string;
+}
+
+/** A range, and the prefix length of its blocks. */
+export interface Cut {
+  cidr: Prefix;
+  blockSize: number;
+}
+
+/** Writes the default pool's `configured`, such as "10.244.0.0/16 in /24". */
+export const configuredText = (cuts: Cut[]): string =>
+  cuts.map(({ cidr, blockSize }) => `${cidr} in /${blockSize}`).join(", ");
+
+/** Reads the default pool's `configured`, less any part that is garbled. */
+export function parseConfigured(text: string): Cut[] {
+  return text.split(", ").flatMap((part) => {
+    const [, range = "", blockSize] = /^(\S+) in \/(\d{1,3})$/.exec(part) ?? [];
+    const cidr = Prefix.tryParse(range);
+    return cidr ? { cidr, blockSize: Number(blockSize) } : [];
+  });
 }
 
 export function readPool({ metadata, spec, status }: StoredObject): Pool {
@@ -82,6 +109,7 @@ export function readPool({ metadata, spec, status }: StoredObject): Pool {
     status: statusSchema.safeParse(status).data ?? { cidrs: [], conditions: [] },
     problem: read.error && `spec${read.error.issues[0]?.path.length ? "." : ": "}${explain(read.error)}`,
     configured: metadata.annotations?.[ANNOTATION.configured],
+    source: metadata.annotations?.[ANNOTATION.source],
   };
 }
 

@@ -86,10 +86,12 @@ export function prefixes(text: string): Prefix[] {
   return items(text).map((item) => Prefix.parse(item));
 }
 
+export const isPodRange = ({ first }: Prefix): boolean => isUnicast(first) && !first.isLoopback && !first.isLinkLocal;
+
 export function podRanges(text: string): Prefix[] {
   const ranges = onePerFamily(prefixes(text));
   if (ranges.length === 0) throw new Error("it is empty; give a range such as 10.244.0.0/16");
-  const unfit = ranges.find(({ first }) => !isUnicast(first) || first.isLoopback || first.isLinkLocal);
+  const unfit = ranges.find((range) => !isPodRange(range));
   if (unfit)
     throw new Error(`pods cannot have addresses in ${unfit}; use a range such as 10.244.0.0/16 or fd00:10:244::/56`);
   return ranges;

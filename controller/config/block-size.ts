@@ -1,8 +1,20 @@
-import type { Family, Prefix } from "@podwire/shared/ip";
+import { bitsOf, type Family, type Prefix } from "@podwire/shared/ip";
 import { DEFAULT_BLOCK_SIZE } from "../api/pool.ts";
 
 /** The longest prefix of a block, which needs room for its network, its gateway and a pod. */
 const MAX_BLOCK_PREFIX = { 4: 30, 6: 126 };
+
+/** A family is absent where its block size is left to the controller. */
+export type BlockSizes = Partial<Record<Family, number>>;
+
+/** Matches prefix lengths to families where the ranges are not known yet, so that only their values can tell. */
+export function blockSizesByValue(lengths: number[]): BlockSizes {
+  const [only] = lengths;
+  if (only === undefined) return {};
+  if (lengths.length === 2) return blockSizes(lengths, []);
+  const family = only > bitsOf(4) ? 6 : 4;
+  return { [family]: blockSizes(family === 4 ? lengths : [DEFAULT_BLOCK_SIZE[4], only], [])[family] };
+}
 
 /** Matches prefix lengths to families by the order of the ranges, and checks that each range can be cut so. */
 export function blockSizes(lengths: number[], ranges: Prefix[]): Record<Family, number> {

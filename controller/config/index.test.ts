@@ -25,13 +25,10 @@ test("with nothing given, each role has its defaults and no other role's", () =>
     sysctlDir: "/proc/sys/net",
   };
   expect(cleanupSettings({ flags: {}, env: {} })).toEqual(directories);
-  expect(controller()).toMatchObject({
-    ...common,
-    clusterCidr: ["10.244.0.0/16"],
-    blockSize: { 4: 24, 6: 64 },
-    quarantine: 600_000,
-  });
-  expect(controller()).not.toHaveProperty("listen");
+  expect(controller()).toEqual({ ...common, blockSize: {}, quarantine: 600_000 });
+  for (const store of ["dir:/state", "etcd:http://192.0.2.1:2379"]) {
+    expect(controller({ store })).toMatchObject({ clusterCidr: ["10.244.0.0/16"], blockSize: { 4: 24, 6: 64 } });
+  }
   expect(agent()).toMatchObject({
     ...common,
     ...directories,
@@ -117,6 +114,16 @@ describe("block sizes", () => {
   });
 
   test.each([
+    ["26", { 4: 26 }],
+    ["80", { 6: 80 }],
+    ["80,26", { 4: 26, 6: 80 }],
+  ])("with no clusterCidr, the values of %s tell their families", (blockSize, sizes) => {
+    expect(controller({ blockSize }).blockSize).toEqual(sizes);
+  });
+
+  test.each([
+    ["", "31", /--block-size: .*30 or less/],
+    ["", "127", /--block-size: .*126 or less/],
     ["10.0.0.0/16", "31", /--block-size: .*30 or less/],
     ["fd00::/48", "127", /126 or less/],
     ["10.0.0.0/16", "8", /from 16 to 30/],

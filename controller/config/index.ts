@@ -1,6 +1,6 @@
 // Settings, from flags, variables and a file. table.ts lists them all. It imports api and store.
-import type { Family } from "@podwire/shared/ip";
-import { blockSizes } from "./block-size.ts";
+import { DEFAULT_RANGE } from "../api/pool.ts";
+import { type BlockSizes, blockSizes, blockSizesByValue } from "./block-size.ts";
 import { type Given, readConfigFile } from "./file.ts";
 import { defaultOf, flagOf, type Role, type SETTINGS, settingsOf, variableOf } from "./table.ts";
 import { blaming, UsageError } from "./usage-error.ts";
@@ -15,7 +15,7 @@ type Parsed<R extends Role> = {
 };
 
 /** Durations are in milliseconds, and directories are absolute. */
-export type ControllerSettings = Omit<Parsed<"controller">, "blockSize"> & { blockSize: Record<Family, number> };
+export type ControllerSettings = Omit<Parsed<"controller">, "blockSize"> & { blockSize: BlockSizes };
 export type AgentSettings = Parsed<"agent">;
 export type CleanupSettings = Parsed<"cleanup">;
 
@@ -27,8 +27,12 @@ export interface Sources {
 
 export function controllerSettings(sources: Sources): ControllerSettings {
   const { settings, origins } = resolve("controller", sources);
-  const blockSize = blaming(origins.get("blockSize"), () => blockSizes(settings.blockSize, settings.clusterCidr));
-  return { ...settings, blockSize };
+  // Only Kubernetes has ranges of its own.
+  const clusterCidr = settings.clusterCidr ?? (settings.store === "kubernetes" ? undefined : [DEFAULT_RANGE[4]]);
+  const blockSize = blaming(origins.get("blockSize"), () =>
+    clusterCidr ? blockSizes(settings.blockSize, clusterCidr) : blockSizesByValue(settings.blockSize),
+  );
+  return { ...settings, clusterCidr, blockSize };
 }
 
 export function agentSettings(sources: Sources): AgentSettings {

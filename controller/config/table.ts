@@ -60,10 +60,9 @@ export const SETTINGS = {
   clusterCidr: {
     roles: CONTROLLER,
     value: "cidrs",
-    help: "the default pool: at most one range of each family",
+    help: "the default pool: at most one range of each family (default: the cluster's own, or 10.244.0.0/16)",
     parse: values.podRanges,
     list: true,
-    default: "10.244.0.0/16",
   },
   blockSize: {
     roles: CONTROLLER,

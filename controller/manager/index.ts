@@ -1,6 +1,6 @@
 // The controller: while it leads, it watches the cluster, plans, and writes. plan/ is a pure function from the cluster
-// to pools' and blocks' next state, sync/ reads the cluster and writes that, and networks/ adds the Networks.
-// It imports runtime, config, store and api.
+// to pools' and blocks' next state, sync/ reads the cluster and writes that, default-pool/ makes the first pool, and
+// networks/ adds the Networks. It imports runtime, config, store and api.
 
 import { hostname } from "node:os";
 import type { ControllerSettings } from "../config/index.ts";
@@ -8,7 +8,7 @@ import { lead } from "../runtime/election.ts";
 import { openDaemon } from "../runtime/index.ts";
 import { ReconcileLoop } from "../runtime/reconcile-loop.ts";
 import { serve } from "../runtime/server.ts";
-import { DEFAULT_POOL, defaultPoolWrite } from "./default-pool.ts";
+import { DefaultPool } from "./default-pool/index.ts";
 import { controllerMetrics } from "./metrics.ts";
 import { manageNetworks } from "./networks/index.ts";
 import { type Cluster, type PlanOptions, withoutNetworks } from "./plan/cluster.ts";
@@ -16,6 +16,9 @@ import { plan } from "./plan/plan.ts";
 import { ManagerInformers } from "./sync/informers.ts";
 import { type Changes, reconcilerFor, UNSYNCED_MS } from "./sync/reconciler.ts";
 import { writesOf } from "./sync/writes.ts";
+
+/** The requeue delay while it is too early to make the default pool. */
+const NO_POOL_MS = 1000;
 
 /** Runs the controller, under leader election, until `signal` aborts. */
 export async function runController(settings: ControllerSettings, signal: AbortSignal): Promise<void> {
@@ -28,36 +31,38 @@ export async function runController(settings: ControllerSettings, signal: AbortS
   const setMetrics = controllerMetrics(registry);
   let leading: ManagerInformers | undefined;
 
-  function changesFor(cluster: Cluster, informers: ManagerInformers, options: PlanOptions): Changes {
-    const send = defaultPoolWrite(cluster.pools, settings);
-    const first = send
-      ? [{ action: "write the default pool", informer: informers.pools, name: DEFAULT_POOL, send }]
-      : [];
-    // With no pool yet, a plan would only mark every node as unserved.
-    if (cluster.pools.length === 0) return { warnings: [], writes: first };
-    const next = plan(cluster, options);
-    setMetrics(next);
-    return {
-      warnings: [...next.warnings, ...informers.strayWarnings],
-      writes: [...first, ...writesOf(next, informers)],
-    };
-  }
-
   async function runAsLeader(term: AbortSignal): Promise<void> {
     const informers = new ManagerInformers(store, log, () => {
       loop.wake();
       networksLoop.wake();
     });
     const reconcile = reconcilerFor(daemon, informers, { quarantineMs, pauseFactor: 1 }, term);
+    const defaultPool = new DefaultPool(daemon, settings, informers.pools);
+
+    function changesFor(cluster: Cluster, options: PlanOptions): Changes {
+      const first = defaultPool.changes(cluster.pools);
+      const next = plan(cluster, options);
+      setMetrics(next);
+      return {
+        warnings: [...first.warnings, ...next.warnings, ...informers.strayWarnings],
+        writes: [...first.writes, ...writesOf(next, informers)],
+      };
+    }
+
     async function reconcileDefaultNetwork(): Promise<number> {
       const whole = informers.cluster;
       if (!whole) return UNSYNCED_MS;
       const cluster = withoutNetworks(whole);
-      return reconcile(cluster, (options) => changesFor(cluster, informers, options));
+      if (cluster.pools.length > 0) return reconcile(cluster, (options) => changesFor(cluster, options));
+      // With no pool yet, a plan would only mark every node as unserved.
+      const writes = await defaultPool.creation(cluster);
+      return writes.length > 0 ? reconcile(cluster, () => ({ warnings: [], writes })) : NO_POOL_MS;
     }
+
     leading = informers;
     await Promise.all([
       informers.run(term),
+      defaultPool.run(term),
       loop.run(reconcileDefaultNetwork, term),
       manageNetworks({ ...daemon, informers, loop: networksLoop, quarantineMs }, term),
     ]);

@@ -20,7 +20,11 @@ const MAX_MESSAGE = 1024;
 export interface Recorder {
   /** Logs a warning and records it as an Event. It is safe to call on every reconcile: repeats are suppressed. */
   warn(about: Subject, reason: string, message: string): void;
+  /** The same for news that is no fault: an Event of type Normal. */
+  inform(about: Subject, reason: string, message: string): void;
 }
+
+type EventType = "Normal" | "Warning";
 
 export function createRecorder(store: Store, component: string, log: Logger): Recorder {
   const quietUntil = new Map<string, number>();
@@ -45,24 +49,25 @@ export function createRecorder(store: Store, component: string, log: Logger): Re
     }
   }
 
-  return {
-    warn(about, reason, message) {
-      const now = performance.now();
-      const key = hash("sha256", JSON.stringify([about.kind, keyOf(about), about.uid, reason, message]), "base64");
-      if (now < (quietUntil.get(key) ?? now)) return;
-      log.warn({ kind: about.kind, name: keyOf(about), reason }, message);
-      if (queued === MAX_QUEUED) return suppress(key, RETRY_MS);
-      suppress(key, REPEAT_MS);
-      queued++;
-      nextSlot = Math.max(nextSlot, now - BURST * GAP_MS) + GAP_MS;
-      const event = eventFor(about, component, reason, message);
-      if (nextSlot <= now) void write(key, event);
-      else setTimeout(write, nextSlot - now, key, event).unref();
-    },
-  };
+  function record(type: EventType, about: Subject, reason: string, message: string): void {
+    const now = performance.now();
+    const key = hash("sha256", JSON.stringify([about.kind, keyOf(about), about.uid, reason, message]), "base64");
+    if (now < (quietUntil.get(key) ?? now)) return;
+    log[type === "Warning" ? "warn" : "info"]({ kind: about.kind, name: keyOf(about), reason }, message);
+    const isQueueFull = queued === MAX_QUEUED;
+    suppress(key, isQueueFull ? RETRY_MS : REPEAT_MS);
+    if (isQueueFull) return;
+    queued++;
+    nextSlot = Math.max(nextSlot, now - BURST * GAP_MS) + GAP_MS;
+    const event = eventFor(type, about, component, reason, message);
+    if (nextSlot <= now) void write(key, event);
+    else setTimeout(write, nextSlot - now, key, event).unref();
+  }
+
+  return { warn: (...event) => record("Warning", ...event), inform: (...event) => record("Normal", ...event) };
 }
 
-function eventFor(about: Subject, component: string, reason: string, message: string): StoredObject {
+function eventFor(type: EventType, about: Subject, component: string, reason: string, message: string): StoredObject {
   const { apiVersion, kind, name, namespace, uid } = about;
   const now = new Date().toISOString();
   const stem =
@@ -76,7 +81,7 @@ function eventFor(about: Subject, component: string, reason: string, message: st
       namespace: namespace ?? "default",
     },
     involvedObject: { apiVersion, kind, name, namespace, uid },
-    type: "Warning",
+    type,
     reason,
     // Strip control characters: messages quote user input, and end up on terminals.
     message: message

@@ -24,4 +24,6 @@ export const ANNOTATION = {
   networks: "podwire.io/networks",
   /** An AddressPool that the controller made: the settings, or the Network, that it was last made from. */
   configured: "podwire.io/configured",
+  /** The default AddressPool, by the controller: where it found the ranges that no setting gave. */
+  source: "podwire.io/source",
 } as const;

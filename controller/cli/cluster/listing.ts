@@ -24,11 +24,11 @@ export type List = <T>(
 ) => Promise<Listing<T>>;
 
 /** Runs `action` on the cluster. A store that cannot be opened or read makes it reject with Unanswered. */
-export async function withCluster<T>(access: Access, action: (list: List) => Promise<T>): Promise<T> {
+export async function withCluster<T>(access: Access, action: (list: List, store: Store) => Promise<T>): Promise<T> {
   const store = await openExisting(access).catch(unanswered);
   const done = new AbortController();
   try {
-    return await action((kind, read, fields = {}) => listOnce(store, kind, read, fields, done.signal));
+    return await action((kind, read, fields = {}) => listOnce(store, kind, read, fields, done.signal), store);
   } catch (error) {
     if (error instanceof StoreError) unanswered(error);
     throw error;

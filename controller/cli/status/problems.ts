@@ -3,6 +3,7 @@ import { NETWORKS, NODES, POOLS } from "../../api/index.ts";
 import type { NetworkWithStatus } from "../../api/network.ts";
 import type { Node } from "../../api/node.ts";
 import { FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
+import type { Warning } from "../../api/warning.ts";
 import { LEASE_NAME, LEASES } from "../../runtime/lease.ts";
 import { forecast } from "../cluster/forecast.ts";
 import type { Snapshot } from "../cluster/snapshot.ts";
@@ -74,8 +75,11 @@ function controllerProblems(leaders: Leadership[] | undefined, now: number): Pro
 
 /** What the controller would warn of now, whether or not one runs. */
 function controllerWarnings(snapshot: Snapshot, now: number): Problem[] {
-  const { warnings } = forecast(snapshot, now);
-  return warnings.map(({ about: { kind, name }, reason, message }) => ({ kind, name, reason, message }));
+  return forecast(snapshot, now).warnings.map(problemOf);
+}
+
+export function problemOf({ about: { kind, name }, reason, message }: Warning): Problem {
+  return { kind, name, reason, message };
 }
 
 function poolProblems({ name, spec, status }: Pool): Problem[] {

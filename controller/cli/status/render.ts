@@ -11,6 +11,9 @@ export function statusAsLines({ pools, networks, nodes, blocks, problems }: Stat
     rows.length > 0 ? [...formatTable(heading, rows), ""] : [`no ${heading[0]}s`, ""];
   return [
     ...section(["pool", "state", "ranges", "blocks leased", "addresses used"], pools.flatMap(poolRows)),
+    ...pools.flatMap(({ name, source }) =>
+      source ? [printable(`pool ${name} took its ranges from ${source}`), ""] : [],
+    ),
     ...(networks.length === 0
       ? []
       : section(

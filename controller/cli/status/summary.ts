@@ -1,11 +1,19 @@
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
-import { type Address, type Family, Prefix } from "@podwire/shared/ip";
+import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import type { NetworkWithStatus } from "../../api/network.ts";
 import { networkReportsOf } from "../../api/network-report.ts";
 import type { Node } from "../../api/node.ts";
 import { keyOf } from "../../api/object.ts";
-import { blockSizeOf, byPriority, FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
+import {
+  askedRanges,
+  blockSizeOf,
+  byPriority,
+  FAMILIES,
+  familyKey,
+  type Pool,
+  parseConfigured,
+} from "../../api/pool.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
 import { type Daemons, findProblems, type Problem } from "./problems.ts";
 
@@ -25,6 +33,8 @@ export interface Share {
 export interface PoolSummary {
   name: string;
   state: Pool["spec"]["state"];
+  /** Where the controller found the default pool's ranges. Absent if a setting gave them, or they have been edited. */
+  source?: string;
   /** Those that have a range in force. */
   families: { family: Family; cidrs: Prefix[]; blockSize: number; blocks: Share; addresses: Share }[];
 }
@@ -89,7 +99,9 @@ function summarisePool(pool: Pool): PoolSummary {
     const [blocks, addresses] = [shareOf(counts?.blocks), shareOf(counts?.addresses)];
     return { family, cidrs, blockSize: blockSizeOf(pool, family), blocks, addresses };
   });
-  return { name: pool.name, state: pool.spec.state, families };
+  const found = AddressSet.of(parseConfigured(pool.configured ?? "").map(({ cidr }) => cidr));
+  const source = found.equals(AddressSet.of(askedRanges(pool))) ? pool.source : undefined;
+  return { name: pool.name, state: pool.spec.state, source, families };
 }
 
 function summariseNetwork({ name, spec, problem, status }: NetworkWithStatus, pools: Pool[]): NetworkSummary {

@@ -40,9 +40,14 @@ export function plan(seen: Cluster, options: PlanOptions): Plan {
     remaining.filter(({ claim, peer }) => peer && !claim),
     ({ node }) => node,
   );
+  const changing = Map.groupBy(
+    result.changed.map(({ before }) => before),
+    ({ node }) => node,
+  );
   const served = new Set([...remaining, ...result.created].filter(isServing).map(({ node }) => node));
   for (const node of cluster.nodes.values()) {
-    const said = publish(node, stored.get(node.name) ?? [], served.has(node.name), pools, options.now);
+    const blocks = { stored: stored.get(node.name) ?? [], changing: changing.get(node.name) ?? [] };
+    const said = publish(node, blocks, served.has(node.name), pools, options.now);
     if (said.patch) result.nodes.push({ name: node.name, patch: said.patch });
     if (!served.has(node.name)) result.unserved++;
     warnings.push(...said.warnings);

@@ -14,12 +14,12 @@ import { type AdmittedPool, addressesOf, isOpenTo } from "./admit.ts";
 const OWN_REASONS = ["NoPool", "PoolExhausted"];
 
 /**
- * Plans a Node's patch and Events. `stored` are the node's blocks that exist now, and `served` says whether it has or
- * is about to get a usable one.
+ * Plans a Node's patch and Events. `stored` are the node's blocks that exist and stay, `changing` those that this plan
+ * alters or frees, and `served` says whether it has or is about to get a usable one.
  */
 export function publish(
   node: Node,
-  stored: Block[],
+  { stored, changing }: { stored: Block[]; changing: Block[] },
   served: boolean,
   pools: AdmittedPool[],
   now: number,
@@ -32,7 +32,9 @@ export function publish(
 
   if (listing !== node.published) {
     patch.annotations = { [ANNOTATION.podCidrs]: listing ?? null };
-    const stray = node.published?.split(",", 600).find((part) => !isPooled(part, pools));
+    // A block outlives its range's removal from a pool, and the controller itself listed it.
+    const own = new Set([...stored, ...changing].map(({ cidr }) => String(cidr)));
+    const stray = node.published?.split(",", 600).find((part) => !own.has(part) && !isPooled(part, pools));
     if (stray !== undefined) {
       const what = `${ANNOTATION.podCidrs} held ${JSON.stringify(stray.slice(0, 80))}, which is in no pool`;
       warn("BadAnnotation", `${what}; it is rewritten from the node's AddressBlocks`);
@@ -58,7 +60,10 @@ export function publish(
 function unserved(node: Node, pools: AdmittedPool[]): Condition {
   const open = pools.filter((pool) => pool.spec.state === "Active" && isOpenTo(pool, node)).map(({ name }) => name);
   if (open.length === 0) {
-    const message = "no active AddressPool selects this node; see kubectl get addresspools";
+    const message =
+      pools.length > 0
+        ? "no active AddressPool selects this node; see kubectl get addresspools"
+        : "there is no AddressPool; the controller's log says why it has made none";
     return { unavailable: true, reason: "NoPool", message };
   }
   const message = `no free block in pool ${open.join(", ")}; add a range to it, or add a pool`;

@@ -61,7 +61,7 @@ test("writes that land but are answered with 504 leave each node one block", asy
   const loses = (method: string, path: string) => method !== "GET" && /addressblocks|nodes/.test(path) && ++lost > 0;
   const apiServer = await lossyProxy(testScope(), plane.loopback, loses);
   await plane.addNode("m");
-  const command = [PODWIRE, "controller", `--api-server=${apiServer}`];
+  const command = [PODWIRE, "controller", "--cluster-cidr=10.244.0.0/16", `--api-server=${apiServer}`];
   const controller = start(testScope(), command, { env: { KUBECONFIG: plane.loopback } });
   await eventually(() => lost > 0, 30_000);
   await plane.addNode("a");
@@ -196,7 +196,9 @@ test("two controllers that both lead give each node one block of its own", async
   await plane.kubectl([`--kubeconfig=${otherKubeconfig}`, "config", "set-context", "--current", "--namespace=default"]);
   const controllers = [
     plane.startController(),
-    start(testScope(), plane.namespace.enter([PODWIRE, "controller"]), { env: { KUBECONFIG: otherKubeconfig } }),
+    start(testScope(), plane.namespace.enter([PODWIRE, "controller", "--cluster-cidr=10.244.0.0/16"]), {
+      env: { KUBECONFIG: otherKubeconfig },
+    }),
   ];
   for (const controller of controllers) await eventually(() => expect(controller.log()).toMatch(/leading as/), 30_000);
   const names = Array.from({ length: 40 }, (_, index) => `node-${index}`);

@@ -27,7 +27,7 @@ export async function startPlane(scope: Scope) {
     loopback,
 
     /** The built executable, with the rights that the manifests give it. */
-    startController: (flags = "", owner = testScope()) =>
+    startController: (flags = "--cluster-cidr 10.244.0.0/16", owner = testScope()) =>
       start(owner, plane.namespace.enter([PODWIRE, "controller", ...flags.split(" ").filter(Boolean)]), {
         env: { KUBECONFIG: account },
       }),

@@ -1,11 +1,10 @@
 import type { Scope } from "../../support/scope.ts";
-import { startControlPlane } from "./control-plane.ts";
+import { type ControlPlaneOptions, startControlPlane } from "./control-plane.ts";
 import { testImages } from "./images.ts";
 import { type Node, type NodeOptions, startNode } from "./node.ts";
 import { findPod, type PodOptions, startPod } from "./pods.ts";
 
-export interface ClusterOptions extends NodeOptions {
-  dualStack?: boolean;
+export interface ClusterOptions extends NodeOptions, Omit<ControlPlaneOptions, "controllers"> {
   /** How many nodes, named node-1 and so on. Two by default. */
   nodes?: number;
   /** False leaves it to each node's `startKubeProxy`. */
@@ -16,9 +15,9 @@ export type Cluster = Awaited<ReturnType<typeof startCluster>>;
 
 /** A control plane and real nodes, which stay NotReady until a pod network is installed. */
 export async function startCluster(scope: Scope, options: ClusterOptions = {}) {
-  const { dualStack = false, nodes: count = 2, kubeProxy = true } = options;
+  const { nodes: count = 2, kubeProxy = true } = options;
   const images = await testImages();
-  const plane = await startControlPlane(scope, { dualStack, controllers: true });
+  const plane = await startControlPlane(scope, { ...options, controllers: true });
   const nodes: Node[] = [];
   for (let index = 1; index <= count; index++) {
     const node = await startNode(plane, `node-${index}`, images, options);
@@ -27,7 +26,6 @@ export async function startCluster(scope: Scope, options: ClusterOptions = {}) {
   }
   return {
     ...plane,
-    dualStack,
     nodes,
     /** A host beside the nodes that has no route to any pod. */
     outside: await plane.addHost("outside"),

@@ -1,15 +1,20 @@
 import { generateKeyPairSync, randomUUID } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import type { Family } from "@podwire/shared/ip";
 import { eventually } from "../../support/eventually.ts";
 import type { Daemon, RunOptions } from "../../support/process.ts";
 import type { Scope } from "../../support/scope.ts";
 import { relay, writeKubeconfig } from "./kubeconfig.ts";
-import { API_ADDRESS, createNetwork, type Host } from "./network.ts";
+import { createNetwork, type Host } from "./network.ts";
 import { tools } from "./tools.ts";
 
 export interface ControlPlaneOptions {
   dualStack?: boolean;
+  /** No host, API server or Service has an IPv4 address. */
+  ipv6Only?: boolean;
+  /** The ranges from which the controller manager gives nodes podCIDRs. By default it gives none. */
+  clusterCidr?: string;
   /** Also runs the controller manager and the scheduler. */
   controllers?: boolean;
 }
@@ -18,14 +23,17 @@ export type ControlPlane = Awaited<ReturnType<typeof startControlPlane>>;
 
 const API_PORT = 6443;
 const START_MS = 120_000;
+const SERVICE_RANGES = { 4: "10.96.0.0/16", 6: "fd00:10:96::/112" };
 
 /** Starts etcd and kube-apiserver in a namespace of their own. Everything stops with the scope. */
 export async function startControlPlane(scope: Scope, options: ControlPlaneOptions = {}) {
-  const { dualStack = false, controllers = false } = options;
+  const { dualStack = false, ipv6Only = false, clusterCidr, controllers = false } = options;
+  const families: Family[] = dualStack ? [4, 6] : [ipv6Only ? 6 : 4];
   const bin = await tools("kubernetes");
   const dir = scope.tempDir();
-  const { namespace, addHost } = await createNetwork(scope, dualStack);
-  const server = `https://${API_ADDRESS}:${API_PORT}`;
+  const { namespace, gateways, addHost } = await createNetwork(scope, families);
+  const [address] = gateways;
+  const server = `https://${ipv6Only ? `[${address}]` : address}:${API_PORT}`;
   const token = writeCredentials(dir);
   const kubeconfig = writeKubeconfig(dir, server, { token });
 
@@ -44,7 +52,7 @@ export async function startControlPlane(scope: Scope, options: ControlPlaneOptio
 
   let apiServer: Daemon;
   async function startApiServer(): Promise<void> {
-    apiServer = launch("kube-apiserver", apiServerFlags(dir, dualStack));
+    apiServer = launch("kube-apiserver", apiServerFlags(dir, address, families));
     await eventually(() => kubectl(["get", "--raw=/readyz"]), START_MS).catch((cause) => {
       throw new Error(`kube-apiserver did not become ready:\n${apiServer.log().slice(-4000)}`, { cause });
     });
@@ -59,6 +67,7 @@ export async function startControlPlane(scope: Scope, options: ControlPlaneOptio
       ...common,
       `--root-ca-file=${dir}/apiserver.crt`,
       `--flex-volume-plugin-dir=${dir}/flex`,
+      ...(clusterCidr ? ["--allocate-node-cidrs", `--cluster-cidr=${clusterCidr}`] : []),
     ]);
     await eventually(() => kubectl(["get", "serviceaccount", "default"]), START_MS);
   } else {
@@ -116,17 +125,17 @@ function writeCredentials(dir: string): string {
   return token;
 }
 
-function apiServerFlags(dir: string, dualStack: boolean): string[] {
+function apiServerFlags(dir: string, address: string, families: Family[]): string[] {
   return [
     "--etcd-servers=http://127.0.0.1:2379",
     `--cert-dir=${dir}`,
-    `--advertise-address=${API_ADDRESS}`,
+    `--advertise-address=${address}`,
     `--secure-port=${API_PORT}`,
     `--token-auth-file=${dir}/tokens.csv`,
     "--authorization-mode=Node,RBAC",
     "--enable-admission-plugins=NodeRestriction",
     "--allow-privileged",
-    `--service-cluster-ip-range=10.96.0.0/16${dualStack ? ",fd00:10:96::/112" : ""}`,
+    `--service-cluster-ip-range=${families.map((family) => SERVICE_RANGES[family])}`,
     `--service-account-key-file=${dir}/accounts.key`,
     `--service-account-signing-key-file=${dir}/accounts.key`,
     "--service-account-issuer=https://kubernetes.default.svc",

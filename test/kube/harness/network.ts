@@ -1,3 +1,5 @@
+import { isIPv6 } from "node:net";
+import type { Family } from "@podwire/shared/ip";
 import { bridge } from "../../support/links.ts";
 import { Namespace } from "../../support/namespace.ts";
 import type { Scope } from "../../support/scope.ts";
@@ -6,7 +8,7 @@ import type { Scope } from "../../support/scope.ts";
 export interface Host {
   name: string;
   namespace: Namespace;
-  /** IPv4, then IPv6 if the cluster is dual-stack. */
+  /** One of each of the cluster's families, IPv4 first. */
   addresses: string[];
 }
 
@@ -14,9 +16,10 @@ export const API_ADDRESS = "192.0.2.1";
 const FIRST_HOST = 11;
 
 /** A bridge in the control plane's namespace, which is every host's gateway and forwards nothing. */
-export async function createNetwork(scope: Scope, dualStack: boolean) {
-  const addressesOf = (host: number) => [`192.0.2.${host}`, ...(dualStack ? [`2001:db8::${host}`] : [])];
-  const onLink = (addresses: string[]) => addresses.map((address, family) => `${address}/${family ? 64 : 24}`);
+export async function createNetwork(scope: Scope, families: Family[]) {
+  const addressesOf = (host: number) =>
+    families.map((family) => (family === 4 ? `192.0.2.${host}` : `2001:db8::${host}`));
+  const onLink = (addresses: string[]) => addresses.map((address) => `${address}/${isIPv6(address) ? 64 : 24}`);
   const gateways = addressesOf(1);
   const namespace = await Namespace.create(scope, "control");
   // A new namespace inherits this from the machine.
@@ -30,5 +33,5 @@ export async function createNetwork(scope: Scope, dualStack: boolean) {
     await lan.attach({ namespace: host, name: "eth0", addresses: onLink(addresses), gateways });
     return { name, namespace: host, addresses };
   }
-  return { namespace, addHost };
+  return { namespace, gateways, addHost };
 }

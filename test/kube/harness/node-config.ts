@@ -1,3 +1,4 @@
+import { isIPv6 } from "node:net";
 import { PAUSE_IMAGE } from "./images.ts";
 import type { Host } from "./network.ts";
 
@@ -41,9 +42,16 @@ export const kubeletConfig = (host: Host) => ({
   volumePluginDir: "/var/lib/kubelet/volume-plugins",
 });
 
+export interface KubeProxyOptions {
+  /** By default, the ranges that podwire takes where a cluster states none. */
+  clusterCidr?: string;
+  proxyMode?: "iptables" | "nftables";
+}
+
 /** The zeros keep kube-proxy from writing machine-wide settings. */
-export const kubeProxyFlags = (host: Host) => [
-  `--cluster-cidr=${["10.244.0.0/16", "fd00:10:244::/56"].slice(0, host.addresses.length)}`,
+export const kubeProxyFlags = (host: Host, { clusterCidr, proxyMode = "iptables" }: KubeProxyOptions = {}) => [
+  `--cluster-cidr=${clusterCidr ?? host.addresses.map((ip) => (isIPv6(ip) ? "fd00:10:244::/56" : "10.244.0.0/16"))}`,
+  `--proxy-mode=${proxyMode}`,
   "--conntrack-max-per-core=0",
   "--conntrack-tcp-timeout-established=0",
   "--conntrack-tcp-timeout-close-wait=0",

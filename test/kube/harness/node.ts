@@ -2,10 +2,10 @@ import { writeFileSync } from "node:fs";
 import { eventually } from "../../support/eventually.ts";
 import type { ControlPlane } from "./control-plane.ts";
 import { START_MS, startMachine } from "./machine.ts";
-import { type CniPaths, kubeletConfig, kubeProxyFlags } from "./node-config.ts";
+import { type CniPaths, type KubeProxyOptions, kubeletConfig, kubeProxyFlags } from "./node-config.ts";
 import { tools } from "./tools.ts";
 
-export interface NodeOptions {
+export interface NodeOptions extends KubeProxyOptions {
   /** 1 is the system's, and 2 is built on demand. */
   containerd?: 1 | 2;
   /** Where containerd looks for plugins and their config. */
@@ -34,6 +34,7 @@ export async function startNode(plane: ControlPlane, name: string, archives: str
   return {
     ...host,
     ...machine,
-    startKubeProxy: () => machine.launch("kube-proxy", `--kubeconfig=${plane.kubeconfig}`, ...kubeProxyFlags(host)),
+    startKubeProxy: () =>
+      machine.launch("kube-proxy", `--kubeconfig=${plane.kubeconfig}`, ...kubeProxyFlags(host, options)),
   };
 }

@@ -8,7 +8,7 @@ import { CHECKOUT, podwireImage } from "./images.ts";
 export const MANIFESTS = join(CHECKOUT, "manifests");
 
 export interface Install {
-  /** Keys to set in config.yaml. A dual-stack cluster gets a dual-stack clusterCidr unless these say otherwise. */
+  /** Keys to set in config.yaml. */
   config?: Record<string, unknown>;
   /** Fields to set in kustomization.yaml. */
   kustomization?: Record<string, unknown>;
@@ -37,7 +37,7 @@ export async function applyManifests(cluster: Cluster, { config, kustomization }
   cpSync(MANIFESTS, copy, { recursive: true });
   const edit = (name: string, fields = {}) =>
     writeFileSync(join(copy, name), stringify({ ...parse(readFileSync(join(copy, name), "utf8")), ...fields }));
-  edit("config.yaml", { ...(cluster.dualStack && { clusterCidr: "10.244.0.0/16,fd00:10:244::/56" }), ...config });
+  edit("config.yaml", config);
   edit("kustomization.yaml", {
     replicas: [{ name: "podwire-controller", count: Math.min(2, cluster.nodes.length) }],
     ...kustomization,

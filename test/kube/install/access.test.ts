@@ -99,6 +99,19 @@ describe.each(["agent", "controller"] as const)("the %s's account", (user) => {
   });
 });
 
+test("the controller may get the two ConfigMaps that state the pod ranges, and no more", async () => {
+  const can = (user: keyof typeof users, action: string) =>
+    plane.tryKubectl([`--kubeconfig=${users[user]}`, "auth", "can-i", "-n", "kube-system", ...action.split(" ")]);
+  for (const name of ["kubeadm-config", "kube-proxy"]) {
+    expect((await can("controller", `get configmaps/${name}`)).stdout).toBe("yes");
+    expect((await can("controller", `update configmaps/${name}`)).stdout).toBe("no");
+    expect((await can("agent", `get configmaps/${name}`)).stdout).toBe("no");
+  }
+  for (const action of ["get configmaps/coredns", "list configmaps"]) {
+    expect((await can("controller", action)).stdout).toBe("no");
+  }
+});
+
 test("only the controller publishes a lease", async () => {
   const lease = annotation("podwire.io/pod-cidrs", "10.244.9.0/24");
   await expect(patch("agent", "a", lease)).rejects.toThrow(/may change only podwire.io\/report/);

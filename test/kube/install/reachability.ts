@@ -18,7 +18,7 @@ export async function startEchoPods(cluster: Cluster): Promise<Pod[]> {
 
 /** Runs `check` for both protocols in each of the cluster's families. `family` is an index into `addresses`. */
 async function everyWay(cluster: Cluster, check: (protocol: "tcp" | "udp", family: number) => Promise<void>) {
-  for (const family of cluster.dualStack ? [0, 1] : [0]) {
+  for (const family of cluster.outside.addresses.keys()) {
     for (const protocol of PROTOCOLS) await check(protocol, family);
   }
 }
@@ -52,4 +52,40 @@ export async function expectServiceTraffic(cluster: Cluster, [a, b]: Pod[]): Pro
       await ask(a, node.addresses[family], NODE_PORT);
     }
   });
+}
+
+/** Isolates the second pod, and then admits the first, both directly and through the Service of the check above. */
+export async function expectPolicyEnforced(cluster: Cluster, [a, b]: Pod[]): Promise<void> {
+  const { clusterIPs } = (await cluster.get("service", "echo")).spec;
+  const admit = (app: string) =>
+    cluster.apply({
+      apiVersion: "networking.k8s.io/v1",
+      kind: "NetworkPolicy",
+      metadata: { name: "echo" },
+      spec: {
+        podSelector: { matchLabels: { app: b.name } },
+        ingress: [{ from: [{ podSelector: { matchLabels: { app } } }] }],
+      },
+    });
+  const ask = (protocol: "tcp" | "udp", address: string) => probe(a, protocol, address, { timeoutMs: 500 });
+  const targets = (family: number) => [b.addresses[family], clusterIPs[family]];
+
+  await admit("another");
+  await everyWay(cluster, async (protocol, family) => {
+    for (const target of targets(family)) await eventually(() => expect(ask(protocol, target)).rejects.toThrow());
+  });
+  await admit(a.name);
+  await everyWay(cluster, async (protocol, family) => {
+    for (const target of targets(family)) await eventually(() => ask(protocol, target));
+  });
+  await cluster.kubectl(["delete", "networkpolicy", "echo"]);
+}
+
+/** All three checks above, with pods of their own, which it gives. */
+export async function expectWorkingNetwork(cluster: Cluster): Promise<Pod[]> {
+  const pods = await startEchoPods(cluster);
+  await expectPodTraffic(cluster, pods);
+  await expectServiceTraffic(cluster, pods);
+  await expectPolicyEnforced(cluster, pods);
+  return pods;
 }

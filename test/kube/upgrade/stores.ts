@@ -52,11 +52,11 @@ async function startKubernetes(scope: Scope): Promise<Backend> {
 
 async function startDirectory(scope: Scope): Promise<Backend> {
   const spec = `dir:${join(scope.tempDir(), "store")}`;
-  return standalone(await createNetwork(scope, true), spec, spec);
+  return standalone(await createNetwork(scope, [4, 6]), spec, spec);
 }
 
 async function startEtcd(scope: Scope): Promise<Backend> {
-  const network = await createNetwork(scope, true);
+  const network = await createNetwork(scope, [4, 6]);
   const url = `http://${API_ADDRESS}:2379`;
   const etcd = network.namespace.start([
     join(await tools("kubernetes"), "server"),

@@ -56,7 +56,12 @@ async function helpOf(build: Build, ...command: string[]) {
 }
 
 test("every command and flag, with its choices and its default", async () => {
-  const { commands } = await expectKeptBy(helpOf);
+  const { commands } = await expectKeptBy(async (build) => {
+    const help = await helpOf(build);
+    // The cluster's own ranges come before this default. test/kube/addresses/default-pool.test.ts checks both.
+    help.commands.controller.flags["--cluster-cidr"].default = undefined;
+    return help;
+  });
   expect(commands.agent.flags["--vxlan-port"]).toEqual({ value: "<", default: "4789" });
   expect(commands.ip.commands.split.flags["-o"].choices).toEqual(["table", "json"]);
 });

@@ -38,6 +38,11 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
+  # These two, in kube-system, state the cluster's pod ranges.
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [kubeadm-config, kube-proxy]
+    verbs: [get]
   - apiGroups: [apps]
     resources: [statefulsets]
     verbs: [get, list, watch]
