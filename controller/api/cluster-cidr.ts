@@ -31,7 +31,7 @@ const kubeadmSchema = z.object({ networking: z.nullish(z.object({ podSubnet: tex
 const kubeProxySchema = z.object({ clusterCIDR: text, detectLocalMode: text });
 const configMapSchema = z.object({ data: z.nullish(z.record(z.string(), z.string())) });
 
-/** In order of preference. manifests/access/roles.yaml names each. */
+/** In order of preference. The controller's ClusterRole names each. */
 export const CIDR_SOURCES: CidrSource[] = [
   {
     name: "kubeadm-config",

@@ -70,7 +70,7 @@ test("the controller waits for a node, whose podCIDR then gives the range", asyn
 });
 
 test("a forbidden ConfigMap is not taken for absent; once it is, the defaults serve both families of Services", async () => {
-  const restore = () => plane.kubectl(["apply", "-f", `${MANIFESTS}/access/roles.yaml`]);
+  const restore = () => plane.kubectl(["apply", "-k", MANIFESTS]);
   onTestFinished(restore);
   const role = await plane.get("clusterrole", "podwire-controller");
   await plane.apply({ ...role, rules: role.rules.filter(({ resources }) => !resources.includes("configmaps")) });

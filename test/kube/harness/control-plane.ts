@@ -3,9 +3,10 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Family } from "@podwire/shared/ip";
 import { eventually } from "../../support/eventually.ts";
-import type { Daemon, RunOptions } from "../../support/process.ts";
+import type { Daemon } from "../../support/process.ts";
 import type { Scope } from "../../support/scope.ts";
 import { relay, writeKubeconfig } from "./kubeconfig.ts";
+import { kubectlOf } from "./kubectl.ts";
 import { createNetwork, type Host } from "./network.ts";
 import { tools } from "./tools.ts";
 
@@ -37,11 +38,8 @@ export async function startControlPlane(scope: Scope, options: ControlPlaneOptio
   const token = writeCredentials(dir);
   const kubeconfig = writeKubeconfig(dir, server, { token });
 
-  const command = (args: string[]) => [join(bin, "kubectl"), `--cache-dir=${dir}/cache`, ...args];
-  const asAdmin = (run: RunOptions = {}) => ({ ...run, env: { KUBECONFIG: kubeconfig, ...run.env } });
-  const kubectl = (args: string[], run?: RunOptions) => namespace.run(command(args), asAdmin(run));
-  const apply = (...items: object[]) =>
-    kubectl(["apply", "-f", "-"], { input: JSON.stringify({ apiVersion: "v1", kind: "List", items }) });
+  const client = await kubectlOf(namespace, kubeconfig);
+  const { kubectl, apply } = client;
 
   function launch(program: string, flags: string[]): Daemon {
     const daemon = namespace.start([join(bin, program), ...flags]);
@@ -81,12 +79,7 @@ export async function startControlPlane(scope: Scope, options: ControlPlaneOptio
     server,
     /** An administrator's. */
     kubeconfig,
-    /** Gives standard output, and rejects with standard error. `--kubeconfig` picks another user. */
-    kubectl,
-    tryKubectl: (args: string[], run?: RunOptions) => namespace.attempt(command(args), asAdmin(run)),
-    /** What `kubectl get ... -o json` prints. */
-    get: async (...args: string[]) => JSON.parse(await kubectl(["get", ...args, "-o", "json"])),
-    apply,
+    ...client,
     addHost,
     killApiServer: () => apiServer.stop("SIGKILL"),
     startApiServer,

@@ -38,10 +38,7 @@ export async function applyManifests(cluster: Cluster, { config, kustomization }
   const edit = (name: string, fields = {}) =>
     writeFileSync(join(copy, name), stringify({ ...parse(readFileSync(join(copy, name), "utf8")), ...fields }));
   edit("config.yaml", config);
-  edit("kustomization.yaml", {
-    replicas: [{ name: "podwire-controller", count: Math.min(2, cluster.nodes.length) }],
-    ...kustomization,
-  });
+  edit("kustomization.yaml", kustomization);
   await cluster.kubectl(["apply", "-k", copy]);
 }
 
