@@ -1,11 +1,15 @@
 import { expect } from "vitest";
 import { eventually, PODWIRE } from "../../support/index.ts";
-import { type Cluster, loadPodwire, MANIFESTS, nodesReady } from "../harness/index.ts";
+import { type Cluster, loadPodwire, nodesReady } from "../harness/index.ts";
+import { release } from "../harness/release.ts";
+
+// Built as this file loads, which has no timeout.
+const { image, manifest } = await release();
 
 /** Installs as the manual says: loads the release's image, and applies its podwire.yaml unedited. */
 export async function installRelease(cluster: Cluster): Promise<void> {
-  await loadPodwire(cluster);
-  await cluster.kubectl(["apply", "-k", MANIFESTS]);
+  await loadPodwire(cluster, image);
+  await cluster.kubectl(["apply", "-f", manifest]);
   await nodesReady(cluster);
 }
 
