@@ -1,3 +1,4 @@
+---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
@@ -42,6 +43,7 @@ spec:
               properties:
                 name: { type: string, maxLength: 49 }
             spec:
+              description: The range, and who holds it.
               type: object
               required: [cidr]
               x-kubernetes-validations:
@@ -53,17 +55,27 @@ spec:
                   message: name the block's node; to keep a range out of use, list it in its pool's spec.exclude
               properties:
                 cidr:
+                  description: The range, from which the name follows.
                   type: string
                   maxLength: 49
                   x-kubernetes-validations:
                     - rule: isCIDR(self) && string(cidr(self).masked()) == self
                       message: must be a range in its shortest form with no host bits, such as 10.244.1.0/24
-                node: { type: string, maxLength: 253 }
+                node:
+                  description: The node that holds the block. A parked address has none.
+                  type: string
+                  maxLength: 253
                 pinned:
                   description: Keeps the block for its node, even while it is empty or the node is gone.
                   type: boolean
-                pool: { type: string }
+                pool:
+                  description: The AddressPool that the range lies in.
+                  type: string
                 phase:
+                  description: >-
+                    Reserved is set aside for its node. Active is open to new pods. Recalled is closed, and freed when its
+                    last pod ends. Quarantined has lost its Node, whose pods may still run. Parked is a sticky address
+                    between two pods.
                   type: string
                   enum: [Reserved, Active, Recalled, Quarantined, Parked]
                 since:
@@ -75,25 +87,48 @@ spec:
                   type: object
                   required: [id, since]
                   properties:
-                    id: { type: string, maxLength: 64 }
-                    since: { type: string, format: date-time }
+                    id:
+                      description: Names this lease. The node gives the block back by reporting it.
+                      type: string
+                      maxLength: 64
+                    since:
+                      description: When the lease began. Of two blocks that overlap, the older lease wins.
+                      type: string
+                      format: date-time
                 claim:
                   description: The pod whose static or sticky address this is.
                   type: object
                   required: [namespace, pod]
                   properties:
-                    namespace: { type: string }
-                    pod: { type: string }
-                    statefulSet: { type: string }
-                masquerade: { type: boolean }
+                    namespace:
+                      description: The pod's namespace.
+                      type: string
+                    pod:
+                      description: The pod's name.
+                      type: string
+                    statefulSet:
+                      description: The pod's StatefulSet, if the address is sticky.
+                      type: string
+                masquerade:
+                  description: Whether traffic that leaves the cluster takes its node's address. Copied from the pool.
+                  type: boolean
                 peer:
                   description: How other nodes reach the block's node.
                   type: object
                   required: [addresses]
                   properties:
-                    addresses: { type: array, maxItems: 2, items: { type: string } }
-                    endpoint: { type: string }
-                    mode: { type: string, enum: [auto, direct, vxlan] }
+                    addresses:
+                      description: The node's address of each family, with the length of its subnet, such as 192.0.2.11/24.
+                      type: array
+                      maxItems: 2
+                      items: { type: string }
+                    endpoint:
+                      description: Where tunnel packets go, if not to one of the addresses.
+                      type: string
+                    mode:
+                      description: The node's mode. Absent until its agent has reported.
+                      type: string
+                      enum: [auto, direct, vxlan]
                     probes:
                       description: The node's agent answers path probes.
                       type: boolean

@@ -1,3 +1,4 @@
+---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
@@ -36,12 +37,14 @@ spec:
           required: [spec]
           properties:
             spec:
+              description: The ranges, and who may use them.
               type: object
               x-kubernetes-validations:
                 - rule: has(self.ipv4) || has(self.ipv6)
                   message: give ipv4.cidrs, ipv6.cidrs or both
               properties:
                 ipv4:
+                  description: The IPv4 ranges, and the size of their blocks.
                   type: object
                   required: [cidrs]
                   properties:
@@ -63,6 +66,7 @@ spec:
                       maximum: 30
                       default: 24
                 ipv6:
+                  description: The IPv6 ranges, and the size of their blocks.
                   type: object
                   required: [cidrs]
                   properties:
@@ -108,33 +112,53 @@ spec:
                   type: object
                   properties:
                     matchLabels:
+                      description: Labels that must all be present, with these values.
                       type: object
                       additionalProperties: { type: string }
                     matchExpressions:
+                      description: Requirements on labels, which must all hold.
                       type: array
                       items:
                         type: object
                         required: [key, operator]
                         properties:
-                          key: { type: string }
-                          operator: { type: string, enum: [In, NotIn, Exists, DoesNotExist] }
-                          values: { type: array, items: { type: string } }
+                          key:
+                            description: The label's key.
+                            type: string
+                          operator:
+                            description: How the label relates to the values.
+                            type: string
+                            enum: [In, NotIn, Exists, DoesNotExist]
+                          values:
+                            description: The values for In and NotIn. Exists and DoesNotExist take none.
+                            type: array
+                            items: { type: string }
                 namespaceSelector:
                   description: The namespaces whose pods may use it. All, if absent.
                   type: object
                   properties:
                     matchLabels:
+                      description: Labels that must all be present, with these values.
                       type: object
                       additionalProperties: { type: string }
                     matchExpressions:
+                      description: Requirements on labels, which must all hold.
                       type: array
                       items:
                         type: object
                         required: [key, operator]
                         properties:
-                          key: { type: string }
-                          operator: { type: string, enum: [In, NotIn, Exists, DoesNotExist] }
-                          values: { type: array, items: { type: string } }
+                          key:
+                            description: The label's key.
+                            type: string
+                          operator:
+                            description: How the label relates to the values.
+                            type: string
+                            enum: [In, NotIn, Exists, DoesNotExist]
+                          values:
+                            description: The values for In and NotIn. Exists and DoesNotExist take none.
+                            type: array
+                            items: { type: string }
                 priority:
                   description: Of the pools that a pod may use, the highest with room serves it.
                   type: integer
@@ -161,6 +185,7 @@ spec:
                   enum: [Active, Disabled, Draining]
                   default: Active
             status:
+              description: What the controller has made of the pool. Counts of used addresses trail the pods.
               type: object
               properties:
                 cidrs:
@@ -172,41 +197,81 @@ spec:
                   type: object
                   properties:
                     addresses:
+                      description: Addresses that pods can have.
                       type: object
                       properties:
-                        total: { type: string }
-                        used: { type: string }
-                        free: { type: string }
+                        total:
+                          description: Those in leased blocks, free blocks and static ranges.
+                          type: string
+                        used:
+                          description: Those that pods hold, or that are parked for them.
+                          type: string
+                        free:
+                          description: The total less those used.
+                          type: string
                     blocks:
+                      description: Blocks, not counting static and sticky addresses.
                       type: object
                       properties:
-                        total: { type: string }
-                        used: { type: string }
-                        free: { type: string }
+                        total:
+                          description: Those used and those free.
+                          type: string
+                        used:
+                          description: Those that exist, in any phase.
+                          type: string
+                        free:
+                          description: How many more fit in the ranges.
+                          type: string
                 ipv6:
                   description: Exact counts, as decimal text.
                   type: object
                   properties:
                     addresses:
+                      description: Addresses that pods can have.
                       type: object
                       properties:
-                        total: { type: string }
-                        used: { type: string }
-                        free: { type: string }
+                        total:
+                          description: Those in leased blocks, free blocks and static ranges.
+                          type: string
+                        used:
+                          description: Those that pods hold, or that are parked for them.
+                          type: string
+                        free:
+                          description: The total less those used.
+                          type: string
                     blocks:
+                      description: Blocks, not counting static and sticky addresses.
                       type: object
                       properties:
-                        total: { type: string }
-                        used: { type: string }
-                        free: { type: string }
+                        total:
+                          description: Those used and those free.
+                          type: string
+                        used:
+                          description: Those that exist, in any phase.
+                          type: string
+                        free:
+                          description: How many more fit in the ranges.
+                          type: string
                 conditions:
+                  description: One condition, Accepted, which says whether the ranges in the spec are in force.
                   type: array
                   items:
                     type: object
                     required: [type, status, reason, message, lastTransitionTime]
                     properties:
-                      type: { type: string }
-                      status: { type: string }
-                      reason: { type: string }
-                      message: { type: string }
-                      lastTransitionTime: { type: string, format: date-time }
+                      type:
+                        description: Always Accepted.
+                        type: string
+                      status:
+                        description: True or False.
+                        type: string
+                      reason:
+                        description: Accepted, Overlap or Invalid.
+                        type: string
+                      message:
+                        description: The cause, in words.
+                        type: string
+                      lastTransitionTime:
+                        description: When the status last changed.
+                        type: string
+                        format: date-time

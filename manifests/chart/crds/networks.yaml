@@ -1,3 +1,4 @@
+---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
@@ -38,6 +39,7 @@ spec:
               properties:
                 name: { type: string, maxLength: 32, pattern: "^[-a-z0-9]+$" }
             spec:
+              description: The kind of network, its addresses, and who may join.
               type: object
               required: [type, pool]
               x-kubernetes-validations:
@@ -51,6 +53,9 @@ spec:
                   message: each route of a routed network needs via, the member that it leads to
               properties:
                 type:
+                  description: >-
+                    routed gives each member a route of its own, bridged is one Ethernet segment across nodes, and wire is
+                    a cable between two members. It cannot change.
                   type: string
                   enum: [routed, bridged, wire]
                   x-kubernetes-validations:
@@ -68,6 +73,7 @@ spec:
                       message: the ranges cannot change; make another Network
                   properties:
                     ipv4:
+                      description: The IPv4 range, of at least a /30. It cannot change.
                       type: string
                       maxLength: 49
                       x-kubernetes-validations:
@@ -76,6 +82,7 @@ spec:
                             cidr(self).ip().family() == 4 && cidr(self).prefixLength() <= 30
                           message: must be an IPv4 range of at least a /30 with no host bits, such as 10.80.0.0/16
                     ipv6:
+                      description: The IPv6 range, of at least a /112. It cannot change.
                       type: string
                       maxLength: 49
                       x-kubernetes-validations:
@@ -124,12 +131,14 @@ spec:
                     required: [to]
                     properties:
                       to:
+                        description: The destination range.
                         type: string
                         maxLength: 49
                         x-kubernetes-validations:
                           - rule: isCIDR(self) && cidr(self) == cidr(self).masked()
                             message: must be a range with no host bits, such as 198.51.100.0/24
                       via:
+                        description: The next hop. A routed network requires it; a bridged one defaults to its gateway.
                         type: string
                         maxLength: 45
                         x-kubernetes-validations:
@@ -150,44 +159,71 @@ spec:
                   type: object
                   properties:
                     matchLabels:
+                      description: Labels that must all be present, with these values.
                       type: object
                       additionalProperties: { type: string }
                     matchExpressions:
+                      description: Requirements on labels, which must all hold.
                       type: array
                       items:
                         type: object
                         required: [key, operator]
                         properties:
-                          key: { type: string }
-                          operator: { type: string, enum: [In, NotIn, Exists, DoesNotExist] }
-                          values: { type: array, items: { type: string } }
+                          key:
+                            description: The label's key.
+                            type: string
+                          operator:
+                            description: How the label relates to the values.
+                            type: string
+                            enum: [In, NotIn, Exists, DoesNotExist]
+                          values:
+                            description: The values for In and NotIn. Exists and DoesNotExist take none.
+                            type: array
+                            items: { type: string }
                 port:
                   description: An unused interface of one node, which joins a bridged network to the link behind it.
                   type: object
                   required: [node, interface]
                   properties:
                     node:
-                      {
-                        type: string,
-                        maxLength: 253,
-                        pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$',
-                      }
-                    interface: { type: string, pattern: '^[\w.-]{1,15}$' }
+                      description: The node that has the interface.
+                      type: string
+                      maxLength: 253
+                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                    interface:
+                      description: The interface's name. It must have no address, route or other link on it.
+                      type: string
+                      pattern: '^[\w.-]{1,15}$'
             status:
+              description: What the controller has made of the Network.
               type: object
               properties:
                 number:
                   description: Its VNI and its routing table.
                   type: integer
-                attachments: { type: integer }
+                attachments:
+                  description: How many members the nodes report.
+                  type: integer
                 conditions:
+                  description: One condition, Ready, which says whether pods can join.
                   type: array
                   items:
                     type: object
                     required: [type, status, reason, message, lastTransitionTime]
                     properties:
-                      type: { type: string }
-                      status: { type: string }
-                      reason: { type: string }
-                      message: { type: string }
-                      lastTransitionTime: { type: string, format: date-time }
+                      type:
+                        description: Always Ready.
+                        type: string
+                      status:
+                        description: True or False.
+                        type: string
+                      reason:
+                        description: Ready or NotReady.
+                        type: string
+                      message:
+                        description: The cause, in words.
+                        type: string
+                      lastTransitionTime:
+                        description: When the status last changed.
+                        type: string
+                        format: date-time
