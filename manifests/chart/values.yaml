@@ -2,6 +2,8 @@ image:
   repository: localhost/podwire
   # Empty means the chart's appVersion.
   tag: ""
+  # Such as sha256:0123..., to pin the image whatever its tag names.
+  digest: ""
   pullPolicy: IfNotPresent
   # Such as [{ name: my-registry }].
   pullSecrets: []
@@ -10,7 +12,8 @@ image:
 # mounted from wherever cniBinDir, cniConfDir and stateDir say.
 config: {}
 
-# Where /metrics and the probes are served: 127.0.0.1, or 0.0.0.0 for a scraper on another host.
+# Where /metrics and the probes are served, with no authentication: 127.0.0.1 for the node alone, 0.0.0.0 for every
+# IPv4 address, or "::" for every address of both families.
 listenHost: 127.0.0.1
 
 agent:
@@ -18,6 +21,14 @@ agent:
   maxUnavailable: 1
   resources:
     requests: { cpu: 20m, memory: 128Mi }
+  # A node that these three leave out has no pod network.
+  nodeSelector:
+    kubernetes.io/os: linux
+  tolerations:
+    - operator: Exists
+  affinity: {}
+  podAnnotations: {}
+  podLabels: {}
 
 controller:
   port: 9278
@@ -34,3 +45,21 @@ controller:
     - { key: node.cloudprovider.kubernetes.io/uninitialized, operator: Exists }
     - { key: node-role.kubernetes.io/control-plane, operator: Exists }
     - { key: CriticalAddonsOnly, operator: Exists }
+  affinity: {}
+  podAnnotations: {}
+  podLabels: {}
+  # Lets drains evict one replica at a time.
+  podDisruptionBudget:
+    enabled: false
+
+# These two need the Prometheus Operator's CRDs. Their labels are those by which your Prometheus selects them.
+podMonitor:
+  # Also set listenHost.
+  enabled: false
+  labels: {}
+  # Such as 30s. Empty means Prometheus's own.
+  interval: ""
+
+prometheusRule:
+  enabled: false
+  labels: {}

@@ -1,13 +1,17 @@
-{{/* Each of these takes (list $ ROLE), where ROLE is agent or controller. */}}
+{{/*
+Each of these takes (list $ ROLE), where ROLE is agent or controller. `helm upgrade --reuse-values` ignores this chart's
+values.yaml, so every template must do without the values that the first release lacked.
+*/}}
 
 {{- define "podwire.labels" -}}
 { app.kubernetes.io/name: podwire, app.kubernetes.io/component: {{ last . }} }
 {{- end }}
 
 {{- define "podwire.podMetadata" -}}
-labels: {{ include "podwire.labels" . }}
-annotations:
-  checksum/config: {{ (first .).Values.config | toYaml | sha256sum | quote }}
+{{- $role := index (first .).Values (last .) -}}
+{{- $checksum := dict "checksum/config" ((first .).Values.config | toYaml | sha256sum) -}}
+labels: {{ merge (include "podwire.labels" . | fromYaml) ($role.podLabels | default dict) | toJson }}
+annotations: {{ merge $checksum ($role.podAnnotations | default dict) | toJson }}
 {{- end }}
 
 {{- define "podwire.pod" -}}
@@ -18,19 +22,24 @@ terminationGracePeriodSeconds: 10
 {{- with (first .).Values.image.pullSecrets }}
 imagePullSecrets: {{ toJson . }}
 {{- end }}
+{{- with (index (first .).Values (last .)).affinity }}
+affinity: {{ toJson . }}
+{{- end }}
 {{- end }}
 
 {{- define "podwire.container" -}}
 {{- $root := first . -}}
 {{- $image := $root.Values.image -}}
 {{- $role := index $root.Values (last .) -}}
+{{- $tagged := printf "%s:%s" $image.repository ($image.tag | default $root.Chart.AppVersion) -}}
+{{- $host := $root.Values.listenHost | replace "::" "[::]" -}}
 name: {{ last . }}
-image: {{ printf "%s:%s" $image.repository ($image.tag | default $root.Chart.AppVersion) | quote }}
+image: {{ list $tagged $image.digest | compact | join "@" | quote }}
 imagePullPolicy: {{ $image.pullPolicy }}
 args:
   - {{ last . }}
   - --config=/etc/podwire/config.yaml
-  - --listen={{ $root.Values.listenHost }}:{{ $role.port }}
+  - --listen={{ $host }}:{{ $role.port }}
   {{- if eq (last .) "agent" }}
   - --sysctl-dir=/host/proc/sys/net
   {{- end }}

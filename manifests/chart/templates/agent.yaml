@@ -1,7 +1,7 @@
 {{- $agent := list . "agent" }}
-{{- $bin := .Values.config.cniBinDir | default "/opt/cni/bin" | quote }}
-{{- $conf := .Values.config.cniConfDir | default "/etc/cni/net.d" | quote }}
-{{- $state := .Values.config.stateDir | default "/var/lib/podwire" | quote -}}
+{{- $bin := include "podwire.directory" (list . "cniBinDir" "/opt/cni/bin") }}
+{{- $conf := include "podwire.directory" (list . "cniConfDir" "/etc/cni/net.d") }}
+{{- $state := include "podwire.directory" (list . "stateDir" "/var/lib/podwire") -}}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -20,8 +20,8 @@ spec:
     spec:
       {{- include "podwire.pod" $agent | nindent 6 }}
       priorityClassName: system-node-critical
-      nodeSelector: { kubernetes.io/os: linux }
-      tolerations: [{ operator: Exists }]
+      nodeSelector: {{ merge dict (.Values.agent.nodeSelector | default dict) (dict "kubernetes.io/os" "linux") | toJson }}
+      tolerations: {{ dig "tolerations" (list (dict "operator" "Exists")) .Values.agent | toJson }}
       containers:
         - {{- include "podwire.container" $agent | nindent 10 }}
           env:

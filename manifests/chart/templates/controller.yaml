@@ -39,3 +39,18 @@ spec:
             - { name: config, mountPath: /etc/podwire, readOnly: true }
       volumes:
         - { name: config, configMap: { name: podwire } }
+{{- if (.Values.controller.podDisruptionBudget).enabled }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: podwire-controller
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{ include "podwire.labels" $controller }}
+spec:
+  selector:
+    matchLabels: {{ include "podwire.labels" $controller }}
+  # Neither a lone replica nor a failing one holds up a drain.
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+{{- end }}
