@@ -1,5 +1,4 @@
 // `npm run image`: the image alone, for this machine's architecture.
-import { mkdtempDisposableSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
@@ -10,6 +9,7 @@ import { writeArchive } from "./image/archive.ts";
 import { bundleInto, compile } from "./image/compile.ts";
 import { formatReference, parseReference } from "./image/reference.ts";
 import { stageImage } from "./image/root.ts";
+import { workFolder } from "./image/work-folder.ts";
 
 try {
   const { values } = parseArgs({
@@ -19,7 +19,7 @@ try {
     },
   });
   const name = formatReference(parseReference(values.name, "latest"));
-  using work = mkdtempDisposableSync(join(tmpdir(), "podwire-image-"));
+  using work = workFolder(join(tmpdir(), "podwire-image-"));
   const build = await compile(await bundleInto(work.path), HOST_ARCHITECTURE, work.path);
   await writeArchive(name, [await stageImage(build)], values.output);
   console.log(`Wrote ${name} to ${resolve(values.output)}`);

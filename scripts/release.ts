@@ -1,10 +1,11 @@
 // `npm run release -- --image REF`: writes dist/release, which docs/release.md describes.
-import { mkdirSync, mkdtempDisposableSync, renameSync } from "node:fs";
+import { mkdirSync, renameSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { unless } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import { formatReference, parseReference } from "./image/reference.ts";
+import { workFolder } from "./image/work-folder.ts";
 import { assemble } from "./release/assemble.ts";
 
 const OUTPUT = resolve("dist/release");
@@ -17,7 +18,7 @@ try {
   const reference = parseReference(values.image);
   mkdirSync("dist", { recursive: true });
   // Beside the output, so that a rename can put the whole release in place.
-  using work = mkdtempDisposableSync(resolve("dist/.release-"));
+  using work = workFolder(resolve("dist/.release-"));
   const staged = join(work.path, "release");
   mkdirSync(staged);
   const digest = await assemble(reference, staged, work.path);

@@ -11,6 +11,11 @@ export interface NpmPackage {
   integrity: string;
 }
 
+/** Packages that are published with others compiled in, where the bundler cannot see them. */
+const INLINED: Record<string, string[]> = {
+  "node_modules/jsonpath-plus": ["jsep", "@jsep-plugin/assignment", "@jsep-plugin/regex"],
+};
+
 const Locked = z.object({ version: z.string(), license: z.string(), integrity: z.string().startsWith("sha512-") });
 
 export function lockedPackage(folder: string): NpmPackage {
@@ -19,8 +24,9 @@ export function lockedPackage(folder: string): NpmPackage {
   return { name: folder.replace(/.*node_modules\//, ""), folder, ...locked.data };
 }
 
-/** The packages that these source files belong to. */
+/** The packages whose code is in these source files. */
 export function packagesOf(files: string[]): NpmPackage[] {
   const folders = files.flatMap((file) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(file) ?? []);
-  return [...new Set(folders)].sort().map(lockedPackage);
+  const inlined = folders.flatMap((folder) => INLINED[folder] ?? []).map((name) => `node_modules/${name}`);
+  return [...new Set([...folders, ...inlined])].sort().map(lockedPackage);
 }

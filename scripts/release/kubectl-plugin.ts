@@ -6,7 +6,7 @@ import { addFile } from "../image/programs.ts";
 import { findLibrary, patchelf } from "../image/sysroot.ts";
 import { entriesIn, gzip, tar } from "../image/tar.ts";
 
-/** The executable as kubectl's plugin. It runs on the user's glibc and libstdc++, and brings libatomic, which many lack. */
+/** The executable as kubectl's plugin. It uses the system's libraries, but brings libatomic, which many lack. */
 export async function packKubectlPlugin(build: Build): Promise<Buffer> {
   const root = join(dirname(build.executable), "kubectl-plugin");
   const executable = join(root, "kubectl-podwire");

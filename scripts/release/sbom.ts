@@ -53,7 +53,8 @@ const unique = (components: Component[]): Component[] => [
 /** A library and its package URL. `path` is the URL's type, namespace and name. */
 function library(path: string, name: string, version: string, qualifiers: Record<string, string> = {}): Component {
   const query = new URLSearchParams(qualifiers).toString();
-  const purl = `pkg:${path.split("/").map(encodeURIComponent).join("/")}@${encodeURIComponent(version)}${query && `?${query}`}`;
+  const encoded = path.split("/").map(encodeURIComponent).join("/");
+  const purl = `pkg:${encoded}@${encodeURIComponent(version)}${query && `?${query}`}`;
   return { type: "library", "bom-ref": purl, name, version, purl };
 }
 
