@@ -3,9 +3,11 @@ import { beforeAll, beforeEach, expect, onTestFinished, test } from "vitest";
 import { EVENTS, PODS, POOLS } from "../../../controller/api/index.ts";
 import { eventually, PODWIRE, start, suiteScope, testScope } from "../../support/index.ts";
 import { MANIFESTS, PAUSE_IMAGE } from "../harness/index.ts";
+import { releasedBuild } from "../upgrade/builds.ts";
 import { lossyProxy } from "./lossy-proxy.ts";
 import { type Plane, startPlane } from "./plane.ts";
 
+const RELEASE = await releasedBuild();
 const scope = suiteScope();
 let plane: Plane;
 
@@ -98,9 +100,10 @@ test("an API error is not taken for an absent ConfigMap", async () => {
   await expectRanges("10.8.0.0/15");
 });
 
-test("taking clusterCidr away leaves the pool alone, and blockSize then changes its blocks only", async () => {
+test("an upgrade that drops clusterCidr leaves the pool alone, and blockSize then changes its blocks only", async () => {
   await setKubeadm("10.8.0.0/16");
-  let controller = plane.startController("--cluster-cidr 10.7.0.0/16 --block-size 26");
+  const released = [RELEASE.executable, "controller", "--cluster-cidr=10.7.0.0/16", "--block-size=26"];
+  let controller = start(testScope(), plane.namespace.enter(released), { env: { KUBECONFIG: plane.kubeconfig } });
   await expectRanges("10.7.0.0/16");
   await controller.stop();
   await plane.editSpec(POOLS, "default", { ipv4: { cidrs: ["10.7.0.0/16", "10.6.0.0/16"], blockSize: 26 } });

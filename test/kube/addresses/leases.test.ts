@@ -174,9 +174,9 @@ test("one of two controllers leads, and the other takes over when it stops", asy
     (await plane.store.get(LEASES, { name: "podwire-controller", namespace: "kube-system" })).spec.holderIdentity;
   const metrics = (port: number) => plane.namespace.run(["curl", "-sf", "--noproxy", "*", `127.0.0.1:${port}/metrics`]);
   await plane.addNode("a");
-  const first = plane.startController("--listen 127.0.0.1:9001");
+  const first = plane.startController("--cluster-cidr 10.244.0.0/16 --listen 127.0.0.1:9001");
   await expectOneEach(["a"]);
-  const second = plane.startController("--listen 127.0.0.1:9002");
+  const second = plane.startController("--cluster-cidr 10.244.0.0/16 --listen 127.0.0.1:9002");
   await eventually(() => expect(second.log()).toMatch(/standing by/));
   expect(await holder()).toMatch(new RegExp(`/${first.pid}$`));
   expect(await metrics(9001)).toMatch(/^podwire_controller_leader 1$/m);
