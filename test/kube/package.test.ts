@@ -4,8 +4,11 @@ import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import manifest from "../../package.json" with { type: "json" };
 import { attempt, run, suiteScope, testScope } from "../support/index.ts";
+import { tools } from "./harness/index.ts";
+import { template } from "./install/helm.ts";
 
 const ROOT = join(import.meta.dirname, "../..");
+const kubectl = join(await tools("kubernetes"), "kubectl");
 const source = suiteScope().tempDir();
 const env = {
   ...Object.fromEntries(
@@ -67,6 +70,16 @@ async function expectLibrary(project) {
   );
 }
 
+/** The package's chart and manifests make what the clone's do. */
+async function expectManifests(project) {
+  const render = async (root) => [
+    await template(join(root, "manifests/chart"), "--set=prometheusRule.enabled=true"),
+    await run([kubectl, "kustomize", join(root, "manifests")]),
+    await run([kubectl, "kustomize", join(root, "manifests/cleanup")]),
+  ];
+  expect(await render(join(project, "node_modules/podwire"))).toEqual(await render(ROOT));
+}
+
 test("a tarball, packed in a fresh clone, is small and works with install scripts off", async () => {
   const project = emptyProject();
   await inFolder(source, "npm", "pack", "--pack-destination", project);
@@ -74,6 +87,7 @@ test("a tarball, packed in a fresh clone, is small and works with install script
   expect(statSync(tarball).size).toBeLessThan(5 * 2 ** 20);
   await npmInstall(project, "--ignore-scripts", tarball);
   await expectLibrary(project);
+  await expectManifests(project);
 
   // A user who may not write to the package gets the executable in their own cache.
   const [dist, cache] = [join(project, "node_modules/podwire/dist"), testScope().tempDir()];
@@ -96,6 +110,7 @@ test("an install from a git URL works", async () => {
 test("an install from a git URL with scripts off builds itself on first use", async () => {
   const project = emptyProject();
   await npmInstall(project, "--ignore-scripts", `git+file://${source}`);
+  await expectManifests(project);
   await expectCommands(join(project, "node_modules/.bin"));
   await expectLibrary(project);
 });

@@ -16,13 +16,14 @@ import {
   podwirePods,
   rolledOut,
   startCluster,
-  tools,
 } from "../harness/index.ts";
+import { release } from "../harness/release.ts";
 import { story } from "../harness/story.ts";
+import { helm, valuesFlag } from "./helm.ts";
 import { hostState } from "./host-state.ts";
 import { expectPodTraffic, HOST_PORT, startEchoPods } from "./reachability.ts";
 
-const HELM = join(await tools("helm"), "helm");
+const { chart } = await release();
 
 // One install from start to end. There is no kube-proxy, so that every change to a host is podwire's.
 const PLUGIN = "/opt/cni/bin/podwire";
@@ -133,14 +134,10 @@ async function uninstall() {
   await cluster.kubectl(["delete", "-k", join(MANIFESTS, "cleanup")]);
 }
 
-/** Helm installs it again, in a namespace of its own. */
+/** Helm installs it again from the packed chart, in a namespace of its own. */
 async function reinstallWithHelm() {
-  const values = join(scope.tempDir(), "values.json");
-  writeFileSync(values, JSON.stringify({ config: { ...config, clusterCidr: "10.99.0.0/16,fd00:99::/56" } }));
-  const helm = [HELM, `--kubeconfig=${cluster.kubeconfig}`];
-  const flags = ["--namespace=podwire", "--create-namespace", `--values=${values}`];
-  const env = { KUBECACHEDIR: scope.tempDir() };
-  await cluster.namespace.run([...helm, "install", "podwire", join(MANIFESTS, "chart"), ...flags], { env });
+  const values = valuesFlag(scope, { config: { ...config, clusterCidr: "10.99.0.0/16,fd00:99::/56" } });
+  await helm(cluster, "install", "podwire", chart, "--namespace=podwire", "--create-namespace", values);
   await rolledOut(cluster, "podwire");
   await nodesReady(cluster);
   const [a, b] = await Promise.all(cluster.nodes.map((node) => cluster.startPod(`again-${node.name}`, node)));
