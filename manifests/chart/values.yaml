@@ -32,7 +32,7 @@ agent:
 
 controller:
   port: 9278
-  # A second controller stands by. Each needs a node of its own, or upgrades stall.
+  # A second controller stands by. Each needs a node of its own, so an upgrade runs no more than there are nodes.
   replicas: 1
   resources:
     requests: { cpu: 20m, memory: 128Mi }

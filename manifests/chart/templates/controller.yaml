@@ -6,7 +6,7 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{ include "podwire.labels" $controller }}
 spec:
-  replicas: {{ .Values.controller.replicas }}
+  replicas: {{ include "podwire.replicas" . }}
   selector:
     matchLabels: {{ include "podwire.labels" $controller }}
   strategy:

@@ -22,12 +22,17 @@ test("the released chart is upgraded with --reuse-values, given the new CRDs, an
   await inRelease("install", "podwire", RELEASED_CHART, valuesFlag(plane.scope, given));
 
   await plane.kubectl(["apply", "-f", "-"], crds);
+  await plane.addBareNode("only");
   const notes = await inRelease("upgrade", "podwire", CHART, "--reuse-values");
-  expect(notes).toMatch(/Each of the 2 controllers needs a node/);
+  expect(notes).toMatch(/controller.replicas is 2, and this revision runs 1/);
   // The released defaults stay, and values that the release lacked take this chart's.
-  const kept = ["--set=controller.replicas=2", "--set=config.clusterCidr=10.244.0.0/16", "--include-crds=false"];
+  const kept = ["--set=config.clusterCidr=10.244.0.0/16", "--include-crds=false"];
   const fresh = await template(CHART, "--namespace=kube-system", valuesFlag(plane.scope, given), ...kept);
   expect(objectsIn(await inRelease("get", "manifest", "podwire"))).toEqual(objectsIn(fresh));
+
+  await plane.addBareNode("second");
+  await inRelease("upgrade", "podwire", CHART, "--reuse-values");
+  expect((await plane.get("deployment", "podwire-controller", "-n", "kube-system")).spec.replicas).toBe(2);
 
   await eventually(async () => {
     expect(await plane.kubectl(["explain", "pwnet.spec.routes"])).toMatch(/via\s+<string>\s+The next hop/);
