@@ -13,7 +13,7 @@ import type { AgentSettings } from "../../config/index.ts";
 
 const DEFAULT_MTU = 1500;
 /** Where kube-proxy in IPVS mode puts the Services' addresses. */
-const IPVS_LINK = "kube-ipvs0";
+export const IPVS_LINK = "kube-ipvs0";
 
 /** One of the host's own addresses, and the link that has it. */
 export interface Uplink {

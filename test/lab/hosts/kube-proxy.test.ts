@@ -2,11 +2,13 @@
 import { Address } from "@podwire/shared/ip";
 import { beforeAll, describe, expect, test } from "vitest";
 import { sendDatagram } from "../../../controller/agent/kernel/udp.ts";
+import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import { within } from "../../../controller/cli/demo/sockets.ts";
 import { addTable, ECHO_PORT, eventually, listenUdp, nft, probe, suiteScope, testScope } from "../../support/index.ts";
 import { dropPodAddresses } from "../../support/switch.ts";
 import { addEchoPod, type Lab, reaches, startLab } from "../cluster/lab.ts";
 import { joinAll, type Member } from "../paths/lab.ts";
+import { putPolicy, remove } from "../policy/objects.ts";
 
 const scope = suiteScope();
 let lab: Lab;
@@ -83,5 +85,22 @@ describe.for([
       await within(a.namespace.path, () => sendDatagram(to, 6443, Buffer.from("hello"), { from, transparent: true }));
       expect(heard).toContain(`${from} hello`);
     });
+  });
+
+  test("once IPVS appears, policy judges what the host sends on from a pod, and still admits the host's own", async () => {
+    await putPolicy(lab.store, "default", "deny", {});
+    testScope().defer(() => remove(lab.store, NETWORK_POLICIES, "default", "deny"));
+    const denied = () => a.namespace.run("nft list chain inet podwire-policy ingress_denied".split(" "));
+    const before = await eventually(denied);
+    await addIpvsLink();
+    const [from, to] = [b, a].map(({ pod }) => Address.parse(pod.addresses[family]));
+    await eventually(async () => {
+      // The sender is told of the drop.
+      await within(a.namespace.path, () => sendDatagram(to, 9, Buffer.from("x"), { from, transparent: true })).catch(
+        () => {},
+      );
+      expect(await denied()).not.toBe(before);
+    });
+    await probe(a.namespace, "tcp", String(to));
   });
 });

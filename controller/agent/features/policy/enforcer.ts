@@ -1,7 +1,8 @@
 // Reconciles the NetworkPolicy table. It has a loop of its own, so that a cluster's pod events never delay a route.
 
 import type { Held, Leases } from "@podwire/shared/contracts/leases";
-import { Netlink } from "@podwire/shared/netlink/socket";
+import { hasLink } from "@podwire/shared/netlink/link";
+import { Netlink, withNetlink } from "@podwire/shared/netlink/socket";
 import type { Pod } from "../../../api/pod.ts";
 import { needsPeers } from "../../../api/policy/match.ts";
 import { DIRECTIONS, NETWORK_POLICIES, type Policy, readPolicy } from "../../../api/policy/network-policy.ts";
@@ -12,7 +13,9 @@ import { ReconcileLoop } from "../../../runtime/reconcile-loop.ts";
 import { openAddressStore } from "../../ipam/attachment.ts";
 import { NodeIpam } from "../../ipam/index.ts";
 import { TableReconciler } from "../../kernel/nftables/index.ts";
-import type { AgentContext, FeatureRunner } from "../index.ts";
+import { IPVS_LINK } from "../../kernel/underlay.ts";
+import type { AgentContext, FeatureRunner, NodeState } from "../index.ts";
+import { IPVS_CHAINS } from "./compile/chains.ts";
 import { compile, POLICY_TABLE } from "./compile/compile.ts";
 import { type Link, type Subject, subjectsOf } from "./compile/subjects.ts";
 import { addDropCounter } from "./drops.ts";
@@ -46,6 +49,8 @@ export class Enforcer implements FeatureRunner {
   /** Counts the changes to policies and to this node's pods. */
   #revision = 0;
   #peersChanged = false;
+  /** Whether the table was compiled for a node with IPVS. */
+  #hasIpvs = false;
   #unlistedSince: number | undefined;
   #netlink: Netlink | undefined;
 
@@ -81,6 +86,10 @@ export class Enforcer implements FeatureRunner {
   poll(): void {
     this.#links?.ipam.poll();
     if (this.#table.needsCheck || this.#peersAreDue) this.#loop.wake();
+  }
+
+  applied({ underlay }: NodeState): void {
+    if (this.#compiled && this.#hasIpvs !== (underlay.ipvs !== undefined)) this.#onLocalChange();
   }
 
   leases(): Pick<Leases, "held"> {
@@ -154,7 +163,10 @@ export class Enforcer implements FeatureRunner {
     if (this.#waitsFor(peers?.informers ?? [])) return;
     const labelsOf = peers?.namespaceLabels() ?? ((): undefined => undefined);
     const compiled = await this.#limiter.run(() => compile(subjects, peers?.pods() ?? [], labelsOf));
-    this.#compiled = { ...compiled, links, revision };
+    // Read here, since the first table is written before the node's state is known.
+    this.#hasIpvs = withNetlink((netlink) => hasLink(netlink, IPVS_LINK));
+    const table = this.#hasIpvs ? { ...compiled.table, chains: IPVS_CHAINS } : compiled.table;
+    this.#compiled = { ...compiled, table, links, revision };
   }
 
   #watchLinks(): Links {

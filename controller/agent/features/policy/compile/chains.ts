@@ -28,16 +28,29 @@ export const PASSED = { egress: "goto ingress_check", ingress: "accept" };
  */
 export const portRangesOf = (protocol: Protocol): string => `${protocol.toLowerCase()}_port_ranges`;
 
+const INPUT_RULES = [KNOWN_CONNECTION, `${LINK_UPKEEP} accept`, "goto egress_check"];
+
 export const CHAINS: Table["chains"] = {
   forward: { hook: "type filter hook forward priority filter", rules: [KNOWN_CONNECTION, "goto egress_check"] },
   // What the node sends is not forwarded, and so is always allowed.
-  input: {
-    hook: "type filter hook input priority filter",
-    rules: [KNOWN_CONNECTION, `${LINK_UPKEEP} accept`, "goto egress_check"],
-  },
+  input: { hook: "type filter hook input priority filter", rules: INPUT_RULES },
   ...chainsOf("ingress", "oif", "saddr"),
   ...chainsOf("egress", "iif", "daddr"),
   ...Object.fromEntries(DROPS.map(({ chain }) => [chain, { rules: ["counter drop"] }])),
+};
+
+/**
+ * The chains beside kube-proxy in IPVS mode. IPVS takes a Service's packets from the input hook, at priority 99, and
+ * sends them on past the forward hook. They are judged as they leave, when the pod behind the Service is known and the
+ * source is not yet masqueraded. Only that hook still has the link by which they came.
+ */
+export const IPVS_CHAINS: Table["chains"] = {
+  ...CHAINS,
+  input: { hook: "type filter hook input priority 101", rules: INPUT_RULES },
+  postrouting: {
+    hook: "type filter hook postrouting priority filter",
+    rules: [KNOWN_CONNECTION, "meta l4proto { tcp, udp, sctp } fib saddr type != local goto egress_check"],
+  },
 };
 
 function chainsOf(direction: Direction, link: string, peer: string): Table["chains"] {
