@@ -13,6 +13,7 @@ import { attachmentsIn, describeAttachment } from "../../ipam/attachment.ts";
 import { familiesAt } from "../../transport/datapath.ts";
 import { type Check, someOf } from "../check.ts";
 import { findConflictingFirewalls } from "./conflicting-firewalls.ts";
+import { remedyFor } from "./firewall-remedies.ts";
 
 export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }, state }) => {
   function faultsOf(family: Family, links: string[] = []): Fault[] {
@@ -35,8 +36,16 @@ export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }
   return familiesAt(datapath).flatMap((family) => faultsOf(family, links));
 };
 
-export const checkFirewalls: Check = async () =>
-  (await findConflictingFirewalls()).map(({ chain, remedy }) => ({ problem: `${chain} drops pods' packets`, remedy }));
+export const checkFirewalls: Check = async ({ settings: { vxlanPort }, state }) => {
+  const firewalls = await findConflictingFirewalls();
+  if (firewalls.length === 0) return [];
+  // The firewall may be why the cluster cannot be read.
+  const pooled = (await state().catch(() => undefined))?.datapath.localNode.pooled;
+  return firewalls.map(({ chain, tool }) => ({
+    problem: `${chain} drops pods' packets`,
+    remedy: remedyFor(tool, { pooled, vxlanPort }),
+  }));
+};
 
 export const checkLinkMtus: Check = async ({ settings, state }) => {
   const { datapath, attachments } = await state();

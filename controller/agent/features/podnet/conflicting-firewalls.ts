@@ -21,6 +21,7 @@ import { SELECTORS } from "../../kernel/nftables/compile/selectors.ts";
 import { hasPart } from "../../kernel/nftables/compile/sets.ts";
 import { IP } from "../../kernel/nftables/parts.ts";
 import { netfilter, socketFor } from "../../kernel/nftables/ruleset.ts";
+import type { FirewallTool } from "./firewall-remedies.ts";
 import { legacyDropsPods } from "./legacy-iptables.ts";
 
 /** Expressions that let every packet go on to the next. Those of iptables-nft go by their extension's name. */
@@ -32,7 +33,7 @@ const PREFIX_HEX = Buffer.from(LINK_PREFIX).toString("hex");
 export interface ConflictingFirewall {
   /** Such as "chain FORWARD of table ip filter". */
   chain: string;
-  remedy: string;
+  tool: FirewallTool;
 }
 
 /** Chains that drop whatever they do not accept, in tables with no rule about podwire's links. */
@@ -40,17 +41,14 @@ export async function findConflictingFirewalls(): Promise<ConflictingFirewall[]>
   // Docker closes IPv6 too, which does not matter on a node that forwards none.
   const forwardsIPv6 = readSysctl(NET_SYSCTLS, "ipv6/conf/all/forwarding") === "1";
   const families = FAMILIES.filter((family) => family === 4 || forwardsIPv6);
-  const blockers = families.filter(legacyDropsPods).map((family) => {
-    const tool = `${IP[family]}tables-legacy`;
-    return { chain: `chain FORWARD of ${tool}`, remedy: iptablesRemedy(tool) };
+  const blockers = families.filter(legacyDropsPods).map((family): ConflictingFirewall => {
+    const tool = `${IP[family]}tables-legacy` as const;
+    return { chain: `chain FORWARD of ${tool}`, tool };
   });
   for (const family of ["inet", ...families.map((each) => IP[each])] as const) {
     for (const chain of listChains(netfilter(), NFPROTO[family], ({ hook }) => hook?.number === HOOKS.forward)) {
       if (chain.table.startsWith("podwire") || !dropsAll(chain) || (await mentionsPodLinks(chain))) continue;
-      blockers.push({
-        chain: `chain ${chain.name} of table ${family} ${chain.table}`,
-        remedy: remedyFor(family, chain),
-      });
+      blockers.push({ chain: `chain ${chain.name} of table ${family} ${chain.table}`, tool: toolOf(family, chain) });
     }
   }
   return blockers;
@@ -88,15 +86,9 @@ async function mentionsPodLinks(table: TableRef): Promise<boolean> {
   return found;
 }
 
-function remedyFor(family: string, { table, name }: Chain): string {
-  if (table === "firewalld") {
-    return `run firewall-cmd --permanent --zone=trusted --add-interface=${LINK_PREFIX}+, add the pools with --add-source, and reload`;
-  }
-  if (table === "filter" && name === "FORWARD" && family !== "inet") return iptablesRemedy(`${family}tables`);
-  return `add the rules iifname "${LINK_PREFIX}*" accept and oifname "${LINK_PREFIX}*" accept to it`;
-}
-
-function iptablesRemedy(tool: string): string {
-  const rule = (side: string): string => `${tool} -I FORWARD -${side} ${LINK_PREFIX}+ -j ACCEPT`;
-  return `run ${rule("i")} and ${rule("o")}`;
+function toolOf(family: "inet" | "ip" | "ip6", { table, name }: Chain): FirewallTool {
+  if (table === "firewalld") return "firewalld";
+  if (table !== "filter" || name !== "FORWARD" || family === "inet") return "nft";
+  const isUfws = (chain: Chain): boolean => chain.table === table && /^ufw6?-user-forward$/.test(chain.name);
+  return listChains(netfilter(), NFPROTO[family], isUfws).length > 0 ? "ufw" : `${family}tables`;
 }

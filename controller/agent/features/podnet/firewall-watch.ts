@@ -7,10 +7,15 @@ import { pause } from "../../../store/waiting.ts";
 import { generation } from "../../kernel/nftables/ruleset.ts";
 import type { AgentContext } from "../index.ts";
 import { type ConflictingFirewall, findConflictingFirewalls } from "./conflicting-firewalls.ts";
+import { type PodTraffic, remedyFor } from "./firewall-remedies.ts";
 
 const RESYNC_MS = 3000;
 
-export async function watchFirewalls({ warn, log }: AgentContext, signal: AbortSignal): Promise<void> {
+export async function watchFirewalls(
+  { warn, log, settings: { vxlanPort } }: AgentContext,
+  pooled: () => PodTraffic["pooled"],
+  signal: AbortSignal,
+): Promise<void> {
   // Rate-limits the check, since kube-proxy changes the ruleset all day.
   const limiter = new RateLimiter(200);
   let seen: number | undefined;
@@ -21,7 +26,9 @@ export async function watchFirewalls({ warn, log }: AgentContext, signal: AbortS
       seen = generation();
       firewalls = await limiter.run(findConflictingFirewalls);
     }
-    for (const { chain, remedy } of firewalls) warn("FirewallBlocks", `${chain} drops pods' packets; ${remedy}`);
+    for (const { chain, tool } of firewalls) {
+      warn("FirewallBlocks", `${chain} drops pods' packets; ${remedyFor(tool, { pooled: pooled(), vxlanPort })}`);
+    }
   }
 
   while (!signal.aborted) {

@@ -1,7 +1,7 @@
 // The pod network itself: routes to pods, the transports' devices and rules, and the guard against forged sources.
 // Every other feature builds on it.
 import { join } from "node:path";
-import type { Family } from "@podwire/shared/ip";
+import type { Family, Prefix } from "@podwire/shared/ip";
 import { describeFault } from "../../../api/warning.ts";
 import { missingLinkKinds } from "../../kernel/requirements.ts";
 import { familiesAt } from "../../transport/datapath.ts";
@@ -31,10 +31,16 @@ export const podnet: Feature = {
     return [baseRules(datapath), ...ofTransports, probeRules(datapath.peers, settings), steeringRules(state)];
   },
 
-  start: (context) => ({
-    run: (signal) => watchFirewalls(context, signal),
-    leases: ({ datapath }) => ({ sources: sourcesAt(datapath.localNode) }),
-  }),
+  start(context) {
+    let pooled: Prefix[] | undefined;
+    return {
+      run: (signal) => watchFirewalls(context, () => pooled, signal),
+      applied({ datapath }) {
+        pooled = datapath.localNode.pooled;
+      },
+      leases: ({ datapath }) => ({ sources: sourcesAt(datapath.localNode) }),
+    };
+  },
 
   missing: async () => missingLinkKinds(["veth"]),
 
