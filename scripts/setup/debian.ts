@@ -16,6 +16,11 @@ export async function debianMirror(): Promise<string> {
   return mirror.replace(/\/*$/, "/");
 }
 
+/** A release's line for a sources.list. */
+export async function aptSource(release: string): Promise<string> {
+  return `deb [signed-by=${KEYRING}] ${await debianMirror()} ${release} main`;
+}
+
 async function aptMirror(): Promise<string | undefined> {
   const args = ["indextargets", "--no-release-info", "--format", "$(RELEASE) $(COMPONENT) $(REPO_URI)"];
   const { stdout = "" } = await execa("apt-get", args, { reject: false });
@@ -29,7 +34,7 @@ async function aptMirror(): Promise<string | undefined> {
 export async function privateApt(directory: string, release: string, architectures: string[] = []): Promise<string[]> {
   const at = (name: string): string => join(directory, name);
   for (const folder of ["lists", "cache", "none"]) mkdirSync(at(folder));
-  writeFileSync(at("sources.list"), `deb [signed-by=${KEYRING}] ${await debianMirror()} ${release} main\n`);
+  writeFileSync(at("sources.list"), `${await aptSource(release)}\n`);
   // With nothing on record as installed, apt fetches every dependency.
   writeFileSync(at("status"), "");
   const settings = [

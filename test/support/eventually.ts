@@ -1,9 +1,9 @@
 import { setTimeout as pause } from "node:timers/promises";
 
 /** Retries `check` until it neither throws nor returns false, and gives its result. At the timeout it fails as it last did. */
-export async function eventually<T>(check: () => T | Promise<T>, timeoutMs = 15_000): Promise<T> {
+export async function eventually<T>(check: () => T | Promise<T>, timeoutMs = 15_000, maxPauseMs = 250): Promise<T> {
   const deadline = performance.now() + timeoutMs;
-  for (let wait = 10; ; wait = Math.min(wait * 1.5, 250)) {
+  for (let wait = maxPauseMs / 25; ; wait = Math.min(wait * 1.5, maxPauseMs)) {
     try {
       const result = await check();
       if (result === false) throw new Error(`still false after ${timeoutMs} ms: ${check}`);

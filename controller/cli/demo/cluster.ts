@@ -9,7 +9,8 @@ import { pause } from "../../store/waiting.ts";
 import { entering, type Host, ROUTER } from "./network.ts";
 
 const CLUSTER_CIDR = "10.244.0.0/16,fd00:10:244::/56";
-const START_MS = 60_000;
+/** Enough for a slow board or an emulator. A daemon that fails is noticed at once. */
+const START_MS = 180_000;
 
 export interface DemoNode extends Host {
   binDir: string;
