@@ -17,7 +17,10 @@ mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
 echo "system: $(uname -m) $(uname -r)"
 podwire demo -o json >/report
-echo "exit code: $?"
+code=$?
+# The kernel shares the console, and could write into the middle of a line.
+echo 1 >/proc/sys/kernel/printk
+echo "exit code: $code"
 echo "report: $(tr -d ' \\n' </report)"
 sleep 1
 `;

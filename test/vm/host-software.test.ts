@@ -102,7 +102,7 @@ test("NetworkManager takes podwire's tunnel for its own, until doctor's remedy i
   await editAsTold(await remedyOf("network-managers", /^NetworkManager/));
 
   await patiently(async () => expect(await managed()).toBe(""));
-  await worker.run("systemctl restart NetworkManager; nm-online --wait-for-startup; nmcli connection up uplink");
+  await worker.run("systemctl restart NetworkManager; nmcli connection up uplink");
   await expectTraffic(site);
   expect(await worker.doctor()).toEqual([]);
 });
