@@ -1,6 +1,7 @@
 // The agent, which runs on each node. It changes nothing when it stops, so traffic and pods do not notice.
 //
 //   reconciler.ts   one reconcile of the default network, from the cluster to the kernel and the plugin
+//   health.ts       what is wrong with the node, as monitors.ts and the features find it
 //   features/       what it does for pods, a folder each; feature-list.ts lists them
 //   transport/      how packets get to other nodes
 //   install/        the plugin's executable and its CNI config
@@ -11,6 +12,7 @@
 
 import { messageOf } from "@podwire/shared/system/text";
 import { NODES } from "../api/index.ts";
+import type { Subject } from "../api/warning.ts";
 import type { AgentSettings } from "../config/index.ts";
 import { openDaemon } from "../runtime/index.ts";
 import { detailsOf } from "../runtime/log.ts";
@@ -19,10 +21,11 @@ import { serve } from "../runtime/server.ts";
 import { FEATURES } from "./feature-list.ts";
 import type { AgentContext } from "./features/index.ts";
 import { AgentInformers } from "./features/informers.ts";
-import { watchCniConfigs } from "./install/index.ts";
+import { Health } from "./health.ts";
 import { deletedMount } from "./install/mounts.ts";
 import { StatusPublisher } from "./ipam/publisher.ts";
 import { markAgentRunning } from "./liveness.ts";
+import { monitorsOf } from "./monitors.ts";
 import { NodeReconciler } from "./reconciler.ts";
 import { recordSettings } from "./recorded-settings.ts";
 import { statusUpdate } from "./status.ts";
@@ -40,18 +43,21 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   const loop = new ReconcileLoop("agent_reconcile", registry, log);
   const informers = new AgentInformers(store, nodeName, log);
   const { nodes } = informers;
+  const ownNode = (): Subject => ({ ...NODES, name: nodeName, uid: nodes.get(nodeName)?.uid });
+  const health = new Health(daemon, ownNode, () => publisher.loop.wake());
   const context: AgentContext = {
     ...daemon,
     settings,
     informers,
     nodeCount: () => reconciler.nodeCount,
-    warn: (reason, message) =>
-      recorder.warn({ ...NODES, name: nodeName, uid: nodes.get(nodeName)?.uid }, reason, message),
+    state: () => reconciler.state,
+    warn: (reason, message) => recorder.warn(ownNode(), reason, message),
+    report: health.report,
     wake: loop.wake,
   };
   const runners = FEATURES.flatMap((feature) => feature.start?.(context) ?? []);
   const reconciler: NodeReconciler = new NodeReconciler(context, runners);
-  const publisher = new StatusPublisher("agent_report", { ...context, nodeName, nodes });
+  const publisher: StatusPublisher = new StatusPublisher("agent_report", { ...context, nodeName, nodes });
   const fatal = new AbortController();
   const signal = AbortSignal.any([stop, fatal.signal]);
 
@@ -90,8 +96,8 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
     await Promise.all([
       informers.run(signal),
       loop.run(reconcile, signal),
-      publisher.run((node) => statusUpdate(reconciler.status, node), signal),
-      watchCniConfigs(context, signal),
+      publisher.run((node) => statusUpdate(reconciler.status, health.problems(node.report?.problems), node), signal),
+      ...monitorsOf(context, runners, () => loop.failure).map((monitor) => health.watch(monitor, signal)),
       ...runners.map((runner) => runner.run?.(signal)),
     ]);
     fatal.signal.throwIfAborted();

@@ -7,6 +7,7 @@ import { BlockIndex } from "../api/block-index.ts";
 import type { Node } from "../api/node.ts";
 import { nodeAddress } from "../api/peer.ts";
 import type { Pool } from "../api/pool.ts";
+import { VERSION } from "../api/version.ts";
 import { describeFault } from "../api/warning.ts";
 import type { Selection } from "../runtime/selection.ts";
 import type { AgentContext, FeatureRunner, NodeState } from "./features/index.ts";
@@ -26,6 +27,7 @@ import { canServePods, NETWORK_AVAILABLE, type NodeStatus } from "./status.ts";
 import { ownRanges } from "./transport/datapath.ts";
 import { probeReport, startProber } from "./transport/probe/index.ts";
 import type { Prober } from "./transport/probe/prober.ts";
+import { PROBER_REASONS } from "./transport/probe/report.ts";
 
 const RESYNC_MS = 30_000;
 const RETRY_REFUSED_MS = 2000;
@@ -68,6 +70,10 @@ export class NodeReconciler {
     this.#prober = startProber(settings, netlink, context);
     this.#sync = new NodeSync(settings, netlink, store.directory, this.#prober.choose);
     addGauges(registry, () => ({ datapath: this.#sync.state?.datapath, decision: this.#decision }));
+  }
+
+  get state(): NodeState | undefined {
+    return this.#sync.state;
   }
 
   get nodeCount(): number {
@@ -186,17 +192,18 @@ export class NodeReconciler {
 
   /** Opens blocks to pods, now that the kernel is ready for them. */
   async #serve(cluster: ClusterInput, state: NodeState): Promise<void> {
-    const { settings, log, warn } = this.#context;
+    const { settings, log, report } = this.#context;
     const { localNode } = state.datapath;
     await this.#requireKernel();
     if (this.#runners.some(({ awaited }) => awaited)) return;
     const ofFeatures = Object.assign({}, ...this.#runners.map((runner) => runner.leases?.(state)));
     const decision = await this.#ipam.commit(cluster, ofFeatures);
     this.#decision = decision;
-    const probes = probeReport(this.#prober, localNode, settings);
-    for (const problem of probes.problems ?? []) warn(problem.reason, describeFault(problem));
+    const { problems, ...probes } = probeReport(this.#prober, localNode, settings);
+    report(PROBER_REASONS, problems);
     const addresses = localNode.uplinks.map(nodeAddress);
-    this.status = { report: { version: 1, addresses, mode: localNode.mode, ...probes, ...decision.report } };
+    const about = { release: VERSION, addresses, mode: localNode.mode, networkPolicy: settings.networkPolicy };
+    this.status = { report: { version: 1, ...about, ...probes, ...decision.report } };
 
     // A first pod waits for the paths, since one that moved under its connections could reset them.
     const isDecided = this.#prober.pairs.every((pair) => pair.state.path);
@@ -214,11 +221,10 @@ export class NodeReconciler {
   }
 
   /**
-   * Raises an Event, and sets NetworkUnavailable on a node that has never served pods. While the node has no block, the
+   * Sets NetworkUnavailable on a node that has never served pods. While the node has no block, the
    * controller has the better reason.
    */
   #reportFailure(node: Node, message: string): void {
-    this.#context.warn("AgentFailing", message);
     const hasBlock = this.#blockIndex.byNode.get(node.name)?.some(isServing);
     if (this.hasServed || node.condition?.unavailable === false || !hasBlock) return;
     this.status = { ...this.status, condition: { unavailable: true, reason: "AgentFailing", message } };

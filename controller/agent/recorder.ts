@@ -1,7 +1,6 @@
 import { hasCode } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import { Counter, Gauge } from "prom-client";
-import { describeFault } from "../api/warning.ts";
 import type { Logger } from "../runtime/log.ts";
 import type { AgentContext } from "./features/index.ts";
 import { describeAttachment } from "./ipam/attachment.ts";
@@ -10,7 +9,7 @@ import { type Attempt, logChanges } from "./kernel/apply.ts";
 import type { Outcome } from "./kernel/nftables/index.ts";
 import type { PeerState } from "./transport/peer.ts";
 
-/** The most Events of one reason in a reconcile, since one cause can affect every peer. */
+/** The most problems of one reason, since one cause can affect every peer. */
 const MAX_NAMED = 5;
 /**
  * How long the kernel must refuse changes before that is reported. A link that is down for a moment is not worth an
@@ -22,16 +21,18 @@ const REFUSAL_GRACE_MS = 5000;
 export class NodeRecorder {
   readonly #log: Logger;
   readonly #warn: AgentContext["warn"];
+  readonly #report: AgentContext["report"];
   readonly #leaks: Counter;
   readonly #fenced: Counter;
   readonly #changes: Counter;
   readonly #refusals: Gauge;
   #refusedSince: number | undefined;
 
-  constructor({ registry, log, warn }: AgentContext) {
+  constructor({ registry, log, warn, report }: AgentContext) {
     const metric = (name: string, help: string) => ({ name: `podwire_${name}`, help, registers: [registry] });
     this.#log = log;
     this.#warn = warn;
+    this.#report = report;
     this.#leaks = new Counter(metric("leaks_collected_total", "Allocations freed because their pod was gone."));
     this.#fenced = new Counter(metric("pods_fenced_total", "Pods cut off because another node holds their address."));
     this.#changes = new Counter({ ...metric("kernel_changes_total", "Changes to the kernel."), labelNames: ["kind"] });
@@ -53,10 +54,14 @@ export class NodeRecorder {
     for (const [kind, { length }] of Map.groupBy(made, ({ kind }) => kind)) this.#changes.inc({ kind }, length);
     logChanges(this.#log, made);
     if (wasResync || refused.length > 0) this.#noteRefusals(refused);
-    const cutOff = peers
-      .values()
-      .flatMap(({ name, faults }) => faults.map((fault) => `no path to node ${name}: ${describeFault(fault)}`));
-    if (wasResync) for (const message of cutOff.take(MAX_NAMED)) this.#warn("PeerUnreachable", message);
+    const reason = "PeerUnreachable";
+    const cutOff = peers.filter(({ faults }) => faults.length > 0).slice(0, MAX_NAMED);
+    this.#report(
+      [reason],
+      cutOff.flatMap(({ name, faults }) =>
+        faults.map(({ problem, remedy }) => ({ reason, problem: `no path to node ${name}: ${problem}`, remedy })),
+      ),
+    );
   }
 
   wroteTable(outcome: Outcome): void {
@@ -68,12 +73,14 @@ export class NodeRecorder {
     const now = performance.now();
     this.#refusals.set(refused.length);
     this.#refusedSince = refused.length > 0 ? (this.#refusedSince ?? now) : undefined;
-    if (now - (this.#refusedSince ?? now) < REFUSAL_GRACE_MS) return;
-    for (const { error } of refused.slice(0, MAX_NAMED)) {
-      const advice = hasCode(error, "EEXIST")
+    if (refused.length > 0 && now - (this.#refusedSince ?? now) < REFUSAL_GRACE_MS) return;
+    const reason = "KernelRefused";
+    const problems = refused.slice(0, MAX_NAMED).map(({ error }) => {
+      const remedy = hasCode(error, "EEXIST")
         ? "another program made one like it, which may be in use: see podwire doctor"
         : "see podwire doctor";
-      this.#warn("KernelRefused", `${messageOf(error)}; ${advice}`);
-    }
+      return { reason, problem: messageOf(error), remedy };
+    });
+    this.#report([reason], problems);
   }
 }

@@ -3,7 +3,7 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import type { Condition, Node } from "../api/node.ts";
 import { isSame } from "../api/parse.ts";
-import type { Report } from "../api/report.ts";
+import type { NodeProblem, Report } from "../api/report.ts";
 import type { Decision } from "./ipam/decide.ts";
 import type { StatusUpdate } from "./ipam/publisher.ts";
 
@@ -25,7 +25,14 @@ export function canServePods({ leases }: Decision): boolean {
   );
 }
 
-export function statusUpdate({ report, condition }: NodeStatus, node: Node): StatusUpdate {
+export function statusUpdate(
+  { report: own, condition }: NodeStatus,
+  problems: NodeProblem[],
+  node: Node,
+): StatusUpdate {
+  // An agent that fails from its start has no report of its own, and still has to say why.
+  const base = own ?? node.report;
+  const report = base && { ...base, problems: problems.length > 0 ? problems : undefined };
   const update = { condition: isSame(condition, node.condition) ? undefined : condition };
   if (!report || isSame(report, node.report)) return update;
   const isUrgent = !node.report || !isSame(withoutUsage(report), withoutUsage(node.report));
@@ -33,9 +40,10 @@ export function statusUpdate({ report, condition }: NodeStatus, node: Node): Sta
 }
 
 /**
- * The urgent part of a report. Paths and problems are rate-limited like usage, since one fault can change every node's
- * at once.
+ * The urgent part of a report. Paths and the details of problems are rate-limited like usage, since they can change
+ * many times as one fault spreads.
  */
 function withoutUsage(report: Report): object {
-  return { ...report, paths: undefined, problems: undefined, blocks: report.blocks.map(({ cidr }) => cidr) };
+  const problems = [...new Set(report.problems?.map(({ reason }) => reason))];
+  return { ...report, paths: undefined, problems, blocks: report.blocks.map(({ cidr }) => cidr) };
 }

@@ -7,10 +7,13 @@ export interface Namespace {
   labels: Labels;
   /** The pool that its pods draw on, unless they name one. */
   pool?: string;
+  /** As it was written, but for case and spaces. Anything but "audit" enforces. */
+  policyMode?: string;
 }
 
 export function readNamespace({ metadata }: StoredObject): Namespace {
-  return { name: metadata.name, labels: metadata.labels ?? {}, pool: poolNamedBy(metadata) };
+  const policyMode = metadata.annotations?.[ANNOTATION.policyMode]?.trim().toLowerCase() || undefined;
+  return { name: metadata.name, labels: metadata.labels ?? {}, pool: poolNamedBy(metadata), policyMode };
 }
 
 export function poolNamedBy({ annotations }: StoredObject["metadata"]): string | undefined {

@@ -1,13 +1,16 @@
 import { Command } from "commander";
-import manifest from "../../package.json" with { type: "json" };
+import { VERSION } from "../api/version.ts";
+import { completionCommand, versionCommand } from "./about.ts";
 import { attachCommand, detachCommand } from "./attach/command.ts";
 import { demoCommand } from "./demo/command.ts";
 import { doctorCommand } from "./doctor/command.ts";
 import { explainCommand } from "./explain/command.ts";
+import { flowsCommand } from "./flows/command.ts";
 import { ipCommand } from "./ip/command.ts";
 import { applyCommand, deleteCommand, getCommand } from "./objects/command.ts";
 import { printable } from "./output/index.ts";
 import { planCommand } from "./plan/command.ts";
+import { reportCommand } from "./report/command.ts";
 import { agentCommand, cleanupCommand, controllerCommand } from "./roles.ts";
 import { statusCommand } from "./status/command.ts";
 import { whoisCommand } from "./whois/command.ts";
@@ -21,6 +24,8 @@ const COMMANDS = [
   whoisCommand,
   doctorCommand,
   explainCommand,
+  flowsCommand,
+  reportCommand,
   ipCommand,
   planCommand,
   applyCommand,
@@ -29,12 +34,14 @@ const COMMANDS = [
   attachCommand,
   detachCommand,
   cleanupCommand,
+  versionCommand,
+  completionCommand,
 ];
 
 export function createProgram(): Command {
   const program = new Command("podwire")
     .description("A pod network and IPAM for Kubernetes. With CNI_COMMAND set, this executable is the CNI plugin.")
-    .version(manifest.version)
+    .version(VERSION)
     .addHelpText("after", "\nExample:\n  podwire demo");
   for (const command of COMMANDS) program.addCommand(command());
   throwInsteadOfExiting(program);

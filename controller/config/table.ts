@@ -131,6 +131,13 @@ export const SETTINGS = {
     parse: values.boolean,
     default: "true",
   },
+  logFlows: {
+    roles: AGENT,
+    value: "true|false",
+    help: "whether to write the flows that podwire flows shows to the log too",
+    parse: values.boolean,
+    default: "false",
+  },
   cooldown: {
     roles: AGENT,
     value: "duration",

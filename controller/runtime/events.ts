@@ -22,6 +22,8 @@ export interface Recorder {
   warn(about: Subject, reason: string, message: string): void;
   /** The same for news that is no fault: an Event of type Normal. */
   inform(about: Subject, reason: string, message: string): void;
+  /** Records that a warning no longer holds. Should it come back, that is news again. */
+  resolve(about: Subject, reason: string, message: string): void;
 }
 
 type EventType = "Normal" | "Warning";
@@ -51,7 +53,7 @@ export function createRecorder(store: Store, component: string, log: Logger): Re
 
   function record(type: EventType, about: Subject, reason: string, message: string): void {
     const now = performance.now();
-    const key = hash("sha256", JSON.stringify([about.kind, keyOf(about), about.uid, reason, message]), "base64");
+    const key = eventKey(about, reason, message);
     if (now < (quietUntil.get(key) ?? now)) return;
     log[type === "Warning" ? "warn" : "info"]({ kind: about.kind, name: keyOf(about), reason }, message);
     const isQueueFull = queued === MAX_QUEUED;
@@ -64,8 +66,21 @@ export function createRecorder(store: Store, component: string, log: Logger): Re
     else setTimeout(write, nextSlot - now, key, event).unref();
   }
 
-  return { warn: (...event) => record("Warning", ...event), inform: (...event) => record("Normal", ...event) };
+  function resolve(about: Subject, reason: string, message: string): void {
+    const news = ["ProblemCleared", `${reason} has cleared`] as const;
+    quietUntil.delete(eventKey(about, reason, message));
+    // Many warnings may clear at once, and get one Event.
+    const key = eventKey(about, ...news);
+    if (performance.now() < (quietUntil.get(key) ?? 0)) return;
+    record("Normal", about, ...news);
+    suppress(key, GAP_MS);
+  }
+
+  return { warn: (...event) => record("Warning", ...event), inform: (...event) => record("Normal", ...event), resolve };
 }
+
+const eventKey = (about: Subject, reason: string, message: string): string =>
+  hash("sha256", JSON.stringify([about.kind, keyOf(about), about.uid, reason, message]), "base64");
 
 function eventFor(type: EventType, about: Subject, component: string, reason: string, message: string): StoredObject {
   const { apiVersion, kind, name, namespace, uid } = about;

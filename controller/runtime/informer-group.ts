@@ -5,7 +5,7 @@ import type { Logger } from "./log.ts";
 
 /** Informers that run together, and count as synced once all are. */
 export class InformerGroup {
-  readonly #all: Pick<Informer<unknown>, "run" | "synced" | "problem">[] = [];
+  readonly #all: Pick<Informer<unknown>, "run" | "synced" | "problem" | "isFailing">[] = [];
   readonly #store: Store;
   readonly #log: Logger;
   readonly #onChange: (() => void) | undefined;
@@ -33,6 +33,11 @@ export class InformerGroup {
   /** Whether every cache has synced. Before that, an object's absence means nothing. */
   get synced(): boolean {
     return this.#all.every((informer) => informer.synced);
+  }
+
+  /** Why one of them failed at its last try. */
+  get failure(): string | undefined {
+    return this.#all.find((informer) => informer.isFailing)?.problem;
   }
 
   /** Why one of them is not watching the store now. */

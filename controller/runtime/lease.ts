@@ -1,7 +1,9 @@
 // The coordination.k8s.io Lease behind leader election.
 
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import * as z from "zod/mini";
 import type { Kind } from "../api/object.ts";
+import { VERSION } from "../api/version.ts";
 import { type Store, StoreError } from "../store/index.ts";
 
 export const LEASES: Kind = { apiVersion: "coordination.k8s.io/v1", kind: "Lease", plural: "leases" };
@@ -47,7 +49,10 @@ export function candidateFor(store: Store, identity: string, leaseDurationSecond
       renewTime: now,
       leaseTransitions: (old.leaseTransitions ?? 0) + (lease && !mine ? 1 : 0),
     };
-    await (lease ? store.replace(LEASES, { ...lease, spec }) : store.create(LEASES, { metadata: ref, spec }));
+    // The holder is named again, since the first release would leave this annotation as it is.
+    const annotations = { ...lease?.metadata.annotations, [ANNOTATION.release]: `${VERSION} ${identity}` };
+    const metadata = { ...(lease?.metadata ?? ref), annotations };
+    await (lease ? store.replace(LEASES, { ...lease, metadata, spec }) : store.create(LEASES, { metadata, spec }));
     return identity;
   }
 

@@ -31,12 +31,38 @@ export class StoreError extends Error {
   }
 }
 
+export interface Container {
+  namespace: string;
+  pod: string;
+  name: string;
+}
+
+export interface ExecOptions {
+  signal: AbortSignal;
+  /** Takes standard output as it comes. */
+  onOutput(text: string): void;
+}
+
+export interface ExecResult {
+  exitCode: number;
+  /** Its end only. */
+  stderr: string;
+}
+
+/** What only Kubernetes offers: a way into running containers. */
+export interface Containers {
+  exec(container: Container, command: string[], options: ExecOptions): Promise<ExecResult>;
+  /** The last lines that it wrote, or with `previous` that it wrote before its last restart. */
+  log(container: Container, previous: boolean): Promise<string>;
+}
+
 /** Where cluster state lives. Every method rejects with a StoreError. */
 export interface Store {
   /** Whether something else, a kubelet, registers nodes. Where nothing does, each agent registers its own. */
   readonly registersNodes: boolean;
   /** The namespace for podwire's own namespaced objects. */
   readonly namespace: string;
+  readonly containers?: Containers;
   /** Reads the latest version, never a cached one. */
   get(kind: Kind, ref: Ref): Promise<StoredObject | undefined>;
   /**

@@ -32,7 +32,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The agent on {{ $labels.instance }} keeps failing."
-          description: The node may miss new peers and new rules. Run podwire doctor there, and read the agent's log.
+          description: The node may miss new peers and new rules. Run podwire doctor --node for it, and read the agent's log.
       - alert: PodwireControllerReconcileFailing
         expr: |
           rate(podwire_controller_reconcile_failures_total[5m]) > 0
@@ -75,7 +75,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The agent on {{ $labels.instance }} cannot be scraped."
-          description: If it is down, traffic flows, but the node learns of no new peer. Run podwire doctor there.
+          description: If it is down, traffic flows, but the node learns of no new peer. Run podwire doctor --node for it.
       - alert: PodwireKernelRefusing
         expr: podwire_kernel_refusals > 0
         for: 10m
@@ -90,6 +90,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no path to {{ $value }} other node(s)."
           description: Their addresses and modes allow neither a direct route nor the tunnel. podwire doctor gives the reason.
+      # The agent has already waited to see that the fault lasts.
+      - alert: PodwireNodeProblem
+        expr: podwire_node_problems > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Node {{ $labels.node }} reports {{ $labels.reason }}."
+          description: "podwire status has the details. The remedy: {{ $labels.remedy }}."
       - alert: PodwirePodFenced
         expr: increase(podwire_pods_fenced_total[30m]) > 0
         labels: { severity: warning }

@@ -17,6 +17,7 @@ noMasquerade: list
 vxlanPort: value
 vxlanChecksumOffload: &boolean ["true", "false", "yes", "no", "on", "off", "1", "0"]
 networkPolicy: *boolean
+logFlows: *boolean
 cooldown: value
 blockGrace: value
 cniBinDir: value

@@ -16,6 +16,10 @@ export const ANNOTATION = {
   mode: "podwire.io/mode",
   /** Pod or Namespace: the pool to draw on. */
   pool: "podwire.io/pool",
+  /** Namespace: with "audit", its NetworkPolicies report what they would deny, and deny nothing. */
+  policyMode: "podwire.io/policy-mode",
+  /** The controller's Lease: its holder's release, a space, and the holder. */
+  release: "podwire.io/release",
   /** Pod: its static addresses. */
   ip: "podwire.io/ip",
   /** Pod of a StatefulSet: "true" keeps its addresses for it. */

@@ -24,6 +24,10 @@ export const PROBE_VNI = 0x70_7770;
 export const DIRECT_PROBE_PORT = 28_791;
 /** The nflog group through which probes reach the agent, ahead of any input chain. */
 export const PROBE_GROUP = 28_791;
+/** The nflog groups of echoes: the agent's, and that for the replies to `doctor`. */
+export const ECHO_GROUP = { agent: 28_792, doctor: 28_793 };
+/** The nflog group of the packets that NetworkPolicy has judged. */
+export const FLOW_GROUP = 28_794;
 /** The link group of a pod's host veth. The agent's rules know a pod by it from its first packet. A multiple of 4. */
 export const POD_GROUP = 112;
 /** The last link group of pods. Those above POD_GROUP are for pods that a NetworkPolicy may select; see `podGroup`. */

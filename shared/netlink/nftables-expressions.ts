@@ -11,6 +11,7 @@ import {
   readBe32,
   readString,
   u32,
+  u64,
 } from "./message.ts";
 
 /** Bytes as hexadecimal digits, in the kernel's order. Unlike buffers, strings compare by value and can be keys. */
@@ -40,8 +41,10 @@ const FIELDS = new Map<string, string[]>([
   ["cmp", ["sreg", "op", "data"]],
   ["counter", ["bytes", "packets"]],
   ["ct", ["dreg", "key", "direction", "sreg"]],
+  ["dynset", ["set", "setId", "op", "sreg", "sregData", "timeout", "statement"]],
   ["fib", ["dreg", "result", "flags"]],
   ["immediate", ["dreg", "data"]],
+  ["limit", ["rate", "unit", "burst", "type", "flags"]],
   ["log", ["group", "prefix"]],
   ["lookup", ["set", "sreg", "dreg", "setId", "flags"]],
   ["masq", ["flags", "protoMin", "protoMax"]],
@@ -50,7 +53,7 @@ const FIELDS = new Map<string, string[]>([
   ["payload", ["dreg", "base", "offset", "len", "sreg"]],
   ["range", ["sreg", "op", "from", "to"]],
   // iptables-nft's extensions.
-  ["match", ["name"]],
+  ["match", ["name", "revision", "info"]],
   ["target", ["name"]],
 ]);
 
@@ -80,37 +83,48 @@ export function readData(value: Buffer | undefined): Data | undefined {
 
 const isData = (field: string): boolean => ["data", "mask", "xor", "from", "to"].includes(field);
 
-export function encodeExpression(expression: Expression): Bytes {
+const isWide = (field: string): boolean => ["bytes", "packets", "rate", "unit", "timeout"].includes(field);
+
+export const encodeExpression = (expression: Expression): Bytes => nested(NFTA_LIST_ELEM, bodyOf(expression));
+
+/** An expression as the value of a field `statement`, such as the limit that each element of a set has. */
+export const statementOf = (expression: Expression): Hex => Buffer.from(bodyOf(expression)).toString("hex");
+
+function bodyOf(expression: Expression): Bytes {
   const fields = (FIELDS.get(expression.kind) ?? []).map((field, index) => {
     const value = expression[field];
     if (value === undefined) return [];
+    if (typeof value === "number" && isWide(field)) return attribute(index + 1, u64(value).reverse());
+    if (typeof value === "string" && field === "statement") return nested(index + 1, hexBytes(value));
     if (typeof value === "number") return attribute(index + 1, be32(value).slice(field === "group" ? 2 : 0));
     if (typeof value === "string" && !isData(field)) return attribute(index + 1, cString(value));
     return nested(index + 1, encodeData(value));
   });
   const name = attribute(NFTA_EXPR.NAME, cString(expression.kind));
-  return nested(NFTA_LIST_ELEM, name, nested(NFTA_EXPR.DATA, join(...fields)));
+  return join(name, nested(NFTA_EXPR.DATA, join(...fields)));
 }
 
-export function readExpressions(list: Buffer | undefined): Expression[] {
-  return parseList(list).map((item) => {
-    const attributes = parseAttributes(item);
-    const expression: Expression = { kind: readString(attributes.get(NFTA_EXPR.NAME)) ?? "" };
-    const values = parseAttributes(attributes.get(NFTA_EXPR.DATA));
-    for (const [index, field] of (FIELDS.get(expression.kind) ?? []).entries()) {
-      const value = values.get(index + 1);
-      if (value) expression[field] = readField(field, value);
-    }
-    return expression;
-  });
+export const readExpressions = (list: Buffer | undefined): Expression[] => parseList(list).map(readExpression);
+
+function readExpression(item: Buffer): Expression {
+  const attributes = parseAttributes(item);
+  const expression: Expression = { kind: readString(attributes.get(NFTA_EXPR.NAME)) ?? "" };
+  const values = parseAttributes(attributes.get(NFTA_EXPR.DATA));
+  for (const [index, field] of (FIELDS.get(expression.kind) ?? []).entries()) {
+    const value = values.get(index + 1);
+    if (value) expression[field] = readField(field, value);
+  }
+  return expression;
 }
 
 function readField(field: string, value: Buffer): Value | undefined {
   if (isData(field)) return readData(value);
   if (field === "set" || field === "name" || field === "prefix") return readString(value);
   if (field === "group") return readBe32(Buffer.concat([Buffer.alloc(2), value]));
+  if (field === "info") return value.toString("hex");
   if (field === "direction") return value[0];
-  if (field !== "bytes" && field !== "packets") return readBe32(value);
+  if (field === "statement") return statementOf(readExpression(value));
+  if (!isWide(field)) return readBe32(value);
   return (readBe32(value) ?? 0) * 2 ** 32 + (readBe32(value.subarray(4)) ?? 0);
 }
 

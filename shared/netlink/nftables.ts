@@ -5,6 +5,7 @@ import {
   type Bytes,
   cString,
   join,
+  nested,
   optional,
   parseAttributes,
   parseList,
@@ -13,7 +14,15 @@ import {
   readString,
   zeros,
 } from "./message.ts";
-import { type Data, type Expression, type Hex, readData, readExpressions } from "./nftables-expressions.ts";
+import {
+  type Data,
+  type Expression,
+  encodeData,
+  type Hex,
+  NFTA_LIST_ELEM,
+  readData,
+  readExpressions,
+} from "./nftables-expressions.ts";
 import type { Netlink } from "./socket.ts";
 
 const NFT_MSG = { GETTABLE: 0xa01, GETCHAIN: 0xa04, GETRULE: 0xa07, GETSET: 0xa0a, GETSETELEM: 0xa0d, GETGEN: 0xa10 };
@@ -24,7 +33,15 @@ const NF_DROP = 0;
 
 export const NFPROTO = { inet: 1, ip: 2, ip6: 10 };
 export const HOOKS = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 };
-export const NFT_SET = { ANONYMOUS: 0x1, CONSTANT: 0x2, INTERVAL: 0x4, MAP: 0x8, CONCAT: 0x80 };
+export const NFT_SET = {
+  ANONYMOUS: 0x1,
+  CONSTANT: 0x2,
+  INTERVAL: 0x4,
+  MAP: 0x8,
+  TIMEOUT: 0x10,
+  EVAL: 0x20,
+  CONCAT: 0x80,
+};
 export const NFT_SET_ELEM_INTERVAL_END = 1;
 export const NFT_DATA_VERDICT = 0xffffff00;
 
@@ -151,6 +168,14 @@ export function listSets(netfilter: Netlink, ref: TableRef): SetDeclaration[] {
 export function getElements(ref: TableRef, set: string): Request {
   const body = bodyFor(ref, attribute(NFTA_SET_ELEM_LIST.SET, cString(set)));
   return { action: `list set ${set} of table ${ref.table}`, type: NFT_MSG.GETSETELEM, flags: 0, body };
+}
+
+/** The element that a look-up of this key would find, also where that is an interval. */
+export function findElement(netfilter: Netlink, ref: TableRef, set: string, key: Hex): Element | undefined {
+  const request = getElements(ref, set);
+  const wanted = nested(NFTA_LIST_ELEM, nested(NFTA_SET_ELEM.KEY, encodeData(key)));
+  const body = join(request.body, nested(NFTA_SET_ELEM_LIST.ELEMENTS, wanted));
+  return unless(["ENOENT"], () => netfilter.get({ ...request, body }, readElements))?.[0];
 }
 
 export function readGeneration(body: Buffer): number | undefined {

@@ -30,10 +30,11 @@ export function unless<T>(codes: string[], action: () => T): T | undefined {
   }
 }
 
-/** The arguments of each function. All of them return an int. */
+/** The arguments of each function. All of them return an int, or a length that fits one. */
 const SIGNATURES = {
   socket: ["i32", "i32", "i32"],
   bind: ["i32", "pointer", "u32"],
+  sendto: ["i32", "pointer", "u64", "i32", "pointer", "u32"],
   setsockopt: ["i32", "i32", "i32", "pointer", "u32"],
   getsockopt: ["i32", "i32", "i32", "pointer", "pointer"],
   ioctl: ["i32", "u64", "pointer"],
@@ -75,6 +76,9 @@ export const socket = (domain: number, type: number, protocol: number): number =
   call("socket", domain, type, protocol);
 
 export const bind = (fd: number, address: Uint8Array): number => call("bind", fd, address, address.length);
+
+export const sendto = (fd: number, data: Uint8Array, address: Uint8Array): number =>
+  call("sendto", fd, data, BigInt(data.length), 0, address, address.length);
 
 export const setsockopt = (fd: number, level: number, option: number, value: number): number =>
   call("setsockopt", fd, level, option, new Uint8Array(Int32Array.of(value).buffer), 4);

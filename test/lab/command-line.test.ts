@@ -1,10 +1,33 @@
 import { expect, test } from "vitest";
+import { parse } from "yaml";
 import { createProgram } from "../../controller/cli/program.ts";
 import manifest from "../../package.json" with { type: "json" };
 import { eventually, Namespace, PODWIRE, run, testScope } from "../support/index.ts";
 
 test("it knows its version", async () => {
   expect(await run([PODWIRE, "--version"])).toBe(manifest.version);
+  expect(JSON.parse(await run([PODWIRE, "version", "-o", "json"]))).toMatchObject({ version: manifest.version });
+});
+
+test("wherever there is -o json there is -o yaml, with the same data", async () => {
+  const commands = createProgram().commands.flatMap((command) => [command, ...command.commands]);
+  const choices = commands.flatMap(({ options }) => options.filter(({ short }) => short === "-o"));
+  expect(choices.length).toBeGreaterThan(15);
+  for (const { argChoices } of choices) expect(argChoices).toEqual(expect.arrayContaining(["json", "yaml"]));
+  const info = (format: string) => run([PODWIRE, "ip", "info", "fd00::/8", "10:20:30:40:50:00", "-o", format]);
+  expect(parse(await info("yaml"), { version: "1.1" })).toEqual(JSON.parse(await info("json")));
+});
+
+test.each([
+  ["podwire fl", "flows"],
+  ["podwire doctor --al", "--all"],
+  ["podwire ip me", "merge"],
+  ["podwire ip split 10.0.0.0/8 --le", "--length"],
+  ["podwire status -o y", "yaml"],
+  ["podwire completion z", "zsh"],
+])("bash completes %j to %s", async (line, word) => {
+  const complete = `COMP_WORDS=(${line}); COMP_CWORD=${line.split(" ").length - 1}; _podwire; echo "\${COMPREPLY[*]}"`;
+  expect(await run(["bash", "-ec", `source <("$0" completion bash); ${complete}`, PODWIRE])).toBe(word);
 });
 
 test.each(createProgram().commands.map((command) => command.name()))("the help of %s has an example", async (name) => {

@@ -1,7 +1,8 @@
-// What `podwire doctor` gives a check, and takes from it.
+// What `podwire doctor` and the agent give a check, and take from it.
 
 import { inet, tableState } from "@podwire/shared/netlink/nftables";
 import type { Kind } from "../../api/object.ts";
+import type { NodeProblem } from "../../api/report.ts";
 import type { Fault } from "../../api/warning.ts";
 import type { AgentSettings } from "../../config/index.ts";
 import { netfilter } from "../kernel/nftables/ruleset.ts";
@@ -17,10 +18,27 @@ export interface CheckContext {
   peer: string | undefined;
   /** Reports something that the check skipped. */
   note(text: string): void;
+  /** Says that the check does not apply where it is run, so that it does not count as passed. */
+  skip(why: string): [];
 }
 
 /** One of `doctor`'s checks. A check that throws counts as not run. */
 export type Check = (context: CheckContext) => Fault[] | Promise<Fault[]>;
+
+/** A check that is cheap enough for the agent to repeat. */
+export type HostCheck = (context: Pick<CheckContext, "settings" | "state">) => Fault[] | Promise<Fault[]>;
+
+/** What the agent looks for every few seconds. */
+export interface Monitor {
+  /** Every reason that it can give. */
+  reasons: string[];
+  /** Undefined while it cannot tell. */
+  find(): NodeProblem[] | undefined | Promise<NodeProblem[] | undefined>;
+}
+
+export function monitorOf(reason: string, find: () => Fault[] | undefined | Promise<Fault[]>): Monitor {
+  return { reasons: [reason], find: async () => (await find())?.map((fault) => ({ reason, ...fault })) };
+}
 
 export interface Difference {
   /** Such as "missing". */

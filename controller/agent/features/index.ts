@@ -5,6 +5,7 @@
 import type { Leases } from "@podwire/shared/contracts/leases";
 import type { BlockIndex } from "../../api/block-index.ts";
 import type { Node } from "../../api/node.ts";
+import type { NodeProblem } from "../../api/report.ts";
 import type { Fault } from "../../api/warning.ts";
 import type { AgentSettings } from "../../config/index.ts";
 import type { Daemon } from "../../runtime/index.ts";
@@ -13,7 +14,7 @@ import type { DesiredState } from "../kernel/desired-state.ts";
 import type { TablePart } from "../kernel/nftables/parts.ts";
 import type { Underlay } from "../kernel/underlay.ts";
 import type { Datapath } from "../transport/datapath.ts";
-import type { Check, CheckContext, Difference } from "./check.ts";
+import type { Check, CheckContext, Difference, HostCheck, Monitor } from "./check.ts";
 import type { AgentInformers } from "./informers.ts";
 
 /** All that is known of the node and the default network. */
@@ -38,6 +39,8 @@ export interface Feature {
   missing?(settings: AgentSettings): Promise<Fault[]>;
   /** For `doctor`, by the name that it shows. */
   checks?: Record<string, Check>;
+  /** Checks that the agent repeats, by the reason under which `status`, an Event and a metric show their faults. */
+  monitors?: Record<string, HostCheck>;
   /** For `doctor`: how what it keeps in the kernel by itself differs from what should be there. */
   drift?(context: CheckContext, state: NodeState): Promise<Difference[]>;
   /** For `status`: what a node has reported about it. */
@@ -52,8 +55,12 @@ export interface AgentContext extends Daemon {
   settings: AgentSettings;
   informers: AgentInformers;
   nodeCount(): number;
-  /** Raises an Event about the node. */
+  /** What was last applied to the kernel. */
+  state(): NodeState | undefined;
+  /** Raises an Event about something that has happened to the node. */
   warn(reason: string, message: string): void;
+  /** Says what is wrong with the node now, for the given reasons. That stands until it is said again. */
+  report(reasons: string[], problems: NodeProblem[]): void;
   /** Asks for a reconcile of the default network. */
   wake(): void;
 }
@@ -67,6 +74,8 @@ export interface FeatureRunner {
   applied?(state: NodeState, isTableNew: boolean): void;
   /** Its fields of leases.json, which the plugin reads. */
   leases?(state: NodeState): Pick<Leases, "held" | "sources">;
+  /** What it looks for itself, every few seconds. */
+  readonly monitors?: Monitor[];
   /** Why no block may be opened to pods yet. */
   readonly awaited?: string;
   /** Why the agent is not ready. */

@@ -2,7 +2,7 @@
 import { createSocket, type Socket } from "node:dgram";
 import { closeSync } from "node:fs";
 import type { Address, Family } from "@podwire/shared/ip";
-import { bind, setsockopt, socket } from "@podwire/shared/system/libc";
+import { bind, sendto, setsockopt, socket } from "@podwire/shared/system/libc";
 
 export interface UdpOptions {
   /** The source address. Without it, the kernel chooses. */
@@ -17,6 +17,7 @@ export interface UdpOptions {
 
 const SOCK_DGRAM = 2;
 const SOCK_CLOEXEC = 0x80000;
+const SOCK_NONBLOCK = 0x800;
 const SOL_SOCKET = 1;
 const SO_BINDTOIFINDEX = 62;
 const PMTUDISC_PROBE = 3;
@@ -26,29 +27,45 @@ const OF_FAMILY = {
   6: { domain: 10, level: 41, mtuDiscover: 23, transparent: 75, addressAt: 8, sockaddrBytes: 28 },
 };
 
-export function openUdp(family: Family, { from, transparent, link, whole }: UdpOptions): Socket {
+/** The size of the IP and UDP headers. */
+export const UDP_HEADERS_BYTES = { 4: 28, 6: 48 };
+
+export const openUdp = (family: Family, options: UdpOptions): Socket =>
+  createSocket(`udp${family}`).bind({ fd: openSocket(family, options) });
+
+/**
+ * Sends one datagram from a new socket, and so from a port that no stateful filter has seen. It makes the system calls
+ * itself, since a socket of Node's costs an idle agent several times as much.
+ */
+export function sendDatagram(to: Address, port: number, data: Buffer, options: UdpOptions): void {
+  const fd = openSocket(to.family, options);
+  try {
+    sendto(fd, data, socketAddress(to.family, to, port));
+  } finally {
+    closeSync(fd);
+  }
+}
+
+function openSocket(family: Family, { from, transparent, link, whole }: UdpOptions): number {
   const names = OF_FAMILY[family];
-  const local = Buffer.alloc(names.sockaddrBytes);
-  local.writeUInt16LE(names.domain);
-  local.set(from?.toBytes() ?? [], names.addressAt);
-  const fd = socket(names.domain, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  const fd = socket(names.domain, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
   try {
     if (whole) setsockopt(fd, names.level, names.mtuDiscover, PMTUDISC_PROBE);
     if (transparent) setsockopt(fd, names.level, names.transparent, 1);
     if (link) setsockopt(fd, SOL_SOCKET, SO_BINDTOIFINDEX, link);
-    bind(fd, local);
+    bind(fd, socketAddress(family, from, 0));
+    return fd;
   } catch (error) {
     closeSync(fd);
     throw error;
   }
-  return createSocket(`udp${family}`).bind({ fd });
 }
 
-/** Sends one datagram from a new socket, and so from a port that no stateful filter has seen. */
-export async function sendDatagram(to: Address, port: number, data: Buffer, options: UdpOptions): Promise<void> {
-  const udp = openUdp(to.family, options);
-  await new Promise<void>((resolve, reject) => {
-    udp.on("error", reject);
-    udp.send(data, port, String(to), (error) => (error ? reject(error) : resolve()));
-  }).finally(() => udp.close());
+function socketAddress(family: Family, address: Address | undefined, port: number): Buffer {
+  const { domain, addressAt, sockaddrBytes } = OF_FAMILY[family];
+  const bytes = Buffer.alloc(sockaddrBytes);
+  bytes.writeUInt16LE(domain);
+  bytes.writeUInt16BE(port, 2);
+  bytes.set(address?.toBytes() ?? [], addressAt);
+  return bytes;
 }

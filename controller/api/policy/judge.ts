@@ -1,7 +1,7 @@
 import type { Address } from "@podwire/shared/ip";
 import { keyOf } from "../object.ts";
 import type { Pod } from "../pod.ts";
-import { type Protocol, resolvePorts } from "../ports.ts";
+import { resolvePorts } from "../ports.ts";
 import { matches } from "../selector.ts";
 import { isolates, type NamespaceLabels, reaches } from "./match.ts";
 import type { Direction, Policy, Rule } from "./network-policy.ts";
@@ -15,7 +15,8 @@ export interface End {
 interface Packet {
   from: End;
   to: End;
-  protocol: Protocol;
+  /** One that policies cannot name is allowed only by a rule with no ports. */
+  protocol: string;
   port: number;
 }
 

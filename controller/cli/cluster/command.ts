@@ -35,3 +35,6 @@ Example:
   podwire ${command.name()} ${example}`,
   );
 }
+
+/** Collects the values of a flag that may be repeated. */
+export const repeated = (text: string, earlier: string[] = []): string[] => [...earlier, text];

@@ -33,7 +33,7 @@ export interface Refusal {
 }
 
 /** Reads the refusals that still apply. Empty where the caller may not list Events or pods. */
-export async function readRefusals(list: List, allBlocks: Block[]): Promise<Refusal[]> {
+export async function readRefusals(list: List, allBlocks: Block[]): Promise<Refusal[] | undefined> {
   const blocks = allBlocks.filter((block) => !isOfNetwork(block));
   const isStray = (pod: StoredObject): boolean =>
     strayOf(parsePod(pod), (name) => blocks.filter(({ node }) => node === name)) !== undefined;
@@ -48,12 +48,14 @@ export async function readRefusals(list: List, allBlocks: Block[]): Promise<Refu
     return own.length < Math.max(pod.addresses.length, 1);
   }
 
-  const found = await Promise.all([
-    confirmed(list, ADDRESS_REFUSED, isWaiting),
-    confirmed(list, ADDRESS_IGNORED, isStray),
-    standing(list, "FailedCreatePodSandBox", pluginNotFound),
-  ]);
-  return [...new Map(found.flat().map((refusal) => [`${refusal.reason} ${refusal.name}`, refusal])).values()];
+  const found = await ifPermitted(
+    Promise.all([
+      confirmed(list, ADDRESS_REFUSED, isWaiting),
+      confirmed(list, ADDRESS_IGNORED, isStray),
+      standing(list, "FailedCreatePodSandBox", pluginNotFound),
+    ]),
+  );
+  return found && [...new Map(found.flat().map((refusal) => [`${refusal.reason} ${refusal.name}`, refusal])).values()];
 }
 
 /**
@@ -83,15 +85,15 @@ async function standing(
   reason: string,
   judge: (pod: StoredObject, message: string) => Refusal | undefined,
 ): Promise<Refusal[]> {
-  const events = await ifPermitted(list(EVENTS, (event) => eventSchema.safeParse(event).data, { reason }));
-  const latestFirst = events?.items.sort((a, b) => b.lastTimestamp.localeCompare(a.lastTimestamp)) ?? [];
+  const events = await list(EVENTS, (event) => eventSchema.safeParse(event).data, { reason });
+  const latestFirst = events.items.sort((a, b) => b.lastTimestamp.localeCompare(a.lastTimestamp));
   const byPod = Map.groupBy(latestFirst, ({ involvedObject }) => involvedObject.uid);
   const latest = [...byPod.values()].flatMap(([event]) => event ?? []).slice(0, MAX_PODS);
   const refusals = latest.map(async ({ involvedObject: about, message }): Promise<Refusal[]> => {
     const read = (pod: StoredObject): Refusal | undefined =>
       pod.metadata.uid === about.uid ? judge(pod, message) : undefined;
     const fields = { "metadata.namespace": about.namespace, "metadata.name": about.name };
-    return (await ifPermitted(list(PODS, read, fields)))?.items ?? [];
+    return (await list(PODS, read, fields)).items;
   });
   return (await Promise.all(refusals)).flat();
 }

@@ -35,7 +35,7 @@ export async function runDemo(options: DemoOptions, signal: AbortSignal): Promis
 
 /** Nothing is undone on failure: it all ends with the namespaces. */
 async function demonstrate({ keep, output }: DemoOptions, pid: number, signal: AbortSignal): Promise<number> {
-  const say = (...lines: string[]): void => (output === "json" ? console.error : console.log)(lines.join("\n"));
+  const say = (...lines: string[]): void => (output === "table" ? console.log : console.error)(lines.join("\n"));
   say("Starting a controller and three agents in private namespaces; node-c is behind a router.");
   const cluster = new Cluster(tmpdir(), await buildNetwork());
   await cluster.ready(signal);

@@ -1,25 +1,17 @@
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import { readingCommand } from "../cluster/command.ts";
-import type { Flags } from "../cluster/settings.ts";
-import { Unanswered } from "../cluster/unanswered.ts";
-import { type OutputOptions, report } from "../output/index.ts";
+import type { DoctorOptions } from "./run.ts";
 
-const DESCRIPTION = `Check this node, and give a remedy for each fault. It changes nothing, and needs root or the agent's container.
-Its settings default to those of the agent that last ran here.
-Exit codes: 0 if the node is healthy, 1 for a fault, 2 for bad input, 3 if no fault was found but a check could not run.`;
+const DESCRIPTION = `Check a node, and give a remedy for each fault. It changes nothing.
+With --node or --all it runs in the agents' pods. Otherwise it checks this host, as root, with the settings of the agent that last ran here.
+Exit codes: 0 if all is healthy, 1 for a fault, 2 for bad input, 3 if no fault was found but a check could not run.`;
 
 export function doctorCommand(): Command {
-  return readingCommand("doctor", "agent", ["-o json", "--peer node-2"])
-    .summary("check this node, and give a remedy for each fault")
+  return readingCommand("doctor", "agent", ["--all", "--node node-1 --peer node-2", "-o json"])
+    .summary("check a node, and give a remedy for each fault")
     .description(DESCRIPTION)
+    .option("--node <name>", "check that node, through the API server")
+    .addOption(new Option("--all", "check every node, through the API server").conflicts("node"))
     .option("--peer <node>", "probe only this peer")
-    .action(async (flags: Flags & OutputOptions & { peer?: string }) => {
-      const { diagnose } = await import("./diagnose.ts");
-      const { diagnosisAsLines } = await import("./render.ts");
-      const diagnosis = await diagnose(flags, flags.peer);
-      await report(flags, diagnosis, () => diagnosisAsLines(diagnosis));
-      if (diagnosis.findings.length > 0) process.exitCode = 1;
-      else if (diagnosis.unchecked.length > 0)
-        throw new Unanswered("no fault was found, but not every check could run");
-    });
+    .action(async (options: DoctorOptions) => (await import("./run.ts")).runDoctor(options));
 }

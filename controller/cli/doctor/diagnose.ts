@@ -7,7 +7,7 @@ import type { Fault } from "../../api/warning.ts";
 import { type AgentSettings, agentSettings } from "../../config/index.ts";
 import { UsageError } from "../../config/usage-error.ts";
 import { withCluster } from "../cluster/listing.ts";
-import { type ClientConfig, clientConfigOf, type Flags } from "../cluster/settings.ts";
+import type { ClientConfig } from "../cluster/settings.ts";
 import { checkAgent, checkLeases } from "./agent.ts";
 import { checkKernelState } from "./drift.ts";
 import { checkConfigs, checkPlugin } from "./files.ts";
@@ -36,12 +36,11 @@ export interface Diagnosis {
   notes: string[];
 }
 
-export async function diagnose(flags: Flags, peer: string | undefined): Promise<Diagnosis> {
-  const client = clientConfigOf(flags);
+export async function diagnose(client: ClientConfig, peer?: string): Promise<Diagnosis> {
   const settings = settingsOfAgent(client);
   const readState = (): Promise<NodeState> => readNodeState(settings, client.access);
   let first: Promise<NodeState> | undefined;
-  const context: CheckContext = {
+  const context: Omit<CheckContext, "skip"> = {
     settings,
     peer: peer?.trim().toLowerCase(),
     state: () => (first ??= readState()),
@@ -53,8 +52,14 @@ export async function diagnose(flags: Flags, peer: string | undefined): Promise<
   for (const [check, parts] of checksWith(readState)) {
     try {
       const faults: Fault[] = [];
-      for (const [, run] of parts) faults.push(...(await run(context)));
-      if (faults.length === 0) diagnosis.passed.push(check);
+      let isSkipped = false;
+      function skip(why: string): [] {
+        isSkipped = true;
+        context.note(`${check} was skipped: ${why}`);
+        return [];
+      }
+      for (const [, run] of parts) faults.push(...(await run({ ...context, skip })));
+      if (faults.length === 0 && !isSkipped) diagnosis.passed.push(check);
       diagnosis.findings.push(...faults.map((fault) => ({ check, ...fault })));
     } catch (error) {
       if (error instanceof UsageError) throw error;
@@ -64,12 +69,12 @@ export async function diagnose(flags: Flags, peer: string | undefined): Promise<
   return diagnosis;
 }
 
-function settingsOfAgent({ sources, stateDir, node }: ClientConfig): AgentSettings {
+export function settingsOfAgent({ sources, stateDir, node }: ClientConfig): AgentSettings {
   try {
     return agentSettings(sources);
   } catch (cause) {
     if (node) throw cause;
     const hint = `no agent has left ${stateDir}/${SETTINGS_RECORD}, or only root may read it`;
-    throw new UsageError(`${messageOf(cause)} (${hint})`, { cause });
+    throw new UsageError(`${messageOf(cause)} (${hint}); from another machine, give --node NAME or --all`, { cause });
   }
 }

@@ -1,11 +1,11 @@
 // What the container runtime needs of podwire.
-import { existsSync, statfsSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { unless } from "@podwire/shared/system/libc";
 import { execa } from "execa";
 import type { Check } from "../../agent/features/check.ts";
 import { conflictingConfigs, conflistProblems } from "../../agent/install/config-problems.ts";
 import { CONFLIST, holds, mergeConflist, readConflist } from "../../agent/install/conflist.ts";
+import { diskFaults } from "../../agent/kernel/capacity.ts";
 import type { Fault } from "../../api/warning.ts";
 
 const RESTORE = "restart the agent, which installs it again";
@@ -20,11 +20,7 @@ export const checkPlugin: Check = async ({ settings: { cniBinDir, stateDir } }) 
     const problem = `${path} does not run: ${call.code ?? (call.stderr.slice(0, 200) || call.shortMessage || "no answer")}`;
     faults.push({ problem, remedy: `check that ${cniBinDir} is not mounted noexec; ${RESTORE}` });
   }
-  const disk = unless(["ENOENT"], () => statfsSync(stateDir));
-  if (disk && ((disk.blocks > 0 && disk.bfree === 0) || (disk.files > 0 && disk.ffree === 0))) {
-    faults.push({ problem: `the file system of ${stateDir} is full, so no pod can start`, remedy: "free space on it" });
-  }
-  return faults;
+  return [...faults, ...diskFaults(stateDir)];
 };
 
 export const checkConfigs: Check = async ({ settings: { cniBinDir, cniConfDir, stateDir }, state }) => {

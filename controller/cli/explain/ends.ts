@@ -41,10 +41,16 @@ export function findEnds(snapshot: PolicySnapshot, naming: Naming): { from: Plac
   throw new UsageError(`one end has ${from.addresses.join(",")} and the other ${to.addresses.join(",")}; ${wanted}`);
 }
 
+export const findAddresses = (snapshot: PolicySnapshot, typed: string, namespace: string): Address[] =>
+  find(snapshot, typed, namespace).addresses;
+
+export const podKeyOf = (text: string, namespace: string): string =>
+  text.includes("/") ? text.replace(/^pods?\/(?=.*\/)/, "") : `${namespace.trim().toLowerCase()}/${text}`;
+
 function find(snapshot: PolicySnapshot, typed: string, namespace: string): Candidate {
   const text = typed.trim().toLowerCase();
   if (text.includes(":") || /^[\d.]+\.\d+(\/\d+)?$/.test(text)) return atAddress(snapshot, parseAddress(text));
-  const key = text.includes("/") ? text.replace(/^pods?\/(?=.*\/)/, "") : `${namespace.trim().toLowerCase()}/${text}`;
+  const key = podKeyOf(text, namespace);
   if (!snapshot.pods.has(key)) throw new UsageError(`there is no pod ${key}; give NAMESPACE/POD or an address`);
   const pod = snapshot.pods.get(key);
   if (!pod)
@@ -65,7 +71,9 @@ function parseAddress(text: string): Address {
 
 function atAddress({ owners, blocks, serviceRanges }: PolicySnapshot, address: Address): Candidate {
   if (serviceRanges.some((range) => range.contains(address))) {
-    throw new UsageError(`${address} is a Service's address; name a pod behind it, and give the container's port`);
+    throw new UsageError(
+      `${address} is in the Services' range, and only a destination can be a Service that exists; name a pod`,
+    );
   }
   const pod = owners.get(address.toString());
   const block = blocks.find(({ cidr }) => cidr.contains(address));

@@ -3,6 +3,8 @@ import { keyOf } from "../../api/object.ts";
 import { type Finding, judge } from "../../api/policy/judge.ts";
 import type { Direction } from "../../api/policy/network-policy.ts";
 import type { Protocol } from "../../api/ports.ts";
+import { describeProblem, type NodeProblem } from "../../api/report.ts";
+import { whyNotReady } from "../cluster/daemons.ts";
 import { findEnds, type Naming, type Place } from "./ends.ts";
 import { type Route, routeOf } from "./route.ts";
 import type { PolicySnapshot } from "./snapshot.ts";
@@ -20,6 +22,8 @@ export interface Explanation extends Record<Direction, Check> {
   protocol: Protocol;
   port: number;
   path: Route;
+  /** What is wrong on either node, and so may make the verdict untrue. */
+  notes: string[];
 }
 
 export interface Party {
@@ -30,7 +34,7 @@ export interface Party {
 
 export interface Check {
   allowed: boolean;
-  reason: "not-a-pod" | "same-pod" | "own-node" | "not-isolated" | "rule" | "no-rule";
+  reason: "not-a-pod" | "same-pod" | "own-node" | "not-isolated" | "rule" | "no-rule" | "audit" | "not-enforced";
   policies: Finding[];
 }
 
@@ -50,12 +54,40 @@ export function explain(snapshot: PolicySnapshot, question: Question): Explanati
         ? { from, to: asSeenFrom(from, to, snapshot) }
         : { from: asSeenFrom(to, from, snapshot), to };
     const { allowed, policies } = judge(snapshot.policies, labelsOf, { ...ends, protocol, port }, direction);
-    return policies.length > 0 ? { allowed, reason: allowed ? "rule" : "no-rule", policies } : exempt("not-isolated");
+    if (policies.length === 0) return exempt("not-isolated");
+    const excuse = allowed ? "rule" : whyNotEnforced(snapshot, direction === "egress" ? from : to);
+    return { allowed: excuse !== undefined, reason: excuse ?? "no-rule", policies };
   }
 
   const [egress, ingress] = [check("egress"), check("ingress")];
   const allowed = egress.allowed && ingress.allowed && path.by !== "none";
-  return { allowed, from: partyOf(from), to: partyOf(to), protocol, port, path, egress, ingress };
+  const notes = notesOn(snapshot, from, to);
+  return { allowed, from: partyOf(from), to: partyOf(to), protocol, port, path, egress, ingress, notes };
+}
+
+function whyNotEnforced({ reports, audited }: PolicySnapshot, { node = "", pod }: Place): Check["reason"] | undefined {
+  const report = reports?.get(node);
+  if (report?.networkPolicy === false) return "not-enforced";
+  // The first release has no audit mode.
+  return pod && audited.has(pod.namespace) && (!report || report.release) ? "audit" : undefined;
+}
+
+function notesOn({ reports, agents }: PolicySnapshot, from: Place, to: Place): string[] {
+  if (!reports) return ["these credentials may not list Nodes, so nothing is known of whether they enforce policy"];
+  const nodes = [...new Set([from.node, to.node])].filter((node) => node !== undefined);
+  const namespace = agents.values().next().value?.namespace;
+  return nodes.flatMap((node) => {
+    const report = reports.get(node);
+    const isBetween = ({ peers }: NodeProblem): boolean => !peers || peers.some((peer) => nodes.includes(peer));
+    return [
+      report ? [] : "no agent has reported from it, so it is not enforcing policy",
+      report?.networkPolicy === false ? "its agent is set not to enforce NetworkPolicy" : [],
+      (report && namespace && whyNotReady(agents.get(node), namespace)) || [],
+      report?.problems?.filter(isBetween).map(describeProblem) ?? [],
+    ]
+      .flat()
+      .map((text) => `node ${node}: ${text}`);
+  });
 }
 
 /**

@@ -1,9 +1,10 @@
 import { TRANSPORTS } from "../../agent/transport/index.ts";
 import type { Finding } from "../../api/policy/judge.ts";
 import { DIRECTIONS, type Direction } from "../../api/policy/network-policy.ts";
-import { type Cell, formatFields, formatTable, Styled } from "../output/index.ts";
+import { type Cell, formatFields, formatTable, printable, Styled } from "../output/index.ts";
 import type { Check, Explanation, Party } from "./explain.ts";
 import type { Route } from "./route.ts";
+import type { ServiceExplanation } from "./service.ts";
 
 const REASONS: Record<Check["reason"], string> = {
   "not-a-pod": "allowed: this end is not a pod",
@@ -12,6 +13,8 @@ const REASONS: Record<Check["reason"], string> = {
   "not-isolated": "allowed: no policy isolates the pod",
   rule: "allowed by",
   "no-rule": "blocked: the pod is isolated, and no rule allows this",
+  audit: "allowed, in audit mode: no rule allows this, so it would be blocked",
+  "not-enforced": "allowed, since the node is not enforcing policy: no rule allows this",
 };
 
 const RESULTS = { allows: "allows it", "other-peers": "names other peers", "other-ports": "names other ports" };
@@ -30,8 +33,32 @@ export function explanationAsLines(explanation: Explanation): string[] {
   const rows = DIRECTIONS.toReversed().flatMap((way) =>
     explanation[way].policies.flatMap((found) => rowsOf(found, way)),
   );
-  return rows.length > 0 ? [...summary, "", ...formatTable(["policy", "rule", "result"], rows)] : summary;
+  const table = rows.length > 0 ? ["", ...formatTable(["policy", "rule", "result"], rows)] : [];
+  return [...summary, ...table, ...notesAsLines(explanation.notes)];
 }
+
+export function serviceAsLines({ allowed, service, protocol, port, endpoints }: ServiceExplanation): string[] {
+  const blocked = endpoints.filter((endpoint) => !endpoint.allowed).length;
+  const partly = blocked < endpoints.length ? ` for ${blocked} of ${endpoints.length} endpoints` : "";
+  const refusal = endpoints.length > 0 ? `blocked${partly}` : "refused: the Service has no ready endpoint";
+  const summary = formatFields({
+    verdict: allowed ? new Styled("green", "allowed") : new Styled("red", refusal),
+    from: endpoints[0] && describeParty(endpoints[0].from),
+    to: `Service ${service}`,
+    port: `${port}/${protocol}`,
+  });
+  const rows = endpoints.map(({ to, port, path, egress, ingress }) => [
+    `${to.pod ?? to.address}:${port}`,
+    describeRoute(path),
+    describeCheck(egress, "egress"),
+    describeCheck(ingress, "ingress"),
+  ]);
+  const table = rows.length > 0 ? ["", ...formatTable(["endpoint", "path", "egress", "ingress"], rows)] : [];
+  return [...summary, ...table, ...notesAsLines([...new Set(endpoints.flatMap(({ notes }) => notes))])];
+}
+
+const notesAsLines = (notes: string[]): string[] =>
+  notes.length > 0 ? ["", ...notes.map((note) => printable(`note: ${note}`))] : [];
 
 function describeParty({ address, pod, node }: Party): string {
   if (pod) return `${address}, pod ${pod}${node ? ` on node ${node}` : ""}`;

@@ -12,7 +12,7 @@ import type { PolicySnapshot } from "./snapshot.ts";
 export type Route =
   { by: "self" | "local" | "outside" } | { by: TransportName; via: Address } | { by: "none"; reason: string };
 
-export function routeOf({ blocks, paths }: PolicySnapshot, from: Place, to: Place): Route {
+export function routeOf({ blocks, reports }: PolicySnapshot, from: Place, to: Place): Route {
   if (from.pod && from.pod === to.pod) return { by: "self" };
   if (!from.node || !to.node) return { by: "outside" };
   if (from.node === to.node) return { by: "local" };
@@ -27,7 +27,7 @@ export function routeOf({ blocks, paths }: PolicySnapshot, from: Place, to: Plac
   if (!Array.isArray(possible))
     return { by: "none", reason: `node ${to.node} cannot be reached: ${describeFault(possible)}` };
   const [best] = possible;
-  const { usual = best.transport.name, except = [] } = paths.get(from.node) ?? {};
+  const { usual = best.transport.name, except = [] } = reports?.get(from.node)?.paths ?? {};
   const isBestInUse = (usual === best.transport.name) !== except.some((address) => address.equals(best.via));
   // A peer that answers no probes keeps the best path.
   const { transport, via } =

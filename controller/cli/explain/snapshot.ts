@@ -12,6 +12,7 @@ import { NETWORK_POLICIES, type Policy, readPolicy } from "../../api/policy/netw
 import type { Report } from "../../api/report.ts";
 import type { Labels } from "../../api/selector.ts";
 import { readServiceRanges } from "../../api/service-range.ts";
+import { agentsByNode, type DaemonPod, readDaemonPod } from "../cluster/daemons.ts";
 import { ifPermitted, type List } from "../cluster/listing.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
 
@@ -24,16 +25,20 @@ export interface PolicySnapshot {
   owners: Map<string, Pod>;
   namespaces: Map<string, Labels>;
   blocks: Block[];
-  /** By node, what its probes have found. */
-  paths: Map<string, Report["paths"]>;
+  /** The namespaces in audit mode. */
+  audited: Set<string>;
+  /** By node, what its agent has reported. Undefined where the caller may not list Nodes. */
+  reports: Map<string, Report | undefined> | undefined;
+  /** By node. Empty where agents are not pods. */
+  agents: Map<string, DaemonPod>;
   serviceRanges: Prefix[];
 }
 
 export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
   const [policies, pods, namespaces, blocks, nodes, services] = await Promise.all([
     list(NETWORK_POLICIES, readPolicy),
-    list(PODS, (object) => [keyOf(object.metadata), readPod(object)] as const),
-    list(NAMESPACES, (object) => [object.metadata.name, labelsOfNamespace(readNamespace(object))] as const),
+    list(PODS, (object) => [keyOf(object.metadata), readPod(object), readDaemonPod(object)] as const),
+    list(NAMESPACES, readNamespace),
     list(BLOCKS, readBlock),
     ifPermitted(list(NODES, readNode)),
     ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),
@@ -45,11 +50,13 @@ export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
   const running = pods.items.flatMap(([, pod]) => pod ?? []);
   return {
     policies: policies.items.sort((a, b) => (keyOf(a) < keyOf(b) ? -1 : 1)),
-    pods: new Map(pods.items),
+    pods: new Map(pods.items.map(([key, pod]) => [key, pod])),
     owners: ownersOf(withLeasedAddresses(running, blockIndex)),
-    namespaces: new Map(namespaces.items),
+    namespaces: new Map(namespaces.items.map((each) => [each.name, labelsOfNamespace(each)])),
+    audited: new Set(namespaces.items.flatMap(({ name, policyMode }) => (policyMode === "audit" ? name : []))),
     blocks: blocks.items,
-    paths: new Map(nodes?.items.map(({ name, report }) => [name, report?.paths])),
+    reports: nodes && new Map(nodes.items.map(({ name, report }) => [name, report])),
+    agents: agentsByNode(pods.items.flatMap(([, , daemon]) => daemon ?? [])),
     serviceRanges: services?.items.flat() ?? [],
   };
 }

@@ -23,7 +23,7 @@ export function getCommand(): Command {
     .description("list the objects of one kind")
     .argument("<kind>", "such as pools, blocks, networks, nodes or events")
     .argument("[names...]")
-    .addOption(outputOption(["table", "yaml", "json"]));
+    .addOption(outputOption());
   return withSettings(command, "client", `${STORE} pool default -o yaml`).action(
     async (kind: string, names: string[], flags: Flags & OutputOptions) => {
       const { getObjects } = await import("./get.ts");

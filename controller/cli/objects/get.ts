@@ -1,9 +1,8 @@
-import { stringify } from "yaml";
 import { listAll } from "../../store/list.ts";
 import { missing } from "../../store/names.ts";
 import { isRecord } from "../../store/semantics.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
-import { formatTable, type OutputOptions, printable, report } from "../output/index.ts";
+import { formatTable, type OutputOptions, report } from "../output/index.ts";
 import { entryNamed } from "./catalogue.ts";
 import { type Flags, withStore } from "./connect.ts";
 
@@ -16,7 +15,6 @@ export async function getObjects(kindName: string, names: string[], flags: Flags
     const items = names.length > 0 ? all.filter((object) => named.includes(object)) : all;
     const data = names.length === 1 ? items[0] : { apiVersion: "v1", kind: "List", items };
     await report(flags, data, () => {
-      if (flags.output === "yaml") return stringify(data, YAML_STYLE).trimEnd().split("\n").map(printable);
       const cells = items.map((object) => [
         object.metadata.name,
         ...Object.values(columns).map((path) => valuesAt(object, path.split(".")).join(",") || undefined),
@@ -26,8 +24,6 @@ export async function getObjects(kindName: string, names: string[], flags: Flags
     for (const { damaged } of items) if (typeof damaged === "string") throw new Unanswered(damaged);
   });
 }
-
-const YAML_STYLE = { version: "1.1", lineWidth: 0, blockQuote: false } as const;
 
 function valuesAt(value: unknown, [step, ...rest]: string[]): unknown[] {
   if (step === undefined) return [value ?? []].flat();

@@ -3,7 +3,7 @@ import { messageOf } from "@podwire/shared/system/text";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { podRanges } from "../../api/values.ts";
 import { wholeNumber } from "../ip/arguments.ts";
-import { type OutputOptions, outputOption, report } from "../output/index.ts";
+import { type OutputOptions, outputOption, printLines, report } from "../output/index.ts";
 import { countOrNames } from "./names.ts";
 import { makePlan, type Request } from "./plan.ts";
 
@@ -38,7 +38,9 @@ export function planCommand(): Command {
       const plan = makePlan({ ...options, cidrs: options.cidr ?? [] });
       // Loaded here, so that no other command pays for the YAML library.
       const { planAsTables, planAsYaml } = await import("./render.ts");
-      await report(options, plan, () => (options.output === "yaml" ? planAsYaml(plan) : planAsTables(plan)));
+      await (options.output === "yaml"
+        ? printLines(planAsYaml(plan))
+        : report(options, plan, () => planAsTables(plan)));
     });
 }
 

@@ -7,7 +7,7 @@ export function statusCommand(): Command {
   return readingCommand("status", "client", ["--context production", "--map default", "-o json"])
     .summary("show pools, nodes, blocks, and what is wrong")
     .description(
-      "Show pools, nodes, blocks, and what is wrong.\nExit codes: 0 if nothing is wrong, 1 if something is, 2 for bad input, 3 if the cluster cannot be read.",
+      "Show pools, nodes, blocks, and what is wrong.\nExit codes: 0 if no problem is found, 1 if one is, 2 for bad input, 3 if the cluster cannot be read.",
     )
     .option("--map [pool]", "draw the used and free space of one pool, or of all")
     .action(async (flags: Flags & OutputOptions & { map?: string | true }) => {
@@ -18,7 +18,7 @@ export function statusCommand(): Command {
         const maps = await readMaps(access, flags.map === true ? undefined : flags.map);
         return report(flags, { maps }, () => mapsAsLines(maps));
       }
-      const status = await readStatus(access);
+      const status = await (await import("../cluster/listing.ts")).withCluster(access, readStatus);
       if (status.problems.length > 0) process.exitCode = 1;
       return report(flags, status, () => statusAsLines(status));
     });

@@ -1,12 +1,17 @@
+import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { FEATURES } from "../../agent/feature-list.ts";
-import { NETWORKS, NODES, POOLS } from "../../api/index.ts";
+import { NAMESPACES, NETWORKS, NODES, POOLS } from "../../api/index.ts";
+import type { Namespace } from "../../api/namespace.ts";
 import type { NetworkWithStatus } from "../../api/network.ts";
 import type { Node } from "../../api/node.ts";
 import { FAMILIES, familyKey, type Pool } from "../../api/pool.ts";
+import { describeProblem } from "../../api/report.ts";
+import { quoted } from "../../api/values.ts";
 import type { Warning } from "../../api/warning.ts";
-import { LEASE_NAME, LEASES } from "../../runtime/lease.ts";
 import { forecast } from "../cluster/forecast.ts";
 import type { Snapshot } from "../cluster/snapshot.ts";
+import { daemonProblems, type Installation } from "./daemons.ts";
+import { pathProblems } from "./paths.ts";
 
 export interface Problem {
   kind: string;
@@ -15,41 +20,18 @@ export interface Problem {
   message: string;
 }
 
-export interface Leadership {
-  namespace?: string;
-  /** Absent while nobody holds the Lease. */
-  renewedAt?: number;
-}
-
-/** An agent's pod that is not ready. */
-export interface UnreadyAgent {
-  name: string;
-  namespace?: string;
-  node: string;
-}
-
-export interface Daemons {
-  /** Undefined where the caller may not read Leases. */
-  leases: Leadership[] | undefined;
-  unready: UnreadyAgent[];
-}
-
-/**
- * How long the Lease may go unrenewed before that is reported. It is far above the Lease's duration, to allow for clock
- * skew.
- */
-const SILENT_MS = 120_000;
 const NEARLY_FULL = 0.9;
 
-export function findProblems(snapshot: Snapshot, { leases, unready }: Daemons, now: number): Problem[] {
+export function findProblems(snapshot: Snapshot, installation: Installation, now: number): Problem[] {
   const problems = [
-    ...controllerProblems(leases, now),
+    ...daemonProblems(installation, snapshot.nodes, now),
     ...controllerWarnings(snapshot, now),
     ...snapshot.unreadable.map(({ kind, name, reason }) => {
       return { kind, name, reason: "Unreadable", message: `${reason}; correct it, or delete it` };
     }),
     ...snapshot.pools.flatMap(poolProblems),
     ...snapshot.nodes.flatMap(nodeProblems),
+    ...snapshot.nodes.flatMap(reportedProblems),
     ...snapshot.networks.flatMap(networkProblems),
     ...snapshot.nodes.flatMap((node) =>
       FEATURES.flatMap((feature) => feature.problems?.(node) ?? []).map((problem) => ({
@@ -58,19 +40,24 @@ export function findProblems(snapshot: Snapshot, { leases, unready }: Daemons, n
         ...problem,
       })),
     ),
-    ...unready.map(({ name, namespace, node }) => {
-      const message = `its agent is not ready, so it may miss changes; see kubectl -n ${namespace} logs ${name}`;
-      return { kind: NODES.kind, name: node, reason: "AgentNotReady", message };
-    }),
   ];
   // A warning and a condition may tell of the same thing.
-  return [...new Map(problems.map((problem) => [JSON.stringify(problem), problem])).values()];
+  const all = [...problems, ...pathProblems(snapshot.nodes, problems)];
+  return [...new Map(all.map((problem) => [JSON.stringify(problem), problem])).values()];
 }
 
-function controllerProblems(leaders: Leadership[] | undefined, now: number): Problem[] {
-  if (!leaders || leaders.some(({ renewedAt = 0 }) => now - renewedAt < SILENT_MS)) return [];
-  const message = "no controller leads, so no block is leased and the counts are old; start one, or read its log";
-  return [{ kind: LEASES.kind, name: LEASE_NAME, reason: "NoController", message }];
+/** What a node's agent has found wrong with the node itself. */
+function reportedProblems({ name, report }: Node): Problem[] {
+  const own = report?.problems?.filter(({ peers }) => !peers) ?? [];
+  return own.map((problem) => ({ kind: NODES.kind, name, reason: problem.reason, message: describeProblem(problem) }));
+}
+
+export function policyModeProblems(namespaces: Namespace[]): Problem[] {
+  return namespaces.flatMap(({ name, policyMode = "enforce" }) => {
+    if (policyMode === "enforce" || policyMode === "audit") return [];
+    const message = `${ANNOTATION.policyMode} is ${quoted(policyMode)}, so its policies are enforced; write audit or enforce`;
+    return { kind: NAMESPACES.kind, name, reason: "BadAnnotation", message };
+  });
 }
 
 /** What the controller would warn of now, whether or not one runs. */
@@ -98,7 +85,7 @@ function nodeProblems({ name, report, condition }: Node): Problem[] {
   if (!report) return problem("NoAgent", "no agent has reported from this node; check that one runs there");
   return condition
     ? []
-    : problem("NotReady", "its agent has not yet said that pods can start; run podwire doctor there");
+    : problem("NotReady", "its agent has not yet said that pods can start; run podwire doctor --node for it");
 }
 
 function networkProblems({ name, problem, status }: NetworkWithStatus): Problem[] {

@@ -1,3 +1,5 @@
+import { someOf } from "../../agent/features/check.ts";
+import { MAX_WATCHED_PEERS } from "../../api/report.ts";
 import { type Cell, formatTable, printable, Styled } from "../output/index.ts";
 import { LEGEND, type RangeMap } from "./map.ts";
 import type { PoolSummary, Share, Status } from "./summary.ts";
@@ -6,7 +8,8 @@ const BAR_WIDTH = 10n;
 const ROW_CELLS = 64;
 const MAX_LISTED = 3;
 
-export function statusAsLines({ pools, networks, nodes, blocks, problems }: Status): string[] {
+export function statusAsLines(status: Status): string[] {
+  const { pools, networks, nodes, blocks, problems, unchecked } = status;
   const section = (heading: string[], rows: Cell[][]): string[] =>
     rows.length > 0 ? [...formatTable(heading, rows), ""] : [`no ${heading[0]}s`, ""];
   return [
@@ -21,26 +24,46 @@ export function statusAsLines({ pools, networks, nodes, blocks, problems }: Stat
           networks.map(({ name, ready, type, pool, attachments }) => [name, readiness(ready), type, pool, attachments]),
         )),
     ...section(
-      ["node", "state", "address", "mode", "blocks"],
-      nodes.map(({ name, ready, addresses, mode, blocks }) => [
+      ["node", "state", "address", "mode", "blocks", "version"],
+      nodes.map(({ name, ready, addresses, mode, blocks, version }) => [
         name,
         readiness(ready),
         addresses.join(",") || undefined,
         mode,
         blocks.length,
+        version,
       ]),
     ),
     ...section(
       ["block", "pool", "node", "phase", "addresses used"],
       blocks.map(({ cidr, pool, node, phase, pod, addresses }) => [cidr, pool, node, phase, pod ?? bar(addresses)]),
     ),
+    ...factsOf(status).map(printable),
+    ...unchecked.map((what) => printable(`not checked: ${what}`)),
+    "",
     ...(problems.length === 0
-      ? ["nothing is wrong"]
+      ? [unchecked.length > 0 ? "no problem was found, but not everything could be checked" : "nothing is wrong"]
       : formatTable(
           ["problem", "of", "details"],
           problems.map(({ kind, name, reason, message }) => [new Styled("red", reason), `${kind}/${name}`, message]),
         )),
   ];
+}
+
+/** What is no fault, and an operator should know. */
+function factsOf({ versions, rollouts, audited, nodes }: Status): string[] {
+  const unenforced = nodes.filter(({ networkPolicy }) => networkPolicy === false).map(({ name }) => name);
+  return [
+    `versions: this command ${versions.client}, controller ${versions.controller ?? "unknown"}`,
+    rollouts.map(
+      ({ kind, name, updated, desired }) => `rolling out: ${kind}/${name}, ${updated} of ${desired} updated`,
+    ),
+    audited.length > 0 ? `in audit mode, where NetworkPolicy denies nothing: ${audited.join(", ")}` : [],
+    unenforced.length > 0 ? `set not to enforce NetworkPolicy: ${someOf(unenforced)}` : [],
+    nodes.length > MAX_WATCHED_PEERS + 1
+      ? `each node probes ${MAX_WATCHED_PEERS} of its peers; podwire doctor probes others`
+      : [],
+  ].flat();
 }
 
 export function mapsAsLines(maps: RangeMap[]): string[] {

@@ -1,6 +1,7 @@
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
+import type { Namespace } from "../../api/namespace.ts";
 import type { NetworkWithStatus } from "../../api/network.ts";
 import { networkReportsOf } from "../../api/network-report.ts";
 import type { Node } from "../../api/node.ts";
@@ -14,15 +15,26 @@ import {
   type Pool,
   parseConfigured,
 } from "../../api/pool.ts";
+import { VERSION } from "../../api/version.ts";
+import type { Workload } from "../cluster/daemons.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
-import { type Daemons, findProblems, type Problem } from "./problems.ts";
+import { type Installation, leaderIn, unseenIn } from "./daemons.ts";
+import { findProblems, type Problem, policyModeProblems } from "./problems.ts";
 
 export interface Status {
   pools: PoolSummary[];
   networks: NetworkSummary[];
   nodes: NodeSummary[];
   blocks: BlockSummary[];
+  /** Of this command, and of the controller that leads. Each node has its agent's. */
+  versions: { client: string; controller?: string };
+  /** Those that are under way. */
+  rollouts: Pick<Workload, "kind" | "name" | "desired" | "updated">[];
+  /** The namespaces in audit mode. */
+  audited: string[];
   problems: Problem[];
+  /** What could be wrong, and could not be seen. */
+  unchecked: string[];
 }
 
 export interface Share {
@@ -51,6 +63,9 @@ interface NodeSummary {
   name: string;
   addresses: Address[];
   mode?: string;
+  /** Absent for the first release, which does not say. */
+  version?: string;
+  networkPolicy?: boolean;
   ready: boolean;
   blocks: Prefix[];
 }
@@ -61,13 +76,33 @@ export interface BlockSummary extends Pick<Block, "cidr" | "pool" | "node" | "ph
   addresses: Share;
 }
 
-export function summarise(snapshot: Snapshot, daemons: Daemons, now: number): Status {
+/** `namespaces` is undefined where the caller may not list them. */
+export function summarise(
+  snapshot: Snapshot,
+  installation: Installation,
+  namespaces: Namespace[] | undefined,
+  now: number,
+): Status {
   const pools = snapshot.pools.toSorted(byPriority).map(summarisePool);
   const blocks = summariseBlocks(snapshot);
   const held = Map.groupBy(blocks, ({ node }) => node);
   const nodes = snapshot.nodes.toSorted(byName).map((node) => summariseNode(node, held.get(node.name) ?? []));
   const networks = snapshot.networks.toSorted(byName).map((network) => summariseNetwork(network, snapshot.pools));
-  return { pools, networks, nodes, blocks, problems: findProblems(snapshot, daemons, now) };
+  const rollouts = installation.workloads?.filter(({ isRollingOut }) => isRollingOut) ?? [];
+  return {
+    pools,
+    networks,
+    nodes,
+    blocks,
+    versions: { client: VERSION, controller: leaderIn(installation.leases, now)?.release },
+    rollouts: rollouts.map(({ kind, name, desired, updated }) => ({ kind, name, desired, updated })),
+    audited: namespaces?.flatMap(({ name, policyMode }) => (policyMode === "audit" ? name : [])).sort() ?? [],
+    problems: [...findProblems(snapshot, installation, now), ...policyModeProblems(namespaces ?? [])],
+    unchecked: [
+      ...unseenIn(installation, snapshot.nodes),
+      ...(namespaces ? [] : ["audit mode: these credentials may not list namespaces"]),
+    ],
+  };
 }
 
 /** The blocks in address order, each with the use that its node last reported. */
@@ -121,6 +156,8 @@ function summariseNode({ name, report, internalIps, condition }: Node, blocks: B
     name,
     addresses: report?.addresses.map(({ address }) => address) ?? internalIps,
     mode: report?.mode,
+    version: report?.release,
+    networkPolicy: report?.networkPolicy,
     ready: condition?.unavailable === false,
     blocks: blocks.map(({ cidr }) => cidr),
   };

@@ -8,7 +8,8 @@ import { ifPermitted, withCluster } from "../cluster/listing.ts";
 import type { Access, ClientConfig } from "../cluster/settings.ts";
 import { readSnapshot, type Snapshot } from "../cluster/snapshot.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
-import { decodeRing, MAX_RING_IDS, podsPrefix, type RingPlace } from "../plan/rings.ts";
+import { decodeRing, MAX_RING_IDS, podsPrefix } from "../plan/rings.ts";
+import type { Answer } from "./answer.ts";
 import {
   type Holder,
   heldDuring,
@@ -20,30 +21,29 @@ import {
 } from "./holders.ts";
 import { findMatches, type Match } from "./match.ts";
 import type { Query, Window } from "./query.ts";
+import { askNodes } from "./remote.ts";
 
 const MAX_IGNORED_NOTES = 10;
 
-export interface Answer {
-  matches: Match[];
-  /** What the address means if the cluster follows the four-ring plan. */
-  ring?: RingPlace;
-  /** What could not be consulted, or why nothing was found. */
-  notes: string[];
-}
-
 /** Answers a query. With a `failure`, nothing was found and the cluster might have known. */
-export async function ask(client: ClientConfig, query: Query, window?: Window): Promise<Answer & { failure?: string }> {
-  return window ? askPast(client, query, window) : askPresent(client, query);
+export async function ask(
+  client: ClientConfig,
+  query: Query,
+  window?: Window,
+  nodes?: string[],
+): Promise<Answer & { failure?: string }> {
+  if (!window) return askPresent(client, query);
+  const records = nodes ? undefined : readNode(client.stateDir, true);
+  if (records) return askPast(records, client.node, query, window);
+  if (client.node && !nodes) return askPast({ all: [], skipped: 0 }, client.node, query, window);
+  return askNodes(client.access, { query, window, nodes }).catch((cause) => {
+    if (!(cause instanceof Unanswered) || nodes) throw cause;
+    throw new Unanswered(`${client.stateDir} holds no history, and no node can be asked: ${cause.message}`, { cause });
+  });
 }
 
 /** Answers from this node's history. The cluster is left out: a block may have changed hands since. */
-function askPast({ stateDir, node }: ClientConfig, query: Query, window: Window): Answer {
-  const records = readNode(stateDir, true);
-  if (!records) {
-    throw new Unanswered(
-      `${stateDir} holds no history; run this on the node that had the address, or in its agent's pod`,
-    );
-  }
+function askPast(records: AllocationRecords, node: string | undefined, query: Query, window: Window): Answer {
   const holders = heldDuring(records.all.flatMap(holdersOnNode), window).filter((holder) => isAskedFor(query, holder));
   const matches = holders.map(({ address, ...holder }): Match => ({ address, use: "pod", node, ...holder }));
   const notes = records.skipped > 0 ? [`skipped ${records.skipped} damaged or newer lines of the history`] : [];

@@ -65,7 +65,7 @@ export function isAskedFor(query: Query, holder: Holder): boolean {
 }
 
 /** Those who held an address at some time in the window, oldest first. */
-export function heldDuring(holders: Holder[], { from, to }: Window): Holder[] {
+export function heldDuring<T extends Holder>(holders: T[], { from, to }: Window): T[] {
   const endOf = ({ until }: Holder): number => (until ? Date.parse(until) : Number.MAX_SAFE_INTEGER);
   const lastEnd = new Map<string, number>();
   return holders

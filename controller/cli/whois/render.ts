@@ -1,6 +1,6 @@
 import { type Cell, formatFields, formatTable } from "../output/index.ts";
 import type { RingPlace } from "../plan/rings.ts";
-import type { Answer } from "./ask.ts";
+import type { Answer } from "./answer.ts";
 import type { Match } from "./match.ts";
 
 /** Too long for a table. One match, and JSON, show them. */

@@ -69,17 +69,26 @@ export class Transport {
   /** `path` goes below the path of the server's URL, and may have a query. */
   request(path: string, { certificates, ...options }: Request): ClientRequest {
     const { url } = this.#server;
+    return this.#module.request(url, {
+      ...options,
+      ...this.connectionOptions(certificates, options.signal),
+      path: `${url.pathname.replace(/\/+$/, "")}${path}`,
+    });
+  }
+
+  /** The options that make a request, also another library's, use these connections. */
+  connectionOptions(
+    certificates: Certificates,
+    signal: AbortSignal,
+  ): https.RequestOptions & ConnectionOptions & Dialing {
     // The pool keeps connections apart by their context, so rotated certificates get new connections.
     const secureContext = this.#module === https ? this.#contextFor(certificates) : undefined;
-    const target = { url, certificates, tls: secureContext && { ...this.#verification, secureContext } };
-    const all: https.RequestOptions & ConnectionOptions & Dialing = {
-      ...options,
-      path: `${url.pathname.replace(/\/+$/, "")}${path}`,
-      agent: this.#agent,
-      secureContext,
-      dialing: { target, signal: options.signal },
+    const target = {
+      url: this.#server.url,
+      certificates,
+      tls: secureContext && { ...this.#verification, secureContext },
     };
-    return this.#module.request(url, all);
+    return { agent: this.#agent, secureContext, dialing: { target, signal } };
   }
 
   dropIdle(): void {

@@ -42,6 +42,10 @@ export class Api {
     return this.#exchange(call, async (response) => JSON.parse(await text(response)));
   }
 
+  text(call: Call): Promise<string> {
+    return this.#exchange(call, (response) => text(response));
+  }
+
   /** Delivers each line of a streaming response. It must begin promptly, and may then fall silent for `silenceMs`. */
   lines(call: Call, silenceMs: number, onLine: (line: unknown) => void): Promise<void> {
     return this.#exchange(call, async (response, allow) => {

@@ -1,3 +1,4 @@
+import { PODS } from "../../api/index.ts";
 import { isNameable, type Kind, type Patch, type Ref, type StoredObject, storedObject } from "../../api/object.ts";
 import type { Store } from "../index.ts";
 import { refuseBadName, requireName, requireVersion } from "../names.ts";
@@ -10,6 +11,7 @@ import { listAndWatch } from "./watch.ts";
 
 const MERGE = "application/merge-patch+json";
 const STRATEGIC_MERGE = "application/strategic-merge-patch+json";
+const LOG_LIMITS = { tailLines: "5000", limitBytes: String(4 * 2 ** 20) };
 
 export async function openKubernetes(options: StoreOptions): Promise<Store> {
   const closed = new AbortController();
@@ -37,6 +39,13 @@ export async function openKubernetes(options: StoreOptions): Promise<Store> {
   return {
     registersNodes: true,
     namespace: credentials.namespace,
+    containers: {
+      exec: async (...call) => (await import("./exec.ts")).exec(credentials, ...call),
+      log({ namespace, pod, name: container }, previous) {
+        const query = { container, previous: String(previous), ...LOG_LIMITS };
+        return api.text({ method: "GET", path: `${objectPath(PODS, { namespace, name: pod })}/log`, query });
+      },
+    },
     async get(kind, ref) {
       if (!isNameable(ref)) return undefined;
       try {

@@ -1,5 +1,5 @@
 import * as z from "zod/mini";
-import { type Kind, storedObject } from "../../api/object.ts";
+import { isName, type Kind, storedObject } from "../../api/object.ts";
 import { type Fields, StoreError, type WatchHandler } from "../index.ts";
 import { backoff, pause } from "../waiting.ts";
 import type { Api } from "./api.ts";
@@ -33,7 +33,9 @@ export async function listAndWatch(
   handler: WatchHandler,
   signal: AbortSignal,
 ): Promise<void> {
-  const path = collectionPath(kind);
+  // A Role in one namespace grants only that namespace's path.
+  const namespace = fields["metadata.namespace"];
+  const path = collectionPath(kind, namespace && isName(namespace) ? namespace : undefined);
   const fieldSelector = Object.entries(fields)
     .map(([field, value]) => `${field}=${value.replace(/[\\,=]/g, "\\$&")}`)
     .join(",");

@@ -39,6 +39,7 @@ const CASES = {
   PodwireAgentDown: { 'up{job="podwire-agent"}': ["1x27 0x2", "0x30"] },
   PodwireKernelRefusing: { podwire_kernel_refusals: ["0x30", "2x30"] },
   PodwirePeerUnreachable: { 'podwire_node_peers{path="none"}': ["0x30", "1x30"] },
+  PodwireNodeProblem: { podwire_node_problems: ["1x10 stale", "_x29 1 1"] },
   PodwirePodFenced: { podwire_pods_fenced_total: ["3x30", "0x20 1x9"] },
 };
 
@@ -98,8 +99,9 @@ test("Prometheus, scraping a cluster with a full pool and a failing agent, fills
   }
 
   await eventually(async () => {
-    expect((await query("ALERTS")).map(({ metric }) => metric.alertname).sort()).toEqual([
+    expect([...new Set((await query("ALERTS")).map(({ metric }) => metric.alertname))].sort()).toEqual([
       "PodwireAgentReconcileFailing",
+      "PodwireNodeProblem",
       "PodwireNodeWaiting",
       "PodwirePoolNearlyFull",
     ]);

@@ -118,7 +118,7 @@ test("a connection table that is nearly full", async () => {
   mkdirSync(join(copy, "netfilter"));
   writeFileSync(join(copy, "netfilter/nf_conntrack_count"), "65000\n");
   writeFileSync(join(copy, "netfilter/nf_conntrack_max"), "65536\n");
-  await expectFindings({ kernel: /65000 of 65536/ }, a, `--sysctl-dir=${copy}`);
+  await expectFindings({ kernel: /90% of its 65536/ }, a, `--sysctl-dir=${copy}`);
 });
 
 test("a kind of link that the kernel lacks is told from one that it has", () => {

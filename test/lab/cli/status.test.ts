@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { beforeAll, expect, test } from "vitest";
 import { BLOCKS, NODES, POOLS } from "../../../controller/api/index.ts";
+import { VERSION as version } from "../../../controller/api/version.ts";
 import type { AgentHost } from "../../support/agent.ts";
 import { eventually, type Scope, suiteScope, testScope } from "../../support/index.ts";
 import { operate } from "../addresses/operator.ts";
@@ -49,11 +50,25 @@ test("a healthy cluster, in JSON", () =>
         },
       ],
       networks: [],
-      nodes: [{ name: "a", addresses: a.addresses, mode: "auto", ready: true, blocks: ["10.244.0.0/24"] }],
+      nodes: [
+        {
+          name: "a",
+          addresses: a.addresses,
+          mode: "auto",
+          version,
+          networkPolicy: true,
+          ready: true,
+          blocks: ["10.244.0.0/24"],
+        },
+      ],
       blocks: [
         { cidr: "10.244.0.0/24", pool: "default", node: "a", phase: "Active", addresses: { used: "1", total: "253" } },
       ],
+      versions: { client: version, controller: version },
+      rollouts: [],
+      audited: [],
       problems: [],
+      unchecked: ["whether the agent still runs: it has no pod, and no peer to probe it"],
     }),
   ));
 

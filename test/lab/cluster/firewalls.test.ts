@@ -1,6 +1,5 @@
-import { join } from "node:path";
 import { expect, test } from "vitest";
-import { echoServer, eventually, Namespace, nft, probe, testScope } from "../../support/index.ts";
+import { echoServer, eventually, nft, probe, testScope } from "../../support/index.ts";
 import { addEchoPod, allReach, logs, reaches, startLab } from "./lab.ts";
 
 const FIREWALLD = `table inet firewalld {
@@ -66,33 +65,4 @@ test("each firewall that drops forwarded packets is named, and its remedy lets p
   await node.startAgent();
   await logs(node, /chain block of table inet late/);
   expect(named()).toHaveLength(1);
-});
-
-const forward = (rules: string, more = "") =>
-  `nft 'table inet wall { ${more} chain gate { type filter hook forward priority 0; ${rules}; }; }'`;
-
-test.each([
-  [true, forward('counter log prefix "x" drop')],
-  [true, forward('policy drop; iifname "pw" accept; iifname "pwx*" accept')],
-  [true, `nft 'table inet a/b.c { chain gate { type filter hook forward priority 0; reject; }; }'`],
-  [true, "iptables-nft -A FORWARD -m comment --comment closed -j REJECT --reject-with icmp-host-prohibited"],
-  [true, "iptables-nft -A FORWARD -j DROP"],
-  [false, "iptables-nft -A FORWARD -m conntrack --ctstate INVALID -j DROP; iptables-nft -A FORWARD -j LOG"],
-  [false, "iptables-nft -P FORWARD DROP; iptables-nft -N ufw; iptables-nft -A ufw -o pw+ -j ACCEPT"],
-  [false, forward("limit rate over 1000/second drop")],
-  [false, forward("policy drop", "flags dormant;")],
-  [false, forward('policy drop; iifname { "pw*", "eth0" } accept')],
-  [false, forward('policy drop; iifname vmap { "pw*" : accept, "eth0" : drop }')],
-  [
-    false,
-    forward("policy drop; oifname @open accept", 'set open { type ifname; flags interval; elements = { "pw*" }; };'),
-  ],
-])("it blocks pods: %s, after %s", async (blocks, command) => {
-  const namespace = await Namespace.create(testScope());
-  await namespace.run(["sh", "-ec", command]);
-  const module = join(import.meta.dirname, "../../../controller/agent/features/podnet/conflicting-firewalls.ts");
-  const script = `console.log((await (await import(process.argv[1])).findConflictingFirewalls()).length)`;
-  expect(Number(await namespace.run([process.execPath, "--input-type=module", "--eval", script, module]))).toBe(
-    Number(blocks),
-  );
 });

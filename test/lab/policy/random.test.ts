@@ -1,3 +1,4 @@
+import { setTimeout as pause } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { NAMESPACES as NAMESPACE_KIND } from "../../../controller/api/index.ts";
@@ -6,6 +7,7 @@ import { withCluster } from "../../../controller/cli/cluster/listing.ts";
 import { explain } from "../../../controller/cli/explain/explain.ts";
 import { readPolicySnapshot } from "../../../controller/cli/explain/snapshot.ts";
 import { attempt, eventually, PODWIRE, testScope } from "../../support/index.ts";
+import { podwireJson } from "../cli/operator.ts";
 import { startLab } from "../cluster/lab.ts";
 import { put, putPolicy, remove, startPod } from "./objects.ts";
 import { type Shot, tap } from "./packets.ts";
@@ -54,17 +56,17 @@ async function startHosts() {
   /** Sends every shot, and gives those that arrived. */
   async function volley() {
     const numbers = shots.map((shot) => hosts[shot.source].send(shot));
-    await new Promise((resolve) => setTimeout(resolve, 10));
+    await pause(10);
     const arrived = hosts.map((host) => new Set(host.arrived()));
     return shots.filter(({ target }, index) => arrived[target].has(numbers[index])).map(nameOf);
   }
-  return { lab, pods, shots, volley, addresses: hosts.flatMap(({ addresses }) => addresses) };
+  return { lab, nodes, pods, shots, volley, addresses: hosts.flatMap(({ addresses }) => addresses) };
 }
 
 const nameOf = ({ from, to, protocol, port }: Shot) => `${from} > ${to} ${port}/${protocol}`;
 
-test("real packets, the reference and explain agree on random policies", { timeout: CASES * 5000 }, async () => {
-  const { lab, pods, shots, volley, addresses } = await startHosts();
+test("real packets, the reference, explain and flows agree on random policies", { timeout: CASES * 8000 }, async () => {
+  const { lab, nodes, pods, shots, volley, addresses } = await startHosts();
   const { store, storeSpec } = lab;
   await eventually(async () => expect(await volley()).toEqual(shots.map(nameOf)));
 
@@ -97,6 +99,26 @@ test("real packets, the reference and explain agree on random policies", { timeo
     const cluster = await withCluster({ store: storeSpec }, readPolicySnapshot);
     const explained = shots.filter((shot) => explain(cluster, { ...shot, namespace: "default" }).allowed);
     expect(explained.map(nameOf), about).toEqual(expected);
+
+    // The volleys above may have used up the kernel's rate limit, so each try waits for it to fill again.
+    const denials = shots.flatMap((shot) => {
+      const { egress, ingress } = explain(cluster, { ...shot, namespace: "default" });
+      const [direction, check] = egress.allowed ? ["ingress", ingress] : ["egress", egress];
+      return check.allowed ? [] : `${nameOf(shot)} ${direction} ${check.policies.map(({ policy }) => policy).sort()}`;
+    });
+    await eventually(async () => {
+      await pause(600);
+      const since = new Date().toISOString();
+      await volley();
+      const answers = await Promise.all(nodes.map((node) => podwireJson(node, "flows")));
+      const shown = answers
+        .flatMap(({ flows }) => flows.filter(({ time, port }) => time >= since && PORTS.includes(port)))
+        .map(
+          (flow) =>
+            `${nameOf({ ...flow, from: flow.from.address, to: flow.to.address })} ${flow.direction} ${flow.policies}`,
+        );
+      expect(shown.sort(), about).toEqual(denials.sort());
+    }, 45_000);
     if (round % 8 > 0) continue;
     const shot = shots[(round * 37) % shots.length];
     const flags = [`--store=${storeSpec}`, `--port=${shot.port}`, `--protocol=${shot.protocol}`];

@@ -1,4 +1,4 @@
-// `doctor`'s checks of the host's own settings, routes and rules.
+// Checks of the host's own settings, routes and rules.
 
 import { LINK_PREFIX, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { AddressSet, type Family } from "@podwire/shared/ip";
@@ -11,11 +11,9 @@ import { readSysctl } from "@podwire/shared/system/sysctl";
 import type { Fault } from "../../../api/warning.ts";
 import { attachmentsIn, describeAttachment } from "../../ipam/attachment.ts";
 import { familiesAt } from "../../transport/datapath.ts";
-import { type Check, someOf } from "../check.ts";
-import { findConflictingFirewalls } from "./conflicting-firewalls.ts";
-import { remedyFor } from "./firewall-remedies.ts";
+import { type HostCheck, someOf } from "../check.ts";
 
-export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }, state }) => {
+export const checkForwarding: HostCheck = async ({ settings: { sysctlDir, stateDir }, state }) => {
   function faultsOf(family: Family, links: string[] = []): Fault[] {
     // IPv4 also goes by the setting of the link that a packet came in by.
     const paths =
@@ -36,18 +34,7 @@ export const checkForwarding: Check = async ({ settings: { sysctlDir, stateDir }
   return familiesAt(datapath).flatMap((family) => faultsOf(family, links));
 };
 
-export const checkFirewalls: Check = async ({ settings: { vxlanPort }, state }) => {
-  const firewalls = await findConflictingFirewalls();
-  if (firewalls.length === 0) return [];
-  // The firewall may be why the cluster cannot be read.
-  const pooled = (await state().catch(() => undefined))?.datapath.localNode.pooled;
-  return firewalls.map(({ chain, tool }) => ({
-    problem: `${chain} drops pods' packets`,
-    remedy: remedyFor(tool, { pooled, vxlanPort }),
-  }));
-};
-
-export const checkLinkMtus: Check = async ({ settings, state }) => {
+export const checkLinkMtus: HostCheck = async ({ settings, state }) => {
   const { datapath, attachments } = await state();
   const { podMtu, uplinks } = datapath.localNode;
   const faults: Fault[] = [];
@@ -73,7 +60,7 @@ export const checkLinkMtus: Check = async ({ settings, state }) => {
 };
 
 /** Finds routing rules that divert packets for pods, by asking the kernel which route it would take. */
-export const checkRoutingRules: Check = async ({ state }) => {
+export const checkRoutingRules: HostCheck = async ({ state }) => {
   const { datapath, attachments } = await state();
   const pods = [
     ...attachments.flatMap(({ addresses }) => addresses),
@@ -98,7 +85,7 @@ export const checkRoutingRules: Check = async ({ state }) => {
 };
 
 /** Finds other programs' routes into a pool, such as an earlier CNI plugin leaves behind. */
-export const checkForeignRoutes: Check = async ({ state }) => {
+export const checkForeignRoutes: HostCheck = async ({ state }) => {
   const pooled = AddressSet.of((await state()).datapath.localNode.pooled);
   const [routes, links] = withNetlink((netlink) => [listRoutes(netlink), listLinks(netlink)] as const);
   const foreign = routes

@@ -1,17 +1,18 @@
 // The pod network itself: routes to pods, the transports' devices and rules, and the guard against forged sources.
 // Every other feature builds on it.
 import { join } from "node:path";
-import type { Family, Prefix } from "@podwire/shared/ip";
-import { describeFault } from "../../../api/warning.ts";
+import type { Family } from "@podwire/shared/ip";
 import { missingLinkKinds } from "../../kernel/requirements.ts";
 import { familiesAt } from "../../transport/datapath.ts";
 import { PATHS_FILE } from "../../transport/probe/memory.ts";
+import { PROBER_REASONS } from "../../transport/probe/report.ts";
 import { probeRules } from "../../transport/probe/rules.ts";
 import type { Feature } from "../index.ts";
-import { checkFirewalls, checkForeignRoutes, checkForwarding, checkLinkMtus, checkRoutingRules } from "./check-host.ts";
-import { checkPeers } from "./check-peers.ts";
-import { watchFirewalls } from "./firewall-watch.ts";
+import { checkForeignRoutes, checkForwarding, checkLinkMtus, checkRoutingRules } from "./check-host.ts";
+import { checkFirewalls } from "./firewalls/index.ts";
 import { checkNetworkManagers } from "./network-managers.ts";
+import { checkPeers } from "./paths/check.ts";
+import { PathWatch } from "./paths/watch.ts";
 import { planNode, planPods, sourcesAt } from "./routes.ts";
 import { baseRules, steeringRules } from "./rules.ts";
 
@@ -28,16 +29,15 @@ export const podnet: Feature = {
     const { datapath, settings } = state;
     const vteps = (family: Family): string[] => datapath.peerAddresses.vteps.texts(family);
     const ofTransports = datapath.transports.flatMap((transport) => transport.rules?.(vteps, settings) ?? []);
-    return [baseRules(datapath), ...ofTransports, probeRules(datapath.peers, settings), steeringRules(state)];
+    // Probes come before the transports, whose rules keep what has come through a tunnel to themselves.
+    return [baseRules(datapath), probeRules(datapath.peers, settings), ...ofTransports, steeringRules(state)];
   },
 
   start(context) {
-    let pooled: Prefix[] | undefined;
+    const paths = new PathWatch(context);
     return {
-      run: (signal) => watchFirewalls(context, () => pooled, signal),
-      applied({ datapath }) {
-        pooled = datapath.localNode.pooled;
-      },
+      run: (signal) => paths.run(signal),
+      poll: () => paths.poll(),
       leases: ({ datapath }) => ({ sources: sourcesAt(datapath.localNode) }),
     };
   },
@@ -53,12 +53,19 @@ export const podnet: Feature = {
     mtu: checkLinkMtus,
     // Read from the node's report, since only the agent receives the probes.
     paths: async ({ state }) =>
-      ((await state()).node.report?.problems ?? []).map(({ problem, remedy }) => ({ problem, remedy })),
+      ((await state()).node.report?.problems ?? []).flatMap(({ reason, problem, remedy }) =>
+        PROBER_REASONS.includes(reason) ? { problem, remedy } : [],
+      ),
     peers: checkPeers,
   },
 
-  problems: ({ report }) =>
-    (report?.problems ?? []).map((fault) => ({ reason: fault.reason, message: describeFault(fault) })),
+  monitors: {
+    ForwardingOff: checkForwarding,
+    FirewallBlocks: checkFirewalls,
+    RoutingRuleDiverts: checkRoutingRules,
+    ForeignRoutes: checkForeignRoutes,
+    MtuTooLarge: checkLinkMtus,
+  },
 
   paths: (stateDir) => [join(stateDir, PATHS_FILE)],
 };

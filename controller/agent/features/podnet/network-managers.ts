@@ -1,5 +1,4 @@
-// The host's network managers, which by default remove what they did not make. Their files are the host's, so this
-// finds nothing in the agent's container.
+// The host's network managers, which by default remove what they did not make. Their files are the host's.
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
@@ -17,7 +16,10 @@ const OWN_LINKS = `interface-name:${LINK_PREFIX}*`;
 
 const NETWORKD_REMEDY = `put ${NETWORKD_KEYS.map((key) => `${key}=no`).join(" and ")} under [Network] in /etc/systemd/networkd.conf.d/podwire.conf, and restart systemd-networkd`;
 
-export const checkNetworkManagers: Check = () => {
+export const checkNetworkManagers: Check = ({ settings, skip }) => {
+  if (process.env.KUBERNETES_SERVICE_HOST) {
+    return skip(`a container cannot see the host's files; run ${settings.cniBinDir}/podwire doctor on the host`);
+  }
   const indexes = withNetlink(listLinks).flatMap(({ name, index }) => (name === "lo" ? [] : index));
   const manages = (directory: string, sign: RegExp): boolean =>
     indexes.some((index) => sign.test(read(`${directory}/${index}`)));

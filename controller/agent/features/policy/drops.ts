@@ -1,10 +1,8 @@
-import { inet, listTableRules } from "@podwire/shared/netlink/nftables";
 import { messageOf } from "@podwire/shared/system/text";
 import { Counter, type Registry } from "prom-client";
 import type { Logger } from "../../../runtime/log.ts";
-import { netfilter } from "../../kernel/nftables/ruleset.ts";
-import { DROPS } from "./compile/chains.ts";
-import { POLICY_TABLE } from "./compile/compile.ts";
+import { OUTCOMES } from "./compile/chains.ts";
+import { readCounters } from "./compile/counters.ts";
 
 /** Registers the metric of dropped packets. Each scrape reads the nftables counters, while there is a table. */
 export function addDropCounter(registry: Registry, log: Logger, hasTable: () => boolean): void {
@@ -15,10 +13,10 @@ export function addDropCounter(registry: Registry, log: Logger, hasTable: () => 
     registers: [registry],
     collect() {
       try {
-        const rules = hasTable() ? listTableRules(netfilter(), inet(POLICY_TABLE), (rule) => rule) : [];
+        const counters = hasTable() ? readCounters() : undefined;
         this.reset();
-        for (const { chain, ...labels } of DROPS) {
-          this.inc(labels, Number(rules.find((rule) => rule.chain === chain)?.expressions[0]?.packets ?? 0));
+        for (const { chain, direction, outcome: reason } of OUTCOMES) {
+          if (reason === "denied" || reason === "held") this.inc({ direction, reason }, counters?.get(chain) ?? 0);
         }
       } catch (error) {
         // The other metrics matter most when nftables fails.

@@ -3,22 +3,30 @@
 import type { Held, Leases } from "@podwire/shared/contracts/leases";
 import { hasLink } from "@podwire/shared/netlink/link";
 import { Netlink, withNetlink } from "@podwire/shared/netlink/socket";
+import { messageOf } from "@podwire/shared/system/text";
+import { isSame } from "../../../api/parse.ts";
 import type { Pod } from "../../../api/pod.ts";
 import { needsPeers } from "../../../api/policy/match.ts";
 import { DIRECTIONS, NETWORK_POLICIES, type Policy, readPolicy } from "../../../api/policy/network-policy.ts";
+import type { Fault, Warning } from "../../../api/warning.ts";
 import { Informer } from "../../../runtime/informer.ts";
 import type { Watch } from "../../../runtime/on-demand.ts";
 import { RateLimiter } from "../../../runtime/rate-limiter.ts";
 import { ReconcileLoop } from "../../../runtime/reconcile-loop.ts";
 import { openAddressStore } from "../../ipam/attachment.ts";
 import { NodeIpam } from "../../ipam/index.ts";
+import type { Table } from "../../kernel/nftables/compile/source.ts";
 import { TableReconciler } from "../../kernel/nftables/index.ts";
 import { IPVS_LINK } from "../../kernel/underlay.ts";
+import { type Monitor, monitorOf } from "../check.ts";
 import type { AgentContext, FeatureRunner, NodeState } from "../index.ts";
 import { IPVS_CHAINS } from "./compile/chains.ts";
 import { compile, POLICY_TABLE } from "./compile/compile.ts";
-import { type Link, type Subject, subjectsOf } from "./compile/subjects.ts";
+import { type Link, type Modes, type Subject, subjectsOf } from "./compile/subjects.ts";
 import { addDropCounter } from "./drops.ts";
+import type { Knowledge } from "./flows/describe.ts";
+import { FlowLog } from "./flows/index.ts";
+import { FlowServer } from "./flows/server.ts";
 import { heldBy } from "./held.ts";
 import { Links } from "./links.ts";
 import { PeerPods } from "./peers.ts";
@@ -30,7 +38,27 @@ const RESYNC_MS = 5 * 60_000;
 const LISTING_GRACE_MS = 1000;
 const LISTING_POLL_MS = 250;
 
+interface Compiled {
+  table: Table;
+  warnings: Warning[];
+  subjects: Subject[];
+  knowledge: Knowledge;
+  links: Link[];
+  revision: number;
+}
+
 export class Enforcer implements FeatureRunner {
+  readonly monitors: Monitor[] = [
+    monitorOf("PolicyFailing", () => {
+      const failure = this.failure ?? (this.#policies?.isFailing ? this.#policies.problem : undefined);
+      const remedy = "remove that cause, and the agent recovers by itself";
+      return failure ? [{ problem: `NetworkPolicy is out of date on this node: ${failure}`, remedy }] : [];
+    }),
+    monitorOf("CannotLogFlows", async () => [
+      ...(await this.#serveFlows()),
+      ...(this.#flows.fault ? [this.#flows.fault] : []),
+    ]),
+  ];
   /** Whether the kernel has had its rules since the agent started. No block is opened to pods before. */
   #isInForce = false;
   #held: Held | undefined;
@@ -45,7 +73,12 @@ export class Enforcer implements FeatureRunner {
   #local: Watch<Pod> | undefined;
   #peers: PeerPods | undefined;
   #links: Links | undefined;
-  #compiled: (ReturnType<typeof compile> & { links: Link[]; revision: number }) | undefined;
+  readonly #flows: FlowLog;
+  readonly #flowServer: FlowServer;
+  #compiled: Compiled | undefined;
+  /** What the kernel was last given. */
+  #applied: Compiled | undefined;
+  #modes: Modes = { audited: [], recordsAllowed: false };
   /** Counts the changes to policies and to this node's pods. */
   #revision = 0;
   #peersChanged = false;
@@ -55,11 +88,14 @@ export class Enforcer implements FeatureRunner {
   #netlink: Netlink | undefined;
 
   constructor(context: AgentContext) {
-    const { settings, store, registry, log } = context;
+    const { settings, store, informers, registry, log } = context;
     this.#context = context;
     this.#loop = new ReconcileLoop("agent_policy", registry, log);
     if (settings.networkPolicy)
       this.#policies = new Informer(store, NETWORK_POLICIES, { read: readPolicy, onChange: this.#onLocalChange, log });
+    informers.namespaces.subscribe(this.#loop.wake);
+    this.#flows = new FlowLog(context, this.#loop.wake);
+    this.#flowServer = new FlowServer(settings, this.#flows);
     addDropCounter(registry, log, () => this.#compiled !== undefined);
   }
 
@@ -79,13 +115,17 @@ export class Enforcer implements FeatureRunner {
   }
 
   async run(signal: AbortSignal): Promise<void> {
-    await Promise.all([this.#policies?.run(signal), this.#loop.run(() => this.#reconcile(), signal)]);
+    const reconciling = this.#loop.run(() => this.#reconcile(), signal);
+    await Promise.all([this.#policies?.run(signal), reconciling, this.#serveFlows()]);
+    this.#flowServer.close();
     this.#release();
   }
 
   poll(): void {
     this.#links?.ipam.poll();
-    if (this.#table.needsCheck || this.#peersAreDue) this.#loop.wake();
+    const hasStoppedRecording = this.#modes.recordsAllowed && !this.#flows.recordsAllowed;
+    if (this.#table.needsCheck || this.#peersAreDue || hasStoppedRecording) this.#loop.wake();
+    this.#flows.drain();
   }
 
   applied({ underlay }: NodeState): void {
@@ -115,25 +155,64 @@ export class Enforcer implements FeatureRunner {
   }
 
   async #reconcile(): Promise<number> {
-    const { recorder, log, wake } = this.#context;
-    if (this.#policies?.synced === false) return RESYNC_MS;
+    const { informers, recorder, log, wake } = this.#context;
+    // Without the namespaces, one in audit mode would be enforced.
+    if (this.#policies && !(this.#policies.synced && informers.namespaces.synced)) return RESYNC_MS;
+    const { audited, recordsAllowed } = this.#updateModes();
     const policies = [...(this.#policies?.values() ?? [])];
-    const held = heldBy(policies);
+    const held = heldBy(policies.filter(({ namespace }) => !audited.includes(namespace)));
+    const isWanted = policies.length > 0 || audited.length > 0 || recordsAllowed;
     if (this.#held && !held) wake();
     this.#held = held;
 
-    if (held) await this.#recompile(policies);
+    if (isWanted) await this.#recompile(policies);
     else this.#release();
     const unlisted = this.#podInformers.find(({ synced }) => !synced);
     if (!unlisted) this.#unlistedSince = undefined;
-    if (held && !this.#compiled) return LISTING_POLL_MS;
+    if (isWanted && !this.#compiled) return LISTING_POLL_MS;
+    this.#flows.drain();
     const outcome = await this.#table.converge(this.#compiled?.table);
+    this.#tellFlows();
     if (outcome === "repaired") log.warn(`restored the nftables table ${POLICY_TABLE}, which something else changed`);
     for (const { about, reason, message } of this.#compiled?.warnings ?? []) recorder.warn(about, reason, message);
     if (!this.#isInForce) wake();
     this.#isInForce = true;
     if (unlisted?.isFailing) throw new Error(`${unlisted.problem}; policies deny what they cannot match`);
     return unlisted ? LISTING_POLL_MS : RESYNC_MS;
+  }
+
+  #updateModes(): Modes {
+    if (!this.#policies) return this.#modes;
+    const namespaces = [...this.#context.informers.namespaces.values()];
+    const audited = namespaces.flatMap(({ name, policyMode }) => (policyMode === "audit" ? name : []));
+    const modes = { audited, recordsAllowed: this.#flows.recordsAllowed };
+    if (!isSame(modes, this.#modes)) this.#revision++;
+    this.#modes = modes;
+    return modes;
+  }
+
+  /** Gives the flow log what the kernel now has. A failure there must not count as one of enforcement. */
+  #tellFlows(): void {
+    const [before, now] = [this.#applied, this.#compiled];
+    if (before === now) return;
+    this.#applied = now;
+    const unrecorded = new Set(before?.subjects.flatMap(({ link, isRecorded }) => (isRecorded ? [] : link.name)));
+    try {
+      this.#flows.setKnowledge(now?.knowledge);
+      this.#flows.addEstablished(
+        now?.subjects.filter(({ link, isRecorded }) => isRecorded && (!before || unrecorded.has(link.name))) ?? [],
+      );
+    } catch (error) {
+      this.#context.log.warn(`the flow log may be incomplete: ${messageOf(error)}`);
+    }
+  }
+
+  #serveFlows(): Promise<Fault[]> {
+    const remedy = "check that the state directory is there, and that it can hold a Unix socket";
+    return this.#flowServer.listen().then(
+      () => [],
+      (error) => [{ problem: `podwire flows cannot ask this agent: ${messageOf(error)}`, remedy }],
+    );
   }
 
   /**
@@ -156,17 +235,19 @@ export class Enforcer implements FeatureRunner {
     if (this.#waitsFor([local]) || (isCurrent && !this.#peersAreDue)) return;
 
     this.#peersChanged = false;
-    const subjects = subjectsOf(links, [...local.values()], policies);
+    const subjects = subjectsOf(links, [...local.values()], policies, this.#modes);
     // Listing every pod is expensive, so the watch outlasts the pod of this node that called for it.
-    if (!policies.some(needsPeers)) this.#stopWatchingPeers();
+    if (!policies.some(needsPeers) && this.#modes.audited.length === 0) this.#stopWatchingPeers();
     const peers = subjects.some(hasPeers) ? this.#watchPeers() : undefined;
     if (this.#waitsFor(peers?.informers ?? [])) return;
     const labelsOf = peers?.namespaceLabels() ?? ((): undefined => undefined);
-    const compiled = await this.#limiter.run(() => compile(subjects, peers?.pods() ?? [], labelsOf));
+    const { owners, ...compiled } = await this.#limiter.run(() => compile(subjects, peers?.pods() ?? [], labelsOf));
     // Read here, since the first table is written before the node's state is known.
     this.#hasIpvs = withNetlink((netlink) => hasLink(netlink, IPVS_LINK));
-    const table = this.#hasIpvs ? { ...compiled.table, chains: IPVS_CHAINS } : compiled.table;
-    this.#compiled = { ...compiled, table, links, revision };
+    const table = await this.#flows.addTo(this.#hasIpvs ? { ...compiled.table, chains: IPVS_CHAINS } : compiled.table);
+    const byAddress = subjects.flatMap((each) => each.link.addresses.map((ip) => [String(ip), each] as const));
+    const knowledge = { subjects: new Map(byAddress), owners, labelsOf };
+    this.#compiled = { ...compiled, table, subjects, knowledge, links, revision };
   }
 
   #watchLinks(): Links {
@@ -197,6 +278,7 @@ export class Enforcer implements FeatureRunner {
   }
 }
 
-function hasPeers({ policies }: Subject): boolean {
-  return DIRECTIONS.some((direction) => policies[direction]?.some(needsPeers));
+/** An audit needs them too: a peer such as a Job's pod may be gone before anyone asks for its labels. */
+function hasPeers({ policies, isAudited }: Subject): boolean {
+  return isAudited || DIRECTIONS.some((direction) => policies[direction]?.some(needsPeers));
 }

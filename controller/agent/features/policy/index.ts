@@ -1,6 +1,9 @@
 // NetworkPolicy, in an nftables table of its own. compile/ is a pure function from policies and pods to that table, and
-// enforcer.ts reconciles it. What a policy means is in api/policy, which `podwire explain` shares.
+// enforcer.ts reconciles it. flows/ logs its verdicts.
+// What a policy means is in api/policy, which `podwire explain` shares.
 
+import { join } from "node:path";
+import { FLOWS_SOCKET } from "../../../api/flow.ts";
 import { NETWORK_POLICIES } from "../../../api/policy/network-policy.ts";
 import { refusalOf } from "../../kernel/requirements.ts";
 import { unlessTableIsActive } from "../check.ts";
@@ -22,4 +25,14 @@ export const policy: Feature = {
     const isWanted = settings.networkPolicy && (await hasAny(NETWORK_POLICIES));
     return isWanted ? unlessTableIsActive(POLICY_TABLE, "enforces NetworkPolicy") : [];
   },
+
+  checks: {
+    // Read from the node's report, since only the agent knows how its own loop fares.
+    policy: async ({ state }) =>
+      ((await state()).node.report?.problems ?? []).flatMap(({ reason, problem, remedy }) =>
+        reason === "PolicyFailing" || reason === "CannotLogFlows" ? { problem, remedy } : [],
+      ),
+  },
+
+  paths: (stateDir) => [join(stateDir, FLOWS_SOCKET)],
 };

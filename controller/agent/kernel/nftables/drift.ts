@@ -16,7 +16,7 @@ import {
 import { type Expression, fingerprintOf } from "@podwire/shared/netlink/nftables-expressions";
 import type { NftablesSocket } from "@podwire/shared/netlink/nftables-socket";
 import type { CompiledRule } from "./compile/rules.ts";
-import { type CompiledSet, compileElement, entriesOf } from "./compile/sets.ts";
+import { type CompiledSet, compileElement, entriesOf, isDynamic } from "./compile/sets.ts";
 import type { CompiledTable } from "./compile/table.ts";
 import { hasTypeofNote } from "./compile/userdata.ts";
 
@@ -78,6 +78,7 @@ export async function findDrift(socket: NftablesSocket, wanted: CompiledTable): 
     }),
     sets: await compare(wanted.sets, named, async (set, found) => {
       if (!isDeclaredAs(found, set)) return "redeclared";
+      if (isDynamic(set)) return undefined;
       let drift = await compareElements(socket, ref, set);
       // A listing can skip elements while the kernel resizes the set, as it does for a while after a large change.
       if (drift.missing.length > 0) drift = await compareElements(socket, ref, set);

@@ -3,7 +3,7 @@
 
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { Counter } from "prom-client";
-import type { Report } from "../../../api/report.ts";
+import type { NodeProblem, Report } from "../../../api/report.ts";
 import type { AgentSettings } from "../../../config/index.ts";
 import type { Daemon } from "../../../runtime/index.ts";
 import { TRANSPORTS } from "../index.ts";
@@ -48,11 +48,11 @@ export function probeReport(
   { pairs, failure }: Prober,
   { mode }: LocalNode,
   settings: Settings,
-): Pick<Report, "probes" | "paths" | "problems"> {
+): Pick<Report, "probes" | "paths"> & { problems: NodeProblem[] } {
   const problems = pathProblems(pairs, mode === "auto" ? failure : undefined, settings);
   return {
     probes: !failure || undefined,
     paths: summarisePaths(pairs),
-    problems: problems.length > 0 ? problems : undefined,
+    problems,
   };
 }

@@ -138,8 +138,8 @@ export class Prober {
   };
 
   #receive(): void {
-    const { packets = [], overrun } = this.#log?.drain() ?? {};
-    const heard = packets.flatMap((packet) => decodeProbe(packet) ?? []);
+    const { entries = [], overrun } = this.#log?.drain() ?? {};
+    const heard = entries.flatMap(({ packet }) => decodeProbe(packet) ?? []);
     // Of the two replies to a request, the direct one says more.
     for (const { probe, cameBy } of heard.sort((a, b) => Number(a.cameBy === "vxlan") - Number(b.cameBy === "vxlan"))) {
       const pair = this.#bySender.get(String(probe.sender));
@@ -153,7 +153,7 @@ export class Prober {
   #reply(pair: Pair, request: Probe, way: Way): void {
     const { path } = pair.state;
     const pinned = way === "direct" && path === "vxlan" && this.#isPinned(pair);
-    void this.#send(pair, way, { kind: "reply", nonce: request.nonce, pinned });
+    this.#send(pair, way, { kind: "reply", nonce: request.nonce, pinned });
     // A request could be forged, so it only prompts one of this end's.
     if (!path || (request.path && request.path !== path)) this.#hurry(pair);
   }
@@ -220,29 +220,28 @@ export class Prober {
       // Send the direct probe twice where one has gone missing, so that a lossy link does not pass for a closed one.
       const hasMisses = pair.state.path !== "vxlan" && pair.state.misses > 0;
       for (const way of hasMisses ? (["direct", "direct", "vxlan"] as const) : (["direct", "vxlan"] as const)) {
-        void this.#send(pair, way, request);
+        this.#send(pair, way, request);
       }
     }
   }
 
-  async #send(pair: Pair, way: Way, fields: Pick<Probe, "kind" | "nonce" | "pinned">): Promise<void> {
+  #send(pair: Pair, way: Way, fields: Pick<Probe, "kind" | "nonce" | "pinned">): void {
     const { probe, link, endpoint } = pair.adjacency;
     if (!probe) return;
     const { path, epoch } = pair.state;
     const data = encodeProbe({ ...fields, sender: probe.from, path, epoch, muted: pair.muted });
-    const sending =
-      way === "direct"
-        ? sendDatagram(probe.to, DIRECT_PROBE_PORT, data, {
-            from: probe.from,
-            transparent: true,
-            link: this.#indexOf(link),
-          })
-        : sendDatagram(endpoint, this.#settings.vxlanPort, data, { from: this.#datapath?.localNode.tunnelSource });
-    // Netfilter answers a drop with EPERM. Any other failure is the path's, as when WireGuard knows no peer for a pod.
-    const muted = await sending.then(
-      () => false,
-      (error) => hasCode(error, "EPERM", "EACCES", "EMFILE", "ENFILE", "ENOMEM"),
-    );
+    let muted = false;
+    try {
+      if (way === "vxlan") {
+        sendDatagram(endpoint, this.#settings.vxlanPort, data, { from: this.#datapath?.localNode.tunnelSource });
+      } else {
+        const options = { from: probe.from, transparent: true, link: this.#indexOf(link) };
+        sendDatagram(probe.to, DIRECT_PROBE_PORT, data, options);
+      }
+    } catch (error) {
+      // Netfilter answers a drop with EPERM. Any other failure is the path's, as when WireGuard knows no peer for a pod.
+      muted = hasCode(error, "EPERM", "EACCES", "EMFILE", "ENFILE", "ENOMEM");
+    }
     if (way !== "direct" || muted === pair.muted) return;
     pair.muted = muted;
     this.#events.changed();

@@ -7,6 +7,8 @@ import type { Pair } from "./prober.ts";
 
 const MAX_NAMED = 3;
 
+export const PROBER_REASONS = ["CannotProbe", "PathUnproven"];
+
 /** The usual path and its exceptions, so that it stays the same as nodes come and go. */
 export function summarisePaths(pairs: Pair[]): Report["paths"] {
   const { direct = [], vxlan = [] } = Object.groupBy(pairs, ({ state }) => state.path ?? "undecided");
@@ -17,29 +19,31 @@ export function summarisePaths(pairs: Pair[]): Report["paths"] {
 }
 
 /** The probing problems to report. `failure` is why the node can answer no probe. */
-export function pathProblems(
-  pairs: Pair[],
-  failure: string | undefined,
-  { vxlanPort }: TransportSettings,
-): NodeProblem[] {
+export function pathProblems(pairs: Pair[], failure: string | undefined, settings: TransportSettings): NodeProblem[] {
   const problems: NodeProblem[] = [];
-  const cannotProbe = (why: string, remedy: string): number =>
-    problems.push({ reason: "CannotProbe", problem: `a direct path that fails would not be noticed: ${why}`, remedy });
-  if (failure) cannotProbe(failure, `load nfnetlink_log, leave group ${PROBE_GROUP} to podwire, and restart the agent`);
-  if (pairs.some(({ muted }) => muted)) {
-    cannotProbe(
-      "the node's firewall drops probes",
-      `let out untracked UDP to ports ${DIRECT_PROBE_PORT} and ${vxlanPort}`,
-    );
-  }
+  if (failure) problems.push(cannotListen(failure, PROBE_GROUP));
+  if (pairs.some(({ muted }) => muted)) problems.push(mutedProblem(settings));
   const silent = [...new Set(pairs.flatMap(({ unanswered, adjacency }) => (unanswered ? adjacency.peer : [])))].sort();
   if (silent.length > 0) {
     const names = silent.slice(0, MAX_NAMED).join(", ") + (silent.length > MAX_NAMED ? " and more" : "");
     problems.push({
       reason: "PathUnproven",
       problem: `no probe has had a reply from ${names}, directly or at the tunnel's port`,
-      remedy: `check that the agent runs there, and that UDP port ${vxlanPort} is open between the nodes`,
+      remedy: `check that the agent runs there, and that UDP port ${settings.vxlanPort} is open between the nodes`,
     });
   }
   return problems;
+}
+
+export const cannotListen = (failure: string, group: number): NodeProblem =>
+  cannotProbe(failure, `load nfnetlink_log, leave group ${group} to podwire, and restart the agent`);
+
+export const mutedProblem = ({ vxlanPort }: TransportSettings): NodeProblem =>
+  cannotProbe(
+    "the node's firewall drops probes",
+    `let out untracked UDP to ports ${DIRECT_PROBE_PORT} and ${vxlanPort}`,
+  );
+
+function cannotProbe(why: string, remedy: string): NodeProblem {
+  return { reason: "CannotProbe", problem: `a path that fails would not be noticed: ${why}`, remedy };
 }

@@ -3,24 +3,26 @@
 // nft's language cannot use the result of one map in the key of the next, so it is passed on in the packet's
 // priority. Marks belong to kube-proxy and others, while the kernel sets a forwarded packet's priority itself.
 import { podGroup } from "@podwire/shared/contracts/marks";
-import type { Direction } from "../../../../api/policy/network-policy.ts";
+import { DIRECTIONS, type Direction } from "../../../../api/policy/network-policy.ts";
 import { PROTOCOLS, type Protocol } from "../../../../api/ports.ts";
 import type { Table } from "../../../kernel/nftables/compile/source.ts";
 import { ANYONE, EVERY_PORT } from "./ids.ts";
 
-/** The chains that drop, each with one counter. */
-export const DROPS = [
-  { chain: "ingress_denied", direction: "ingress", reason: "denied" },
-  { chain: "ingress_held", direction: "ingress", reason: "held" },
-  { chain: "egress_denied", direction: "egress", reason: "denied" },
-  { chain: "egress_held", direction: "egress", reason: "held" },
-] as const;
+/** "held" is dropped since the pod has no rules yet. "allowed" is counted only for the links in the set `recorded`. */
+export type Outcome = "denied" | "held" | "audit" | "allowed";
+
+/** The chains in which a packet's judgement ends. Each starts with a counter. */
+export const OUTCOMES = DIRECTIONS.flatMap((direction) =>
+  (["denied", "held", "audit", "allowed"] as const).map((outcome) => {
+    return { chain: `${direction}_${outcome}`, direction, outcome };
+  }),
+);
 
 const KNOWN_CONNECTION = "ct state established,related accept";
 const LINK_UPKEEP = "icmpv6 type { nd-router-solicit, nd-neighbor-solicit, nd-neighbor-advert, mld2-listener-report }";
 
 /** Where a packet goes that has passed in one direction. The source's rules come first, then the destination's. */
-export const PASSED = { egress: "goto ingress_check", ingress: "accept" };
+const NEXT = { egress: "goto ingress_check", ingress: "accept" };
 
 /**
  * The name of a protocol's set of port ranges. Each protocol has its own, so that a saved ruleset loads again. With the
@@ -36,7 +38,6 @@ export const CHAINS: Table["chains"] = {
   input: { hook: "type filter hook input priority filter", rules: INPUT_RULES },
   ...chainsOf("ingress", "oif", "saddr"),
   ...chainsOf("egress", "iif", "daddr"),
-  ...Object.fromEntries(DROPS.map(({ chain }) => [chain, { rules: ["counter drop"] }])),
 };
 
 /**
@@ -62,22 +63,28 @@ function chainsOf(direction: Direction, link: string, peer: string): Table["chai
   // A look-up that misses ends its rule.
   const tryClass = (peerClass: string): string =>
     `meta priority set ${peerClass} meta priority set ${link}name . meta priority map @${direction}_grants jump ${direction}_ports`;
-  const allow = `meta priority set none ${PASSED[direction]}`;
+  const allow = `meta priority set none goto ${direction}_passed`;
   return {
     [`${direction}_check`]: {
       rules: [
         `${link}name vmap @${direction}_links`,
         `${link}group { ${groups.join(", ")} } goto ${direction}_held`,
-        PASSED[direction],
+        NEXT[direction],
       ],
     },
     [`${direction}_isolated`]: {
       rules: [
         ...[...classIn("pods"), ANYONE, ...classIn("ranges")].map(tryClass),
         "iifname . oifname @hairpins meta priority set none accept",
+        `${link}name @audited meta priority set none goto ${direction}_audit`,
         `goto ${direction}_denied`,
       ],
     },
+    [`${direction}_passed`]: { rules: [`${link}name @recorded goto ${direction}_allowed`, NEXT[direction]] },
+    [`${direction}_allowed`]: { rules: ["counter", NEXT[direction]] },
+    [`${direction}_audit`]: { rules: ["counter", NEXT[direction]] },
+    [`${direction}_denied`]: { rules: ["counter", "drop"] },
+    [`${direction}_held`]: { rules: ["counter", "drop"] },
     [`${direction}_ports`]: {
       rules: [
         `meta priority ${EVERY_PORT} ${allow}`,

@@ -6,19 +6,19 @@ import { DIRECTIONS, type Direction, NETWORK_POLICIES } from "../../../../api/po
 import { PROTOCOLS, type Protocol } from "../../../../api/ports.ts";
 import { type Warning, warning } from "../../../../api/warning.ts";
 import type { Table } from "../../../kernel/nftables/compile/source.ts";
-import { CHAINS, PASSED, portRangesOf } from "./chains.ts";
+import { CHAINS, portRangesOf } from "./chains.ts";
 import { type Grants, grantsOf, MAX_ELEMENTS, type PortSet } from "./grants.ts";
 import { Ids } from "./ids.ts";
 import type { Subject } from "./subjects.ts";
 
 export const POLICY_TABLE = "podwire-policy";
 
-/** The table that enforces the subjects' policies on one node. */
+/** The table that enforces the subjects' policies on one node, and the pod that it takes each address for. */
 export function compile(
   subjects: Subject[],
   remotePods: Iterable<Pod>,
   labelsOf: NamespaceLabels,
-): { table: Table; warnings: Warning[] } {
+): { table: Table; warnings: Warning[]; owners: Map<string, Pod> } {
   const owners = ownersOf(remotePods);
   // The plugin's record of an address is there before the pod's status, and is never stale.
   for (const { link, pod } of subjects) {
@@ -28,7 +28,13 @@ export function compile(
     }
   }
   const ids = new Ids();
+  const linksThat = (fits: (subject: Subject) => boolean | undefined): Table["sets"][string] => ({
+    declaration: "type ifname",
+    elements: subjects.filter(fits).map(({ link }) => `"${link.name}"`),
+  });
   const sets: Table["sets"] = {
+    audited: linksThat(({ isAudited }) => isAudited),
+    recorded: linksThat(({ isRecorded }) => isRecorded),
     hairpins: {
       declaration: "type ifname . ifname",
       elements: subjects.map(({ link }) => `"${link.name}" . "${link.name}"`),
@@ -43,13 +49,13 @@ export function compile(
     const message = `its ${direction} rules need more than ${MAX_ELEMENTS} nftables elements or have too many overlapping ipBlocks, so all ${direction} is denied; simplify the policies that select it`;
     for (const { pod } of grants.refused) if (pod) warnings.push(warning(PODS, pod, "PoliciesTooLarge", message));
   }
-  return { table: { name: POLICY_TABLE, sets: { ...sets, ...portsOf(portSets.values()) }, chains: CHAINS }, warnings };
+  const table = { name: POLICY_TABLE, sets: { ...sets, ...portsOf(portSets.values()) }, chains: CHAINS };
+  return { table, warnings, owners };
 }
 
 function setsOf(direction: Direction, subjects: Subject[], { pods, ranges, granted }: Grants): Table["sets"] {
   const links = subjects.map(
-    ({ link, policies }) =>
-      `"${link.name}" : ${policies[direction] ? `goto ${direction}_isolated` : PASSED[direction]}`,
+    ({ link, policies }) => `"${link.name}" : goto ${direction}_${policies[direction] ? "isolated" : "passed"}`,
   );
   const grants = [...granted].flatMap(([{ link }, { ports }]) =>
     [...ports].map(([peerClass, portSet]) => `"${link.name}" . ${peerClass} : ${portSet}`),

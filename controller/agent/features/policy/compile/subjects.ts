@@ -19,9 +19,19 @@ export interface Subject {
   pod?: Pod;
   /** Absent in a direction that is open. */
   policies: Partial<Record<Direction, Policy[]>>;
+  /** Whether what its policies would deny is only logged. */
+  isAudited?: boolean;
+  /** Whether its allowed connections are logged. */
+  isRecorded?: boolean;
 }
 
-export function subjectsOf(links: Link[], localPods: Pod[], policies: Policy[]): Subject[] {
+export interface Modes {
+  /** The namespaces in audit mode. */
+  audited: string[];
+  recordsAllowed: boolean;
+}
+
+export function subjectsOf(links: Link[], localPods: Pod[], policies: Policy[], modes?: Modes): Subject[] {
   const byName = new Map(localPods.map((pod) => [keyOf(pod), pod]));
   const byNamespace = Map.groupBy(policies, ({ namespace }) => namespace);
   return links.flatMap((link) => {
@@ -30,9 +40,12 @@ export function subjectsOf(links: Link[], localPods: Pod[], policies: Policy[]):
     // Skip a link of unknown namespace. Its link group then decides, as for any link that is not in the table.
     if (namespace === undefined) return [];
     const candidates = byNamespace.get(namespace) ?? [];
+    const isAudited = modes?.audited.includes(namespace);
     return {
       link,
       pod,
+      isAudited,
+      isRecorded: isAudited || modes?.recordsAllowed,
       policies: { ingress: isolating(candidates, "ingress", pod), egress: isolating(candidates, "egress", pod) },
     };
   });

@@ -5,7 +5,7 @@
 //   key        = SELECTOR { "." SELECTOR } | SELECTOR { ( "&" | "^" | "|" ) VALUE }
 //   source     = VALUE | key [ "map" @MAP ]
 import { NFPROTO } from "@podwire/shared/netlink/nftables";
-import { type Expression, type Hex, VERDICTS } from "@podwire/shared/netlink/nftables-expressions";
+import { type Expression, type Hex, statementOf, VERDICTS } from "@podwire/shared/netlink/nftables-expressions";
 import {
   allOnes,
   type Datatype,
@@ -54,6 +54,7 @@ const NFT_BYTEORDER_HTON = 1;
 const NFT_LOOKUP_F_INV = 1;
 const NFT_NAT = { SNAT: 0, DNAT: 1 };
 const NF_NAT_RANGE = { PROTO_SPECIFIED: 0x2, PROTO_RANDOM_FULLY: 0x10 };
+const NFT_DYNSET_OP_UPDATE = 1;
 const LOG_GROUP = integer("group", 0, 2, "network");
 /** An address, in brackets if it is IPv6, and then ports. */
 const WITH_PORTS = /^(?:(\d+\.[\d.]+)|\[(.+)\]):(.+)$/;
@@ -82,6 +83,8 @@ class RuleCompiler {
     counter: () => this.#emit({ kind: "counter" }),
     notrack: () => this.#emit({ kind: "notrack" }),
     log: () => this.#log(),
+    limit: () => this.#emit(this.#limit()),
+    update: () => this.#update(),
     masquerade: () => this.#masquerade(),
     snat: () => this.#nat(NFT_NAT.SNAT),
     dnat: () => this.#nat(NFT_NAT.DNAT),
@@ -343,10 +346,43 @@ class RuleCompiler {
     this.#emit({ kind: "immediate", dreg: VERDICT_REGISTER, data: parseVerdict(text) });
   }
 
-  /** "group N", which sends the packet to whoever listens to that nflog group. */
+  /** Perhaps 'prefix "TEXT"', and then "group N", which sends the packet to whoever listens to that nflog group. */
   #log(): void {
+    const prefix = this.#accept("prefix") ? this.#capture(/^"(\w+)"$/, "a word in quotes") : undefined;
     this.#expect("group");
-    this.#emit({ kind: "log", group: Number(numberOf(parseValue(LOG_GROUP, this.#next()))) });
+    this.#emit({ kind: "log", group: Number(numberOf(parseValue(LOG_GROUP, this.#next()))), prefix });
+  }
+
+  /** "rate N/second burst N packets". */
+  #limit(): Expression {
+    this.#expect("rate");
+    const rate = Number(this.#capture(/^([1-9]\d*)\/second$/, "N/second"));
+    this.#expect("burst");
+    const burst = Number(this.#capture(/^([1-9]\d*)$/, "a number"));
+    this.#expect("packets");
+    return { kind: "limit", rate, unit: 1, burst, type: 0, flags: 0 };
+  }
+
+  /** "@SET { KEY timeout Ns limit ... }", which gives each key a limit of its own. */
+  #update(): void {
+    const set = this.#namedSet();
+    this.#expect("{");
+    const key = this.#key();
+    if (!key || namesOf(typesOf(key)) !== namesOf(set.key)) throw new Error(`expected a key of set ${set.name}`);
+    this.#expect("timeout");
+    const timeout = 1000 * Number(this.#capture(/^([1-9]\d*)s$/, "seconds, such as 5s"));
+    this.#expect("limit");
+    const statement = statementOf(this.#limit());
+    this.#expect("}");
+    this.#load(key);
+    this.#emit({ kind: "dynset", set: set.name, op: NFT_DYNSET_OP_UPDATE, sreg: REGISTER, timeout, statement });
+  }
+
+  /** The first group of `pattern` in the next word. */
+  #capture(pattern: RegExp, wanted: string): string {
+    const [, value] = pattern.exec(this.#next()) ?? [];
+    if (value === undefined) throw new Error(`expected ${wanted}`);
+    return value;
   }
 
   /** "ip to SOURCE" or "ip6 to SOURCE". Ports may follow an address, and a map may give one along with it. */

@@ -36,10 +36,18 @@ export const hasIntervals = ({ flags }: CompiledSet): boolean => (flags & NFT_SE
 /** Whether each interval is two elements: its first key, and the key after its last. */
 export const hasEndElements = (set: CompiledSet): boolean => hasIntervals(set) && set.key.length === 1;
 
-/** From "type KEY [: VALUE] [; flags interval]", or the same with "typeof" and selectors. */
+/** Whether packets add its elements, so that they are not podwire's to compare. */
+export const isDynamic = ({ flags }: CompiledSet): boolean => (flags & NFT_SET.EVAL) !== 0;
+
+/**
+ * From "type KEY [: VALUE] [; flags interval]" or "type KEY; size N; flags dynamic,timeout", or the same with "typeof"
+ * and selectors.
+ */
 export function compileSet(name: string, declaration: string, elements: string[]): CompiledSet {
-  const [, keyword, key, value, interval] =
-    /^(type|typeof) ([^:;]+?)(?: : ([^:;]+))?(; flags interval)?$/.exec(declaration) ?? [];
+  const [, keyword, key, value, interval, size] =
+    /^(type|typeof) ([^:;]+?)(?: : ([^:;]+))?(?:(; flags interval)|; size (\d+); flags dynamic,timeout)?$/.exec(
+      declaration,
+    ) ?? [];
   if (!key) throw new Error("expected 'type KEY [: VALUE] [; flags interval]'");
   const typesOf = (text: string): Datatype[] =>
     text.split(" . ").map((word) => {
@@ -47,8 +55,9 @@ export function compileSet(name: string, declaration: string, elements: string[]
       if (!type) throw new Error(`unknown type '${word}'`);
       return type;
     });
-  const flags = interval ? NFT_SET.INTERVAL : 0;
-  return declare(name, typesOf(key), value === "verdict" ? value : value ? typesOf(value) : undefined, flags, elements);
+  const flags = (interval ? NFT_SET.INTERVAL : 0) | (size ? NFT_SET.EVAL | NFT_SET.TIMEOUT : 0);
+  const data = value === "verdict" ? value : value ? typesOf(value) : undefined;
+  return { ...declare(name, typesOf(key), data, flags, elements), size: size ? Number(size) : undefined };
 }
 
 /** The set that `{ a, b }` in a rule stands for. */
@@ -89,10 +98,6 @@ function declare(
 }
 
 const idOf = (types: Datatype[]): number => types.reduce((id, type) => (id << TYPE_BITS) | type.id, 0);
-
-/** Whether a set's key type is `type`, or a concatenation with it. */
-export const hasPart = (keyType: number, type: Datatype): boolean =>
-  keyType !== 0 && (keyType % 2 ** TYPE_BITS === type.id || hasPart(keyType >>> TYPE_BITS, type));
 
 const lengthOf = (types: Datatype[]): number =>
   types.reduce((sum, type) => sum + (types.length > 1 ? paddedBytes(type) : type.bytes), 0);

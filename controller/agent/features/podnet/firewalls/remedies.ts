@@ -3,20 +3,21 @@
 
 import { LINK_PREFIX } from "@podwire/shared/contracts/marks";
 import type { Prefix } from "@podwire/shared/ip";
+import type { Packet } from "./packets.ts";
 
 /** What writes a chain's rules. */
 export type FirewallTool = "firewalld" | "ufw" | "nft" | `${"ip" | "ip6"}tables${"" | "-legacy"}`;
 
 export interface PodTraffic {
-  /** The pools' ranges. Undefined where the cluster cannot be read. */
-  pooled: Prefix[] | undefined;
+  /** The pools' ranges. Absent where the cluster cannot be read. */
+  pooled?: Prefix[];
   vxlanPort: number;
 }
 
 const LINKS = `${LINK_PREFIX}+`;
 const MAX_RANGES = 8;
 
-export function remedyFor(tool: FirewallTool, { pooled = [], vxlanPort }: PodTraffic): string {
+export function remedyFor(tool: FirewallTool, hook: Packet["hook"], { pooled = [], vxlanPort }: PodTraffic): string {
   const areListed = pooled.length > 0 && pooled.length <= MAX_RANGES;
   const ranges = areListed ? pooled.map(String) : ["RANGE"];
   const run = (...commands: string[]): string =>
@@ -31,10 +32,16 @@ export function remedyFor(tool: FirewallTool, { pooled = [], vxlanPort }: PodTra
     return run(...changes.map((change) => `firewall-cmd --permanent ${change}`), "firewall-cmd --reload");
   }
   if (tool === "ufw") {
+    if (hook === "output") return `run ufw allow out ${vxlanPort}/udp`;
     const forwarded = ["in", "out"].map((way) => `ufw route allow ${way} on ${LINKS}`);
     return run(...forwarded, ...ranges.map((range) => `ufw allow from ${range}`), `ufw allow ${vxlanPort}/udp`);
   }
-  if (tool === "nft")
-    return `add the rules iifname "${LINK_PREFIX}*" accept and oifname "${LINK_PREFIX}*" accept to it`;
+  if (hook !== "forward") {
+    if (tool === "nft") return `insert the rule udp dport ${vxlanPort} accept at its top`;
+    return `run ${tool} -I ${hook.toUpperCase()} -p udp --dport ${vxlanPort} -j ACCEPT`;
+  }
+  if (tool === "nft") {
+    return `insert the rules iifname "${LINK_PREFIX}*" accept and oifname "${LINK_PREFIX}*" accept at its top`;
+  }
   return `run ${["i", "o"].map((side) => `${tool} -I FORWARD -${side} ${LINKS} -j ACCEPT`).join(" and ")}`;
 }

@@ -1,0 +1,100 @@
+// Other firewalls that drop pods' packets, or the tunnel's. Any table can drop a packet, and none can overrule that,
+// so podwire names the chain and never changes it. packets.ts has the samples, and evaluate.ts judges them.
+
+import type { Family } from "@podwire/shared/ip";
+import { listLinks } from "@podwire/shared/netlink/link";
+import { type Chain, HOOKS, listChains, NFPROTO, tableState } from "@podwire/shared/netlink/nftables";
+import { withNetlink } from "@podwire/shared/netlink/socket";
+import { NET_SYSCTLS, readSysctl } from "@podwire/shared/system/sysctl";
+import { FAMILIES } from "../../../../api/pool.ts";
+import type { Fault } from "../../../../api/warning.ts";
+import { IP } from "../../../kernel/nftables/parts.ts";
+import { generation, netfilter } from "../../../kernel/nftables/ruleset.ts";
+import type { HostCheck } from "../../check.ts";
+import { dropsForCertain } from "./evaluate.ts";
+import { readLegacyTable } from "./legacy.ts";
+import { nftablesRuleset } from "./nftables.ts";
+import { betweenOwnPods, type Interface, type Packet, packetsOf } from "./packets.ts";
+import { type FirewallTool, remedyFor } from "./remedies.ts";
+
+export interface ConflictingFirewall {
+  /** Such as "chain FORWARD of table ip filter". */
+  chain: string;
+  hook: Packet["hook"];
+  tool: FirewallTool;
+}
+
+const NFT_FAMILIES = { inet: FAMILIES, ip: [4], ip6: [6] } as const;
+
+export const checkFirewalls: HostCheck = async ({ settings: { vxlanPort }, state: read }) => {
+  const faultsFor = (packets: Packet[], traffic = {}): Fault[] =>
+    findConflictingFirewalls(packets).map(({ chain, hook, tool }) => ({
+      problem: `${chain} drops ${hook === "forward" ? "pods' packets" : "the tunnel's packets"}`,
+      remedy: remedyFor(tool, hook, { ...traffic, vxlanPort }),
+    }));
+  try {
+    const state = await read();
+    return faultsFor(packetsOf(state), { pooled: state.datapath.localNode.pooled });
+  } catch (error) {
+    // The firewall may be why the cluster cannot be read. Docker closes IPv6 too, which matters only if it is forwarded.
+    const families: Family[] = readSysctl(NET_SYSCTLS, "ipv6/conf/all/forwarding") === "1" ? [4, 6] : [4];
+    const faults = faultsFor(families.flatMap((family) => betweenOwnPods(family)));
+    if (faults.length === 0) throw error;
+    return faults;
+  }
+};
+
+let last: { question: string; answer: ConflictingFirewall[] } | undefined;
+
+/** The base chains that drop one of the packets for certain. */
+export function findConflictingFirewalls(packets: Packet[]): ConflictingFirewall[] {
+  // The agent asks every few seconds, and kube-proxy may have 100,000 chains to list.
+  const question = JSON.stringify([generation(), packets]);
+  if (last?.question !== question) last = { question, answer: inNftables(withIndexes(packets)) };
+  return [...FAMILIES.flatMap((family) => inLegacy(family, packets)), ...last.answer];
+}
+
+function withIndexes(packets: Packet[]): Packet[] {
+  const indexes = new Map(withNetlink(listLinks).map(({ name, index }) => [name, index]));
+  const indexed = (link?: Interface): Interface | undefined => link && { ...link, index: indexes.get(link.name) };
+  return packets.map((packet) => ({ ...packet, iif: indexed(packet.iif), oif: indexed(packet.oif) }));
+}
+
+function inLegacy(family: Family, packets: Packet[]): ConflictingFirewall[] {
+  const table = readLegacyTable(family);
+  const dropped = packets.filter((packet) => {
+    const chain = packet.family === family && table?.chainAt(packet.hook);
+    return table && chain && dropsForCertain(table, chain.name, chain.dropsByPolicy, packet);
+  });
+  const tool = `${IP[family]}tables-legacy` as const;
+  const hooks = new Set(dropped.map(({ hook }) => hook));
+  return Array.from(hooks, (hook) => ({ chain: `chain ${hook.toUpperCase()} of ${tool}`, hook, tool }));
+}
+
+function inNftables(packets: Packet[]): ConflictingFirewall[] {
+  return (["inet", "ip", "ip6"] as const).flatMap((family) => {
+    const own = packets.filter((packet) => NFT_FAMILIES[family].some((each) => each === packet.family));
+    const isWanted = (chain: Chain): boolean => chain.hook?.type === "filter" || isUfws(chain);
+    const chains = own.length > 0 ? listChains(netfilter(), NFPROTO[family], isWanted) : [];
+    return chains.flatMap((chain) => {
+      if (chain.table.startsWith("podwire") || tableState(netfilter(), chain) !== "active") return [];
+      const ruleset = nftablesRuleset(chain);
+      const dropped = own.find(
+        (packet) =>
+          HOOKS[packet.hook] === chain.hook?.number &&
+          dropsForCertain(ruleset, chain.name, chain.dropsByPolicy, packet),
+      );
+      if (!dropped) return [];
+      const tool = toolOf(family, chain, chains.some(isUfws));
+      return { chain: `chain ${chain.name} of table ${family} ${chain.table}`, hook: dropped.hook, tool };
+    });
+  });
+}
+
+const isUfws = ({ table, name }: Chain): boolean => table === "filter" && /^ufw6?-user-forward$/.test(name);
+
+function toolOf(family: keyof typeof NFT_FAMILIES, { table, name }: Chain, hasUfw: boolean): FirewallTool {
+  if (table === "firewalld") return "firewalld";
+  if (table !== "filter" || !["INPUT", "FORWARD", "OUTPUT"].includes(name) || family === "inet") return "nft";
+  return hasUfw ? "ufw" : `${family}tables`;
+}

@@ -1,0 +1,35 @@
+// All that the agent looks for on its node, again and again.
+
+import type { Fault } from "../api/warning.ts";
+import { FEATURES } from "./feature-list.ts";
+import { type Monitor, monitorOf } from "./features/check.ts";
+import type { AgentContext, FeatureRunner } from "./features/index.ts";
+import { CONFIG_REASONS, watchCniConfigs } from "./install/index.ts";
+import { conntrackFaults, diskFaults } from "./kernel/capacity.ts";
+
+/** `failure` says why the last reconcile failed. */
+export function monitorsOf(
+  context: AgentContext,
+  runners: FeatureRunner[],
+  failure: () => string | undefined,
+): Monitor[] {
+  const { settings, informers, wake } = context;
+  const unless = (problem: string | undefined, remedy: string): Fault[] => (problem ? [{ problem, remedy }] : []);
+  const ofFeatures = FEATURES.flatMap(({ monitors = {} }) => Object.entries(monitors)).map(([reason, check]) =>
+    monitorOf(reason, () => {
+      const state = context.state();
+      return state && check({ settings, state: async () => state });
+    }),
+  );
+  return [
+    monitorOf("AgentFailing", () => unless(failure(), "remove that cause, and the agent recovers by itself")),
+    monitorOf("WatchFailing", () =>
+      unless(informers.failure, "check the node's way to the cluster store, and the agent's rights there"),
+    ),
+    monitorOf("ConntrackNearlyFull", () => conntrackFaults(settings.sysctlDir)),
+    monitorOf("DiskFull", () => diskFaults(settings.stateDir)),
+    { reasons: CONFIG_REASONS, find: watchCniConfigs(settings, wake) },
+    ...ofFeatures,
+    ...runners.flatMap(({ monitors = [] }) => monitors),
+  ];
+}

@@ -1,0 +1,93 @@
+// From a Service to the pods behind it. Policy judges a connection once kube-proxy has chosen one of them.
+
+import { Address } from "@podwire/shared/ip";
+import * as z from "zod/mini";
+import type { Kind, StoredObject } from "../../api/object.ts";
+import { keyOf } from "../../api/object.ts";
+import { parse } from "../../api/parse.ts";
+import { type Protocol, protocolSchema } from "../../api/ports.ts";
+import { UsageError } from "../../config/usage-error.ts";
+import { ifPermitted, type List } from "../cluster/listing.ts";
+import { findAddresses, podKeyOf } from "./ends.ts";
+import { type Explanation, explain, type Question } from "./explain.ts";
+import type { PolicySnapshot } from "./snapshot.ts";
+
+const SERVICES: Kind = { apiVersion: "v1", kind: "Service", plural: "services" };
+const ENDPOINT_SLICES: Kind = { apiVersion: "discovery.k8s.io/v1", kind: "EndpointSlice", plural: "endpointslices" };
+
+/** The verdict on a connection to a Service, which is also the output of `-o json`. */
+export interface ServiceExplanation {
+  /** Whether it has a ready endpoint, and each is allowed. */
+  allowed: boolean;
+  service: string;
+  protocol: Protocol;
+  port: number;
+  endpoints: Explanation[];
+}
+
+const list = <T extends z.ZodMiniType>(item: T) => z.nullish(z.array(item));
+const ports = list(z.object({ name: z.nullish(z.string()), port: z.nullish(z.int()), protocol: protocolSchema }));
+const serviceSchema = z.object({ spec: z.object({ clusterIPs: list(z.string()), ports }) });
+const sliceSchema = z.object({
+  ports,
+  endpoints: list(
+    z.object({ addresses: z.array(z.string()), conditions: z.optional(z.object({ ready: z.nullish(z.boolean()) })) }),
+  ),
+});
+
+const readService = (object: StoredObject) => ({ ...object.metadata, ...parse(serviceSchema, object).spec });
+
+/** Undefined where the destination is a pod, or names no Service. */
+export async function explainService(
+  list: List,
+  snapshot: PolicySnapshot,
+  question: Question,
+): Promise<ServiceExplanation | undefined> {
+  const service = await findService(list, snapshot, question);
+  if (!service) return undefined;
+  const { port, protocol } = question;
+  const wanted = service.ports?.find((each) => each.port === port && each.protocol === protocol);
+  if (!wanted) {
+    const offered = service.ports?.map((each) => `${each.port}/${each.protocol}`).join(", ") || "no port";
+    throw new UsageError(`Service ${keyOf(service)} has no port ${port}/${protocol}; it has ${offered}`);
+  }
+  const readSlice = (object: StoredObject) =>
+    object.metadata.labels?.["kubernetes.io/service-name"] === service.name ? parse(sliceSchema, object) : undefined;
+  const slices = await list(ENDPOINT_SLICES, readSlice, { "metadata.namespace": service.namespace ?? "default" });
+  const ready = slices.items.flatMap((slice) => {
+    const target = slice.ports?.find(({ name }) => (name ?? "") === (wanted.name ?? ""))?.port;
+    return (slice.endpoints ?? []).flatMap(({ addresses: [text = ""], conditions }) => {
+      const address = Address.tryParse(text);
+      return address && target && conditions?.ready !== false ? { address, port: target } : [];
+    });
+  });
+  const own = findAddresses(snapshot, question.from, question.namespace).map((address) => address.family);
+  const family =
+    Address.tryParse(question.to.trim())?.family ??
+    question.family ??
+    own.find((each) => ready.some(({ address }) => address.family === each));
+  const endpoints = ready
+    .filter(({ address }) => address.family === family)
+    .sort((a, b) => Address.compare(a.address, b.address))
+    .map(({ address, port }) => explain(snapshot, { ...question, to: String(address), port }));
+  const allowed = endpoints.length > 0 && endpoints.every((endpoint) => endpoint.allowed);
+  return { allowed, service: keyOf(service), protocol, port, endpoints };
+}
+
+async function findService(list: List, snapshot: PolicySnapshot, { to, namespace }: Question) {
+  const text = to.trim().toLowerCase();
+  const address = Address.tryParse(text);
+  if (address) {
+    if (snapshot.blocks.some(({ cidr }) => cidr.contains(address))) return undefined;
+    const services = await ifPermitted(list(SERVICES, readService));
+    return services?.items.find(({ clusterIPs }) => clusterIPs?.includes(String(address)));
+  }
+  if (snapshot.pods.has(podKeyOf(text, namespace))) return undefined;
+  const key = text.replace(/^([^./]+)\.([^./]+)\.svc(\..*)?$/, "svc/$2/$1");
+  const bare = key.replace(/^(svc|services?)\//, "");
+  const [name = "", within = namespace.trim().toLowerCase()] = bare.split("/").reverse();
+  const listing = list(SERVICES, readService, { "metadata.namespace": within, "metadata.name": name });
+  const [service] = (await (bare === key ? ifPermitted(listing) : listing))?.items ?? [];
+  if (service || bare === key) return service;
+  throw new UsageError(`there is no Service ${within}/${name}; give svc/NAMESPACE/NAME`);
+}
