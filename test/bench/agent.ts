@@ -53,7 +53,8 @@ await benchmark(async (scope) => {
   });
   const most = (column: number) => Math.max(...samples.map((sample) => sample[column]));
   const share = (100 * (busyMs(idle.pid) - before)) / idleMs;
-  printFigure("Idle at 100 nodes: processor", { value: share, unit: "% of a core", atMost: 0.5 });
+  if (/"reason":"P(ath|eer)/.test(idle.log())) throw new Error(`the agent's echoes were not answered:\n${idle.log()}`);
+  printFigure("Idle at 100 nodes: processor", { value: share, unit: "% of a core", atMost: 1 });
   printFigure("Idle at 100 nodes: private memory, most in a minute", {
     value: most(0) / 2 ** 20,
     unit: "MiB",

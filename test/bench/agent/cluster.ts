@@ -15,6 +15,7 @@ import { PODWIRE } from "../../support/plugin.ts";
 import type { Daemon } from "../../support/process.ts";
 import type { Scope } from "../../support/scope.ts";
 import { timed } from "../run/measure.ts";
+import { answerEchoes } from "./echoes.ts";
 import { blocksOfPeer, CLUSTER_CIDRS } from "./peers.ts";
 
 const WRITERS = 16;
@@ -22,7 +23,7 @@ const TIMEOUT_MS = 120_000;
 /** Gives a command the files that a pod would have, in a mount namespace of its own. */
 const AS_POD = `mount -t tmpfs none /run && mkdir -p "$2" && cp "$1"/* "$2" && shift 2 && exec "$@"`;
 
-/** A real API server, and one node whose agent signs in as a pod's does. Its peers exist only as their blocks. */
+/** A real API server, and one node whose agent signs in as a pod's does. Its peers are only blocks, and echoes. */
 export async function startCluster(scope: Scope) {
   const plane = await startControlPlane(scope, { dualStack: true });
   await plane.kubectl(["apply", "-k", MANIFESTS]);
@@ -30,6 +31,7 @@ export async function startCluster(scope: Scope) {
   const store = await openStore("kubernetes", { kubeconfig: await plane.loopbackKubeconfig() });
   scope.defer(() => store.close());
   const node = agentHost(scope, await plane.addBareNode("measured"));
+  await answerEchoes(plane.namespace);
 
   const secrets = scope.tempDir();
   const account = parse(

@@ -9,7 +9,7 @@ export function blocksOfPeer(n: number) {
   // The pool's first blocks are left to the node that is measured.
   const [high, low, hex] = [(n >> 8) + 1, n & 0xff, (n + 256).toString(16)];
   const since = "2026-01-01T00:00:00.000Z";
-  const peer = { addresses: [`172.16.${high}.${low}/16`, `fd00:172::${hex}/64`], mode: "auto" };
+  const peer = { addresses: [`172.16.${high}.${low}/16`, `fd00:172::${hex}/64`], mode: "auto", probes: true };
   return [`10.${128 + high}.${low}.0/24`, `fd00:20:0:${hex}::/64`].map((cidr) => ({
     metadata: { name: blockName(Prefix.parse(cidr)) },
     spec: {
