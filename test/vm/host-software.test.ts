@@ -37,7 +37,7 @@ async function whileAgentIsAway<T>(work: () => Promise<T>): Promise<T> {
 async function remedyOf(check: string, problem: RegExp): Promise<string> {
   const findings = await site.worker.doctor();
   expect(findings).toContainEqual({ check, problem: expect.stringMatching(problem), remedy: expect.any(String) });
-  return findings.find((finding) => finding.check === check).remedy;
+  return findings.find((finding) => problem.test(finding.problem)).remedy;
 }
 
 /** Follows a remedy of the form "put A and B under [SECTION] in FILE, and COMMAND". */
@@ -74,7 +74,8 @@ test("systemd-networkd deletes podwire's routes as it restarts, until doctor's r
   });
   await reaches(far, near.addresses, { as: far });
 
-  await editAsTold(await remedyOf("network-managers", /^systemd-networkd/));
+  await editAsTold(await remedyOf("network-managers", /^systemd-networkd deletes/));
+  await editAsTold(await remedyOf("network-managers", /^systemd-networkd may remove the address of eth0/));
   await whileAgentIsAway(async () => {
     await restart();
     for (const address of near.addresses) await fetchFrom(far, address);

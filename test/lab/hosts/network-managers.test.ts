@@ -44,6 +44,17 @@ test("systemd-networkd is named until the remedy is followed, and again if a lat
   expect(await remediesWith({ [`/run/systemd/netif/links/${uplink}`]: "ADMIN_STATE=unmanaged\n" })).toEqual([]);
 });
 
+test("a static address that systemd-networkd would not keep is named until the remedy is followed", async () => {
+  const file = "/run/systemd/network/10-netplan-eth0.network";
+  const running = {
+    [`/run/systemd/netif/links/${uplink}`]: `ADMIN_STATE=configured\nNETWORK_FILE=${file}\n`,
+    [file]: "[Match]\nName=eth0\n",
+  };
+  const remedies = await remediesWith(running);
+  expect(remedies[1]).toContain("/etc/systemd/network/10-netplan-eth0.network.d/podwire.conf");
+  expect(await remediesWith(Object.assign(running, ...remedies.map(follow)))).toEqual([]);
+});
+
 test("NetworkManager is named until the remedy is followed", async () => {
   const running = {
     [`/run/NetworkManager/devices/${uplink}`]: "[device]\nmanaged=true\n",
