@@ -17,6 +17,7 @@ const MAX_AT_ONCE = 32;
 const ANSWER_MS = 90_000;
 const MAX_ANSWER_CHARACTERS = 64 * 2 ** 20;
 const MISUSED = 2;
+const KILLED = 137;
 
 /** The node has no agent's container to run a command in. */
 export class NoAgent extends Error {}
@@ -75,6 +76,7 @@ export class Agents {
 }
 
 export function failureOf({ exitCode, stderr }: ExecResult): Error {
+  if (exitCode === KILLED) return new Error("its agent's container has stopped");
   const message = stderr.trim().replace(/^podwire: /, "") || `podwire exited with ${exitCode} there`;
   return new Error(exitCode === MISUSED ? `its podwire, which may be older, said: ${message}` : message);
 }
@@ -87,7 +89,9 @@ export async function findAgents(list: List, { containers }: Store): Promise<Age
   if (!pods)
     throw new Unanswered(`these credentials may not list the pods of namespace ${namespace}, where the agents are`);
   if (agentsByNode(pods).size === 0) {
-    throw new Unanswered(`no agent runs as a pod of namespace ${namespace}; run this on the node itself`);
+    throw new Unanswered(
+      `no agent runs as a pod of namespace ${namespace}; install podwire, or if it runs outside pods, run this on the node itself`,
+    );
   }
   return new Agents(nodes.items, daemons, containers);
 }

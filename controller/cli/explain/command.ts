@@ -6,8 +6,8 @@ import { type OutputOptions, report } from "../output/index.ts";
 import type { Question } from "./explain.ts";
 
 const EXAMPLES = [
-  "shop/client shop/web-0 --port 8080",
-  "shop/client svc/shop/web --port 80",
+  "shop/client shop/web --port 8080",
+
   "web 192.0.2.53 -n shop --port 53 --protocol udp -o json",
 ];
 

@@ -26,7 +26,7 @@ interface Candidate {
 }
 
 export function findEnds(snapshot: PolicySnapshot, naming: Naming): { from: Place; to: Place } {
-  const [from, to] = [find(snapshot, naming.from, naming.namespace), find(snapshot, naming.to, naming.namespace)];
+  const [from, to] = [findEnd(snapshot, naming.from, naming.namespace), findEnd(snapshot, naming.to, naming.namespace)];
   if (!from.pod && !to.pod) {
     throw new UsageError("no pod has either address; name a pod as NAMESPACE/POD at one end at least");
   }
@@ -41,13 +41,10 @@ export function findEnds(snapshot: PolicySnapshot, naming: Naming): { from: Plac
   throw new UsageError(`one end has ${from.addresses.join(",")} and the other ${to.addresses.join(",")}; ${wanted}`);
 }
 
-export const findAddresses = (snapshot: PolicySnapshot, typed: string, namespace: string): Address[] =>
-  find(snapshot, typed, namespace).addresses;
-
 export const podKeyOf = (text: string, namespace: string): string =>
   text.includes("/") ? text.replace(/^pods?\/(?=.*\/)/, "") : `${namespace.trim().toLowerCase()}/${text}`;
 
-function find(snapshot: PolicySnapshot, typed: string, namespace: string): Candidate {
+export function findEnd(snapshot: PolicySnapshot, typed: string, namespace: string): Candidate {
   const text = typed.trim().toLowerCase();
   if (text.includes(":") || /^[\d.]+\.\d+(\/\d+)?$/.test(text)) return atAddress(snapshot, parseAddress(text));
   const key = podKeyOf(text, namespace);
@@ -71,9 +68,7 @@ function parseAddress(text: string): Address {
 
 function atAddress({ owners, blocks, serviceRanges }: PolicySnapshot, address: Address): Candidate {
   if (serviceRanges.some((range) => range.contains(address))) {
-    throw new UsageError(
-      `${address} is in the Services' range, and only a destination can be a Service that exists; name a pod`,
-    );
+    throw new UsageError(`${address} is a Service's address, but no Service has it, or it is the source; name a pod`);
   }
   const pod = owners.get(address.toString());
   const block = blocks.find(({ cidr }) => cidr.contains(address));

@@ -62,6 +62,7 @@ export function explain(snapshot: PolicySnapshot, question: Question): Explanati
   const [egress, ingress] = [check("egress"), check("ingress")];
   const allowed = egress.allowed && ingress.allowed && path.by !== "none";
   const notes = notesOn(snapshot, from, to);
+  if (to.node && !to.pod) notes.push(`node ${to.node}: its own firewall must admit this too, and that is not checked`);
   return { allowed, from: partyOf(from), to: partyOf(to), protocol, port, path, egress, ingress, notes };
 }
 

@@ -37,10 +37,11 @@ export function explanationAsLines(explanation: Explanation): string[] {
   return [...summary, ...table, ...notesAsLines(explanation.notes)];
 }
 
-export function serviceAsLines({ allowed, service, protocol, port, endpoints }: ServiceExplanation): string[] {
+export function serviceAsLines({ allowed, service, protocol, port, onlyOn, endpoints }: ServiceExplanation): string[] {
   const blocked = endpoints.filter((endpoint) => !endpoint.allowed).length;
   const partly = blocked < endpoints.length ? ` for ${blocked} of ${endpoints.length} endpoints` : "";
-  const refusal = endpoints.length > 0 ? `blocked${partly}` : "refused: the Service has no ready endpoint";
+  const where = onlyOn ? ` on node ${onlyOn}, and its internalTrafficPolicy is Local` : "";
+  const refusal = endpoints.length > 0 ? `blocked${partly}` : `refused: the Service has no ready endpoint${where}`;
   const summary = formatFields({
     verdict: allowed ? new Styled("green", "allowed") : new Styled("red", refusal),
     from: endpoints[0] && describeParty(endpoints[0].from),

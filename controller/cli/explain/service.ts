@@ -8,7 +8,7 @@ import { parse } from "../../api/parse.ts";
 import { type Protocol, protocolSchema } from "../../api/ports.ts";
 import { UsageError } from "../../config/usage-error.ts";
 import { ifPermitted, type List } from "../cluster/listing.ts";
-import { findAddresses, podKeyOf } from "./ends.ts";
+import { findEnd, podKeyOf } from "./ends.ts";
 import { type Explanation, explain, type Question } from "./explain.ts";
 import type { PolicySnapshot } from "./snapshot.ts";
 
@@ -22,16 +22,25 @@ export interface ServiceExplanation {
   service: string;
   protocol: Protocol;
   port: number;
+  /** The source's node, where `internalTrafficPolicy: Local` keeps it to the endpoints there. */
+  onlyOn?: string;
   endpoints: Explanation[];
 }
 
 const list = <T extends z.ZodMiniType>(item: T) => z.nullish(z.array(item));
-const ports = list(z.object({ name: z.nullish(z.string()), port: z.nullish(z.int()), protocol: protocolSchema }));
-const serviceSchema = z.object({ spec: z.object({ clusterIPs: list(z.string()), ports }) });
+const text = z.nullish(z.string());
+const ports = list(z.object({ name: text, port: z.nullish(z.int()), protocol: protocolSchema }));
+const serviceSchema = z.object({
+  spec: z.object({ type: text, clusterIPs: list(z.string()), ports, internalTrafficPolicy: text }),
+});
 const sliceSchema = z.object({
   ports,
   endpoints: list(
-    z.object({ addresses: z.array(z.string()), conditions: z.optional(z.object({ ready: z.nullish(z.boolean()) })) }),
+    z.object({
+      addresses: z.array(z.string()),
+      nodeName: text,
+      conditions: z.optional(z.object({ ready: z.nullish(z.boolean()) })),
+    }),
   ),
 });
 
@@ -46,6 +55,11 @@ export async function explainService(
   const service = await findService(list, snapshot, question);
   if (!service) return undefined;
   const { port, protocol } = question;
+  if (service.type === "ExternalName") {
+    throw new UsageError(`Service ${keyOf(service)} is an ExternalName; give the address that it resolves to`);
+  }
+  const source = findEnd(snapshot, question.from, question.namespace);
+  const onlyOn = service.internalTrafficPolicy === "Local" ? source.pod?.node : undefined;
   const wanted = service.ports?.find((each) => each.port === port && each.protocol === protocol);
   if (!wanted) {
     const offered = service.ports?.map((each) => `${each.port}/${each.protocol}`).join(", ") || "no port";
@@ -56,12 +70,13 @@ export async function explainService(
   const slices = await list(ENDPOINT_SLICES, readSlice, { "metadata.namespace": service.namespace ?? "default" });
   const ready = slices.items.flatMap((slice) => {
     const target = slice.ports?.find(({ name }) => (name ?? "") === (wanted.name ?? ""))?.port;
-    return (slice.endpoints ?? []).flatMap(({ addresses: [text = ""], conditions }) => {
-      const address = Address.tryParse(text);
-      return address && target && conditions?.ready !== false ? { address, port: target } : [];
+    return (slice.endpoints ?? []).flatMap(({ addresses: [first = ""], nodeName, conditions }) => {
+      const address = Address.tryParse(first);
+      const isUsed = conditions?.ready !== false && (!onlyOn || nodeName === onlyOn);
+      return address && target && isUsed ? { address, port: target } : [];
     });
   });
-  const own = findAddresses(snapshot, question.from, question.namespace).map((address) => address.family);
+  const own = source.addresses.map((address) => address.family);
   const family =
     Address.tryParse(question.to.trim())?.family ??
     question.family ??
@@ -71,19 +86,19 @@ export async function explainService(
     .sort((a, b) => Address.compare(a.address, b.address))
     .map(({ address, port }) => explain(snapshot, { ...question, to: String(address), port }));
   const allowed = endpoints.length > 0 && endpoints.every((endpoint) => endpoint.allowed);
-  return { allowed, service: keyOf(service), protocol, port, endpoints };
+  return { allowed, service: keyOf(service), protocol, port, onlyOn, endpoints };
 }
 
 async function findService(list: List, snapshot: PolicySnapshot, { to, namespace }: Question) {
-  const text = to.trim().toLowerCase();
-  const address = Address.tryParse(text);
+  const typed = to.trim().toLowerCase();
+  const address = Address.tryParse(typed);
   if (address) {
     if (snapshot.blocks.some(({ cidr }) => cidr.contains(address))) return undefined;
     const services = await ifPermitted(list(SERVICES, readService));
     return services?.items.find(({ clusterIPs }) => clusterIPs?.includes(String(address)));
   }
-  if (snapshot.pods.has(podKeyOf(text, namespace))) return undefined;
-  const key = text.replace(/^([^./]+)\.([^./]+)\.svc(\..*)?$/, "svc/$2/$1");
+  if (snapshot.pods.has(podKeyOf(typed, namespace))) return undefined;
+  const key = typed.replace(/^([^./]+)\.([^./]+)\.svc(\..*)?$/, "svc/$2/$1");
   const bare = key.replace(/^(svc|services?)\//, "");
   const [name = "", within = namespace.trim().toLowerCase()] = bare.split("/").reverse();
   const listing = list(SERVICES, readService, { "metadata.namespace": within, "metadata.name": name });

@@ -2,7 +2,7 @@
 
 import { setTimeout as pause } from "node:timers/promises";
 import { messageOf } from "@podwire/shared/system/text";
-import type { FlowBatch, FlowRequest } from "../../api/flow.ts";
+import type { FlowBatch, FlowRequest } from "../../api/policy/flow.ts";
 import { UsageError } from "../../config/usage-error.ts";
 import { formatJson, formatYaml, isForPeople, type OutputOptions, printLines, printNotes } from "../output/index.ts";
 import type { Nodes } from "./nodes.ts";

@@ -3,12 +3,12 @@
 import { Address, AddressSet } from "@podwire/shared/ip";
 import { type Block, gatewaysOf, readBlock } from "../../api/block.ts";
 import { BlockIndex } from "../../api/block-index.ts";
-import type { Flow } from "../../api/flow.ts";
 import { BLOCKS, PODS } from "../../api/index.ts";
 import { ofDefaultNetwork } from "../../api/network-number.ts";
 import { keyOf, type StoredObject } from "../../api/object.ts";
 import { type Pod, readPod } from "../../api/pod.ts";
 import { ownersOf, withLeasedAddresses } from "../../api/pod-addresses.ts";
+import type { Flow } from "../../api/policy/flow.ts";
 import { ifPermitted, type List } from "../cluster/listing.ts";
 
 /** How often, at most, a stream lists the cluster again for an address that it does not know. */

@@ -1,4 +1,4 @@
-import type { Flow, FlowBatch } from "../../api/flow.ts";
+import type { Flow, FlowBatch } from "../../api/policy/flow.ts";
 import { type Cell, formatTable, printable, Styled } from "../output/index.ts";
 
 export type NodeFlow = Flow & { node: string };

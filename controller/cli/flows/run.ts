@@ -1,13 +1,15 @@
 // `podwire flows`: asks each node's agent, and merges the answers.
 
 import { messageOf } from "@podwire/shared/system/text";
-import { type FlowBatch, type FlowRequest, flowRequestSchema, VERDICTS } from "../../api/flow.ts";
-import { NAMESPACES } from "../../api/index.ts";
+import { NAMESPACES, PODS } from "../../api/index.ts";
 import { readNamespace } from "../../api/namespace.ts";
+import type { Kind, Ref } from "../../api/object.ts";
 import { parse } from "../../api/parse.ts";
-import { blaming } from "../../config/usage-error.ts";
+import { type FlowBatch, type FlowRequest, flowRequestSchema, VERDICTS } from "../../api/policy/flow.ts";
+import { blaming, UsageError } from "../../config/usage-error.ts";
+import type { Store } from "../../store/index.ts";
 import { forEachNode } from "../cluster/agents.ts";
-import { type List, withCluster } from "../cluster/listing.ts";
+import { ifPermitted, type List, withCluster } from "../cluster/listing.ts";
 import { clientConfigOf, type Flags } from "../cluster/settings.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
 import { formatYaml, isForPeople, type OutputOptions, printLines, printNotes, report } from "../output/index.ts";
@@ -49,12 +51,27 @@ export async function runFlows(options: FlowsOptions): Promise<void> {
   }
 
   try {
-    await withCluster(client.access, (list, store) => run(() => findNodes(client, list, store, options.node), list));
+    await withCluster(client.access, async (list, store) => {
+      if (store.registersNodes) await checkNames(store, filter);
+      await run(() => findNodes(client, list, store, options.node), list);
+    });
   } catch (error) {
     // A node's own flows need no cluster, which may be the very thing that a policy has cut off.
     if (!(error instanceof Unanswered) || !client.node || options.suggest) throw error;
     printNotes([error.message]);
     await run(async () => thisNode(client, options.node));
+  }
+}
+
+/** A mistyped name must not pass for one with no denials. */
+async function checkNames(store: Store, { namespace, pod }: Filter): Promise<void> {
+  const isMissing = (kind: Kind, ref: Ref): Promise<boolean | undefined> =>
+    ifPermitted(store.get(kind, ref).then((object) => !object));
+  if (namespace && (await isMissing(NAMESPACES, { name: namespace }))) {
+    throw new UsageError(`there is no namespace ${namespace}; kubectl get namespaces lists them`);
+  }
+  if (pod && (await isMissing(PODS, { namespace, name: pod }))) {
+    printNotes([`there is no pod ${namespace}/${pod} now, so only an earlier one's flows can show`]);
   }
 }
 

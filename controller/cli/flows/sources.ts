@@ -5,8 +5,14 @@ import { closeSync } from "node:fs";
 import { connect } from "node:net";
 import { finished } from "node:stream/promises";
 import { messageOf } from "@podwire/shared/system/text";
-import { type FlowBatch, type FlowRequest, flowBatchSchema, HEARTBEAT_MS, openSocketPath } from "../../api/flow.ts";
 import { parse } from "../../api/parse.ts";
+import {
+  type FlowBatch,
+  type FlowRequest,
+  flowBatchSchema,
+  HEARTBEAT_MS,
+  openSocketPath,
+} from "../../api/policy/flow.ts";
 import { type Agents, failureOf } from "../cluster/agents.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
 

@@ -52,6 +52,13 @@ test("replicas share a policy, peers with the same ports a rule, and addresses a
   });
 });
 
+test("a later suggestion has another name, so applying it takes nothing away", () => {
+  const nameFor = (port: number) =>
+    suggest([flow("ingress", { address: "192.0.2.1" }, api, port)], isForPods).policies[0].metadata.name;
+  expect(nameFor(80)).toBe(nameFor(80));
+  expect(nameFor(80)).not.toBe(nameFor(81));
+});
+
 test.each([
   [flow("ingress", pod("shop/job", { "job-name": "x" }), api, 80), /shop\/job has no lasting label/],
   [flow("ingress", { address: "10.244.9.9" }, api, 80), /10.244.9.9 is gone/],

@@ -2,7 +2,7 @@
 
 import { hash } from "node:crypto";
 import { Address, AddressSet } from "@podwire/shared/ip";
-import type { Flow } from "../../api/flow.ts";
+import type { Flow } from "../../api/policy/flow.ts";
 import { DIRECTIONS, type Direction, NETWORK_POLICIES } from "../../api/policy/network-policy.ts";
 import { mergePorts, type PortRange, PROTOCOLS } from "../../api/ports.ts";
 import type { Labels } from "../../api/selector.ts";
@@ -79,19 +79,17 @@ function policyOf(key: string, needs: Partial<Record<Direction, Needs>>): object
   const words = NAME_LABELS.flatMap((label) => labels[label] ?? []);
   const stem =
     ([...new Set(words)].join("-") || Object.values(labels).join("-")).toLowerCase().match(/[a-z0-9]+/g) ?? [];
-  // The hash keeps apart two workloads that differ only in another label.
-  const name = `${["allow", ...stem].join("-").slice(0, 56).replace(/-$/, "")}-${hash("sha256", key, "hex").slice(0, 6)}`;
   const directions = DIRECTIONS.filter((direction) => needs[direction]);
-  return {
-    apiVersion: NETWORK_POLICIES.apiVersion,
-    kind: NETWORK_POLICIES.kind,
-    metadata: { name, namespace },
-    spec: {
-      podSelector: { matchLabels: labels },
-      policyTypes: directions.map((direction) => (direction === "ingress" ? "Ingress" : "Egress")),
-      ...Object.fromEntries(directions.map((way) => [way, rulesOf(needs[way] ?? new Map(), way, namespace)])),
-    },
+  const spec = {
+    podSelector: { matchLabels: labels },
+    policyTypes: directions.map((direction) => (direction === "ingress" ? "Ingress" : "Egress")),
+    ...Object.fromEntries(directions.map((way) => [way, rulesOf(needs[way] ?? new Map(), way, namespace)])),
   };
+  // Named after its rules, so that applying a later suggestion adds to an earlier one, and never replaces it.
+  const digest = hash("sha256", JSON.stringify(spec), "hex").slice(0, 6);
+  const name = `${["allow", ...stem].join("-").slice(0, 56).replace(/-$/, "")}-${digest}`;
+  const { apiVersion, kind } = NETWORK_POLICIES;
+  return { apiVersion, kind, metadata: { name, namespace }, spec };
 }
 
 /** Peers that need the same ports share a rule. */

@@ -191,6 +191,15 @@ test("three tiers go from no policy to default deny, by what audit mode has seen
     await eventually(async () => expect(await node.run(["ps", "-eo", "args"])).not.toContain("--relay"), 30_000);
   }
 
+  expect(await laptop.podwire("flows", "-n", "shpo")).toMatchObject({ exitCode: 2 });
+  await cluster.kubectl(["patch", "service", "db", "-n", "shop", "-p", '{"spec":{"internalTrafficPolicy":"Local"}}']);
+  await eventually(() => expect(ask(api, toDb, 80)).rejects.toThrow());
+  expect(await laptop.json("explain", "shop/api-1", "svc/shop/db", "--port=80")).toMatchObject({
+    exitCode: 1,
+    onlyOn: "node-2",
+    endpoints: [],
+  });
+
   const endpoints = (allowed: boolean, ...pods: string[]) => pods.map(() => ({ allowed, port: ECHO_PORT }));
   for (const name of ["svc/shop/api", "shop/api", "api.shop.svc.cluster.local", toApi]) {
     await eventually(async () =>

@@ -80,6 +80,14 @@ test("another firewall that drops forwarded packets", async () => {
   await expectFindings({ firewalls: /chain passing of table inet other drops/ });
 });
 
+test("a firewall that passes pods to each other, and not to the nodes' network", async () => {
+  const inside = "ip daddr 10.244.0.0/16 accept; meta nfproto ipv6 accept";
+  await addTable(a, `chain passing { type filter hook forward priority 0; policy drop; ${inside}; }`);
+  await expectFindings({ firewalls: /chain passing of table inet other drops/ });
+  await a.namespace.run(["nft", "add rule inet other passing tcp dport 443 accept"]);
+  await expectHealthy();
+});
+
 test("a legacy iptables policy of DROP, which the remedy cures", async () => {
   await b.namespace.run(["iptables-legacy", "-P", "FORWARD", "DROP"]);
   testScope().defer(() => b.namespace.run(["sh", "-c", "iptables-legacy -P FORWARD ACCEPT && iptables-legacy -F"]));

@@ -1,5 +1,6 @@
 // Beside rules and links as kube-proxy makes them in each of its modes.
 import { Address } from "@podwire/shared/ip";
+import { unless } from "@podwire/shared/system/libc";
 import { beforeAll, describe, expect, test } from "vitest";
 import { sendDatagram } from "../../../controller/agent/kernel/udp.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
@@ -82,7 +83,7 @@ describe.for([
     const [from, to] = [a.pod.addresses[family], b.addresses[family]].map((text) => Address.parse(text));
     // IPVS, which this kernel lacks, hands a translated packet to the output hook with its pod's address, as this does.
     await eventually(async () => {
-      await within(a.namespace.path, () => sendDatagram(to, 6443, Buffer.from("hello"), { from, transparent: true }));
+      within(a.namespace.path, () => sendDatagram(to, 6443, Buffer.from("hello"), { from, transparent: true }));
       expect(heard).toContain(`${from} hello`);
     });
   });
@@ -96,9 +97,8 @@ describe.for([
     const [from, to] = [b, a].map(({ pod }) => Address.parse(pod.addresses[family]));
     await eventually(async () => {
       // The sender is told of the drop.
-      await within(a.namespace.path, () => sendDatagram(to, 9, Buffer.from("x"), { from, transparent: true })).catch(
-        () => {},
-      );
+      const send = () => sendDatagram(to, 9, Buffer.from("x"), { from, transparent: true });
+      within(a.namespace.path, () => unless(["EPERM"], send));
       expect(await denied()).not.toBe(before);
     });
     await probe(a.namespace, "tcp", String(to));

@@ -61,6 +61,7 @@ test("JSON names the ends, the path and each rule's part", async () => {
     protocol: "TCP",
     port: 8080,
     path: { by: "direct", via: nodes[0].addresses[1] },
+    notes: [],
     egress: { allowed: true, reason: "not-isolated", policies: [] },
     ingress: {
       allowed: true,

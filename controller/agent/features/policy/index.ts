@@ -3,7 +3,7 @@
 // What a policy means is in api/policy, which `podwire explain` shares.
 
 import { join } from "node:path";
-import { FLOWS_SOCKET } from "../../../api/flow.ts";
+import { FLOWS_SOCKET } from "../../../api/policy/flow.ts";
 import { NETWORK_POLICIES } from "../../../api/policy/network-policy.ts";
 import { refusalOf } from "../../kernel/requirements.ts";
 import { unlessTableIsActive } from "../check.ts";

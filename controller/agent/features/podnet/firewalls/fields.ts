@@ -26,7 +26,8 @@ export const HEADER = {
   6: { protocol: 6, source: 8, destination: 24 },
 };
 
-export const portsOf = ({ port }: Packet): [source: number, destination: number] => [EPHEMERAL_PORT, port];
+export const portsOf = ({ port }: Packet): [source: number, destination: number] | undefined =>
+  port === undefined ? undefined : [EPHEMERAL_PORT, port];
 
 /** Undefined for what the sample does not say. */
 export function fieldOf(expression: Expression, packet: Packet, mayBeMarked: boolean): Uint8Array | undefined {
@@ -69,7 +70,7 @@ function payloadOf({ base, offset, len }: Expression, packet: Packet): number[] 
   if (base === TRANSPORT_HEADER) {
     put(
       0,
-      portsOf(packet).flatMap((port) => u16(port).reverse()),
+      portsOf(packet)?.flatMap((port) => u16(port).reverse()),
     );
   }
   const bytes = Array.from({ length: Number(len) }, (_, i) => header[Number(offset) + i]);

@@ -3,6 +3,7 @@
 import { LINK_PREFIX, POD_GROUP, TUNNEL_LINK } from "@podwire/shared/contracts/marks";
 import type { Address, Family } from "@podwire/shared/ip";
 import { gatewaysOf } from "../../../../api/block.ts";
+import type { Uplink } from "../../../kernel/underlay.ts";
 import { familiesAt } from "../../../transport/datapath.ts";
 import { uplinkFor } from "../../../transport/position.ts";
 import type { NodeState } from "../../index.ts";
@@ -22,7 +23,7 @@ export interface Packet {
   source?: Address;
   destination?: Address;
   protocol: number;
-  port: number;
+  port?: number;
   state: "new" | "established" | "untracked";
 }
 
@@ -59,7 +60,8 @@ export function packetsOf({ datapath, blockIndex, settings }: NodeState): Packet
         ...connection({ family, iif: device(link), oif: POD, source: theirs, destination: own }),
       ];
     });
-    return [...betweenOwnPods(family, own), ...across];
+    const uplink = uplinkFor(localNode, family);
+    return [...betweenOwnPods(family, own), ...across, ...(uplink ? toNodesNetwork(uplink, own) : [])];
   });
 
   const own = localNode.tunnelSource;
@@ -72,6 +74,16 @@ export function packetsOf({ datapath, blockIndex, settings }: NodeState): Packet
     ...forwarded,
     { ...outer, hook: "input", iif: uplink, oif: NONE, source: vtep, destination: own },
     { ...outer, hook: "output", iif: NONE, oif: uplink, source: own, destination: vtep },
+  ];
+}
+
+/** A pod's connection to a neighbour of its node, such as the API server. A firewall may rightly choose its ports. */
+function toNodesNetwork({ address, link }: Uplink, pod: Address | undefined): Packet[] {
+  const common = { hook: "forward", family: address.family, protocol: TCP } as const;
+  const neighbour = address.add(address.toBigInt() % 2n === 0n ? 1 : -1);
+  return [
+    { ...common, iif: POD, oif: device(link), source: pod, destination: neighbour, state: "new" },
+    { ...common, iif: device(link), oif: POD, source: neighbour, destination: pod, state: "established" },
   ];
 }
 

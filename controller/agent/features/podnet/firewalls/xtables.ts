@@ -39,17 +39,17 @@ function conntrack(info: Buffer, { state }: Packet, revision: number): boolean |
 }
 
 /** A range of source ports and one of destination ports, each with its bit in `inverted`. */
-function portRanges(info: Buffer, inverted: number, packet: Packet): boolean {
-  return portsOf(packet).every((port, side) => {
+function portRanges(info: Buffer, inverted: number, packet: Packet): boolean | undefined {
+  return portsOf(packet)?.every((port, side) => {
     const isInside = info.readUInt16LE(4 * side) <= port && port <= info.readUInt16LE(4 * side + 2);
     return isInside !== ((inverted & (1 << side)) !== 0);
   });
 }
 
 function multiport(info: Buffer, packet: Packet, revision: number): boolean | undefined {
-  if (revision !== 1) return undefined;
   // The third side is either of the two.
-  const ports = portsOf(packet).filter((_, side) => info[MULTIPORT.SIDE] === side || info[MULTIPORT.SIDE] === 2);
+  const ports = portsOf(packet)?.filter((_, side) => info[MULTIPORT.SIDE] === side || info[MULTIPORT.SIDE] === 2);
+  if (!ports || revision !== 1) return undefined;
   const portAt = (i: number): number => info.readUInt16LE(MULTIPORT.PORTS + 2 * i);
   let isListed = false;
   for (let i = 0; i < info.readUInt8(MULTIPORT.COUNT); i++) {

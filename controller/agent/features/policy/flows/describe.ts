@@ -1,9 +1,9 @@
 // From a packet that the kernel has judged to the pods and the rule behind that. The verdict is the kernel's own.
 
 import type { Address, Prefix } from "@podwire/shared/ip";
-import type { Flow } from "../../../../api/flow.ts";
 import { keyOf } from "../../../../api/object.ts";
 import type { Pod } from "../../../../api/pod.ts";
+import type { Flow } from "../../../../api/policy/flow.ts";
 import { type End, judge } from "../../../../api/policy/judge.ts";
 import { type NamespaceLabels, needsPeers } from "../../../../api/policy/match.ts";
 import type { Direction } from "../../../../api/policy/network-policy.ts";

@@ -10,7 +10,7 @@ import { PacketLog, readHeaders } from "@podwire/shared/netlink/nflog";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
 import { Counter } from "prom-client";
-import { type Flow, VERDICTS, type Verdict } from "../../../../api/flow.ts";
+import { type Flow, VERDICTS, type Verdict } from "../../../../api/policy/flow.ts";
 import { DIRECTIONS } from "../../../../api/policy/network-policy.ts";
 import type { Fault } from "../../../../api/warning.ts";
 import type { Table } from "../../../kernel/nftables/compile/source.ts";

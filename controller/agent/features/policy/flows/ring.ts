@@ -1,4 +1,4 @@
-import type { Flow, Verdict } from "../../../../api/flow.ts";
+import type { Flow, Verdict } from "../../../../api/policy/flow.ts";
 import type { Sighting } from "./describe.ts";
 
 export const RING_SIZE = 2048;

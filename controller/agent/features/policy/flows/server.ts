@@ -5,6 +5,7 @@ import { chmodSync, closeSync, existsSync, rmSync } from "node:fs";
 import { createServer, type Server, type Socket } from "node:net";
 import { join } from "node:path";
 import { setTimeout as pause } from "node:timers/promises";
+import { parse } from "../../../../api/parse.ts";
 import {
   FLOWS_SOCKET,
   type Flow,
@@ -13,8 +14,7 @@ import {
   flowRequestSchema,
   HEARTBEAT_MS,
   openSocketPath,
-} from "../../../../api/flow.ts";
-import { parse } from "../../../../api/parse.ts";
+} from "../../../../api/policy/flow.ts";
 import { describeFault } from "../../../../api/warning.ts";
 import type { AgentSettings } from "../../../../config/index.ts";
 import { type FlowLog, RECORD_ALLOWED_MS } from "./index.ts";

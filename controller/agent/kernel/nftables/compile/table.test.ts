@@ -11,7 +11,8 @@ const compileChain = (chain: Table["chains"][string]) => compileTable({ name: "t
 
 test.each([
   ["", "it ends too soon"],
-  ["limit rate 1/second", "unknown word 'limit'"],
+  ["quota over 1 mbytes", "unknown word 'quota'"],
+  ["limit rate 1/minute burst 5 packets", "expected N/second"],
   ["constructor", "unknown word 'constructor'"],
   ["accept; drop", "unknown word 'accept;'"],
   ["ip ttl 1", "unknown word 'ip'"],

@@ -2,7 +2,7 @@
 
 import { openSync } from "node:fs";
 import * as z from "zod/mini";
-import { DIRECTIONS } from "./policy/network-policy.ts";
+import { DIRECTIONS } from "./network-policy.ts";
 
 /** "audit" would have been denied, had the namespace not been in audit mode. */
 export const VERDICTS = ["denied", "audit", "allowed"] as const;
