@@ -49,17 +49,20 @@ export function unseenIn(installation: Installation, nodes: Node[]): string[] {
   const { namespace, leases, pods, workloads } = installation;
   const older = nodes.filter(({ report }) => report && !report.release).map(({ name }) => name);
   const denied = (subject: string, what: string): string => `${subject}: these credentials may not list ${what}`;
-  const isUnwatched = pods && !runsAsPods(installation) && nodes.length === 1;
+  // Peers tell of an agent that stops. Not so if it is alone, or if their DaemonSet has been deleted.
+  const isUnwatched = pods && !runsAsPods(installation) && (nodes.length === 1 || pods.length > 0);
   return [
     leases ? [] : denied("the controller", "Leases"),
     pods ? [] : denied("whether the agents run", `the pods of ${namespace}`),
     workloads ? [] : denied("rollouts", `the DaemonSets and Deployments of ${namespace}`),
-    isUnwatched ? "whether the agent still runs: it has no pod, and no peer to probe it" : [],
+    isUnwatched ? "whether any agent still runs: none has a pod" : [],
     older.length > 0 ? `the hosts and paths of ${someOf(older)}: their agents are too old to check them` : [],
   ].flat();
 }
 
-const runsAsPods = ({ pods = [], workloads = [] }: Installation): boolean => pods.length + workloads.length > 0;
+/** Agents may also be the hosts' own services. */
+const runsAsPods = ({ pods = [], workloads = [] }: Installation): boolean =>
+  [...pods, ...workloads.filter(({ desired }) => desired > 0)].some(({ component }) => component === "agent");
 
 function agentProblems(installation: Installation, nodes: Node[]): Problem[] {
   const { pods, namespace } = installation;

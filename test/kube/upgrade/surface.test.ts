@@ -197,7 +197,9 @@ test("the executable still knows every annotation and Event reason", async () =>
   const words = manual.join("").match(/(?<=`)[A-Z][a-z]\w+(?=`)/g);
   const names = [...annotationsOf(RELEASE), ...words.filter((word) => before.includes(`"${word}"`))];
   expect(names).toEqual(expect.arrayContaining(["podwire.io/sticky", "PodFenced", "Overlap"]));
-  expect(names.filter((name) => !now.includes(`"${name}"`))).toEqual([]);
+  // A monitor's reason is a key, which the bundler leaves unquoted.
+  const isKnown = (name: string) => now.includes(`"${name}"`) || new RegExp(`[{,]\\s*${name}:`).test(now);
+  expect(names.filter((name) => !isKnown(name))).toEqual([]);
 });
 
 test("the chart keeps its values, the alerts their names, and the package its entry points", async () => {

@@ -68,7 +68,7 @@ test("a healthy cluster, in JSON", () =>
       rollouts: [],
       audited: [],
       problems: [],
-      unchecked: ["whether the agent still runs: it has no pod, and no peer to probe it"],
+      unchecked: ["whether any agent still runs: none has a pod"],
     }),
   ));
 

@@ -53,8 +53,8 @@ export class Echo {
     };
   }
 
-  /** Takes the replies that have come, and answers the requests that `answers` picks. */
-  poll(answers?: (request: Ends) => boolean): void {
+  /** Takes the replies that have come, and answers the requests that `answers` picks with `maxBytes` at most. */
+  poll(answers?: (request: Ends) => boolean, maxBytes = 0): void {
     for (const { packet } of this.#log.drain().entries) {
       const headers = readHeaders(packet);
       const message = headers && decodeEcho(headers.transport);
@@ -63,7 +63,8 @@ export class Echo {
       if (message.kind === "reply") this.#waiting.get(message.nonce)?.(true);
       else if (answers?.({ from: source, to: destination })) {
         // As large as the request, so that either end finds a path that is narrow one way.
-        const bytes = headers.transport.readUInt16BE(UDP_LENGTH_AT) - UDP_HEADER_BYTES;
+        const asked = headers.transport.readUInt16BE(UDP_LENGTH_AT) - UDP_HEADER_BYTES;
+        const bytes = Math.min(asked, maxBytes - UDP_HEADERS_BYTES[source.family]);
         send({ from: destination, to: source }, encodeEcho({ ...message, kind: "reply" }, bytes));
       }
     }

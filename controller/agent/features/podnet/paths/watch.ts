@@ -45,6 +45,8 @@ export class PathWatch implements FeatureRunner {
       ({ from, to }) =>
         localNode?.gateways.some((gateway) => gateway.equals(to)) === true &&
         localNode.pooled.some((range) => range.contains(from)),
+      // A node may be given a smaller MTU than its peers.
+      localNode && fullSizeAt(localNode),
     );
   }
 
