@@ -170,8 +170,10 @@ test("an agent that restarts with its state deleted loses no packet, and gives n
 });
 
 test("a Network's pool and blocks that are deleted come back as they were", async () => {
-  const list = async () =>
-    (await listAll(lab.store, BLOCKS)).map(({ spec }) => `${spec.cidr} ${spec.node} ${spec.pool}`);
+  const list = async () => [
+    ...(await listAll(lab.store, POOLS)).map(({ metadata, status }) => `${metadata.name} ${status?.cidrs}`),
+    ...(await listAll(lab.store, BLOCKS)).map(({ spec }) => `${spec.cidr} ${spec.node} ${spec.pool}`),
+  ];
   const before = await list();
   for (const name of await namesOf(POOLS)) if (name !== "default") await remove(POOLS, name);
   for (const name of await namesOf(BLOCKS)) if (!name.includes("244")) await remove(BLOCKS, name);
