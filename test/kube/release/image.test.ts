@@ -79,7 +79,7 @@ test("the SBOM and the notices cover the npm packages in the executable, and no 
   const packages = componentsOf("npm").filter(({ type }) => type === "library");
   const names = packages.map(({ name }) => name);
   expect(names).toEqual(expect.arrayContaining([...labelled, "jsep"]));
-  for (const unbundled of ["vitest", "esbuild", "tar-stream", "openid-client"]) expect(names).not.toContain(unbundled);
+  for (const unbundled of ["vitest", "esbuild", "fast-check", "openid-client"]) expect(names).not.toContain(unbundled);
   for (const { name, version } of packages) expect(notices).toContain(`\n${name} ${version} (npm, `);
   expect(notices).toContain(readFileSync(join(CHECKOUT, "node_modules/zod/LICENSE"), "utf8").trim());
 });
