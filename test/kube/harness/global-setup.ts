@@ -7,8 +7,8 @@ import { release } from "./release.ts";
  * timeout. Ask for the other tools at the top of a file, which has none either.
  */
 export async function setup(project?: TestProject): Promise<void> {
-  await testImages();
   await podwireImage();
   // A file that runs alone may not need the release, and builds it if it does.
   if (project?.vitest.state.getPaths().length !== 1) await release();
+  await testImages();
 }

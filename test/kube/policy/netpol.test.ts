@@ -1,7 +1,9 @@
 import { beforeAll, expect, test } from "vitest";
 import { app, policy } from "../../lab/policy/objects.ts";
 import { ECHO_PORT, echoServer, eventually, PODWIRE, probe, suiteScope } from "../../support/index.ts";
-import { type Cluster, installPodwire, type Pod, runUpstream, startCluster } from "../harness/index.ts";
+import { type Cluster, installPodwire, type Pod, runUpstream, startCluster, tools } from "../harness/index.ts";
+
+await tools("e2e");
 
 /** `npm run test:netpol` sets this. */
 const WHOLE = process.env.NETPOL === "all";
