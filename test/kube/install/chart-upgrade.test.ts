@@ -39,7 +39,15 @@ test("the released chart is upgraded with --reuse-values, given the new CRDs, an
   });
 
   await inRelease("uninstall", "podwire");
-  await plane.kubectl(["delete", "-f", "-"], crds);
+  await plane.kubectl(["delete", "--wait=false", "-f", "-"], crds);
   const kinds = "crds,clusterroles,validatingadmissionpolicies,daemonsets,deployments";
-  expect(await plane.kubectl(["get", kinds, "--all-namespaces", "-o", "name"])).not.toContain("podwire");
+  await eventually(
+    async () => {
+      // After a conflict, the API server's finalizer leaves a CRD alone until it changes, or for five minutes.
+      await plane.kubectl(["annotate", "crds", "--all", "--overwrite", `touched=${Date.now()}`]);
+      expect(await plane.kubectl(["get", kinds, "--all-namespaces", "-o", "name"])).not.toContain("podwire");
+    },
+    60_000,
+    2000,
+  );
 });
