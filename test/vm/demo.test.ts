@@ -36,7 +36,10 @@ test.for([
   fs.copyFileSync(root.initrd, initrd);
   await makeInitrd(tree, initrd);
 
-  const output = await run(qemuCommand({ ...root, initrd }), { timeoutMs: 540_000 });
+  // Into a file, since QEMU's serial port drops what a slow reader has no room for.
+  const log = join(dir, "console");
+  await run(["sh", "-c", 'exec "$@" >"$0"', log, ...qemuCommand({ ...root, initrd })], { timeoutMs: 540_000 });
+  const output = fs.readFileSync(log, "utf8");
 
   expect(output).toMatch(system);
   expect(output).toMatch(/^exit code: 0\s*$/m);
