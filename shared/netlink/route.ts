@@ -50,12 +50,18 @@ const IP6_RT_PRIO_USER = 1024;
 
 /** The routes that `protocol` made, in every table, or without it all routes. */
 export function listRoutes(netlink: Netlink, protocol?: number, keep = (_: Route): boolean => true): Route[] {
-  const request = { action: "list routes", type: RTM_GETROUTE, flags: 0, body: zeros(RTMSG_BYTES) };
-  return netlink.dump(request, (body) => {
+  return netlink.dump(allRoutes(), (body) => {
     const route = protocol === undefined || protocolOf(body) === protocol ? readRoute(body) : undefined;
     return route && keep(route) ? route : undefined;
   });
 }
+
+/** The routes that `protocol` did not make, in every table. */
+export function listOtherRoutes(netlink: Netlink, protocol: number): Route[] {
+  return netlink.dump(allRoutes(), (body) => (protocolOf(body) === protocol ? undefined : readRoute(body)));
+}
+
+const allRoutes = (): Request => ({ action: "list routes", type: RTM_GETROUTE, flags: 0, body: zeros(RTMSG_BYTES) });
 
 /** Adds a route. By default it fails with EEXIST if the table has one of the same destination and metric. */
 export function addRoute(route: Route, flags: number = CREATE_NEW): Request {

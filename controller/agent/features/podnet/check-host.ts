@@ -5,7 +5,7 @@ import { AddressSet, type Family } from "@podwire/shared/ip";
 import { readHostRoute } from "@podwire/shared/netlink/host-route";
 import { listLinks } from "@podwire/shared/netlink/link";
 import { matchRoute } from "@podwire/shared/netlink/lookup";
-import { listRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
+import { listOtherRoutes, MAIN_TABLE } from "@podwire/shared/netlink/route";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { readSysctl } from "@podwire/shared/system/sysctl";
 import type { Fault } from "../../../api/warning.ts";
@@ -68,12 +68,16 @@ export const checkRoutingRules: HostCheck = async ({ state }) => {
       routes.flatMap(({ table, destination }) => (table ? [] : destination.last)),
     ),
   ];
-  const diverted = withNetlink((netlink) =>
-    pods.flatMap((address) => {
-      const route = matchRoute(netlink, address, readHostRoute);
+  const diverted = withNetlink((netlink) => {
+    // Only an address that another table has a route for can be diverted. Asking about each would be an idle agent's
+    // largest cost.
+    const elsewhere = listOtherRoutes(netlink, ROUTE_PROTOCOL).filter(({ table }) => table !== MAIN_TABLE);
+    const covered = AddressSet.of(elsewhere.map(({ destination }) => destination));
+    return pods.flatMap((address) => {
+      const route = covered.contains(address) ? matchRoute(netlink, address, readHostRoute) : undefined;
       return route && route.protocol !== ROUTE_PROTOCOL && route.table !== MAIN_TABLE ? { address, ...route } : [];
-    }),
-  );
+    });
+  });
   return Array.from(
     Map.groupBy(diverted, ({ table }) => table),
     ([table, group]) => ({
@@ -87,12 +91,11 @@ export const checkRoutingRules: HostCheck = async ({ state }) => {
 /** Finds other programs' routes into a pool, such as an earlier CNI plugin leaves behind. */
 export const checkForeignRoutes: HostCheck = async ({ state }) => {
   const pooled = AddressSet.of((await state()).datapath.localNode.pooled);
-  const [routes, links] = withNetlink((netlink) => [listRoutes(netlink), listLinks(netlink)] as const);
+  const [routes, links] = withNetlink(
+    (netlink) => [listOtherRoutes(netlink, ROUTE_PROTOCOL), listLinks(netlink)] as const,
+  );
   const foreign = routes
-    .filter(
-      ({ protocol, table, destination }) =>
-        protocol !== ROUTE_PROTOCOL && table === MAIN_TABLE && pooled.contains(destination),
-    )
+    .filter(({ table, destination }) => table === MAIN_TABLE && pooled.contains(destination))
     .flatMap(({ destination, link }) => {
       const device = links.find(({ index }) => index === link)?.name;
       // The kernel routes the gateway's own address to each link that has it.
