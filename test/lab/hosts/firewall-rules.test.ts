@@ -93,7 +93,7 @@ const NFTABLES = [
   ],
   ["forward", forward("policy drop; goto open; accept", "chain open { return; };")],
   ["forward", `nft 'table inet a/b.c { chain gate { type filter hook forward priority 0; reject; }; }'`],
-  ["", forward("limit rate over 1000/second drop")],
+  ["", forward("limit rate over 1000/second burst 1000 packets drop")],
   ["", forward("policy drop", "flags dormant;")],
   ["", forward('policy drop; iifname { "pw*", "eth0" } accept')],
   ["", forward("policy drop; iifgroup 112 accept; oifgroup 112 accept")],
