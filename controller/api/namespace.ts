@@ -25,3 +25,8 @@ export const labelsOfNamespace = ({ name, labels }: Namespace): Labels => ({
   ...labels,
   "kubernetes.io/metadata.name": name,
 });
+
+/** The names of those in audit mode. */
+export function auditedAmong(namespaces: Namespace[]): string[] {
+  return namespaces.flatMap(({ name, policyMode }) => (policyMode === "audit" ? name : []));
+}

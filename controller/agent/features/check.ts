@@ -28,6 +28,14 @@ export type Check = (context: CheckContext) => Fault[] | Promise<Fault[]>;
 /** A check that is cheap enough for the agent to repeat. */
 export type HostCheck = (context: Pick<CheckContext, "settings" | "state">) => Fault[] | Promise<Fault[]>;
 
+/** A check of what only the agent can know: the problems in the node's report that have one of these reasons. */
+export function checkReported(reasons: string[]): Check {
+  return async ({ state }) =>
+    ((await state()).node.report?.problems ?? []).flatMap(({ reason, problem, remedy }) =>
+      reasons.includes(reason) ? { problem, remedy } : [],
+    );
+}
+
 /** What the agent looks for every few seconds. */
 export interface Monitor {
   /** Every reason that it can give. */

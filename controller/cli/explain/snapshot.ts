@@ -2,7 +2,7 @@ import type { Prefix } from "@podwire/shared/ip";
 import { type Block, readBlock } from "../../api/block.ts";
 import { BlockIndex } from "../../api/block-index.ts";
 import { BLOCKS, NAMESPACES, NODES, PODS, SERVICE_CIDRS } from "../../api/index.ts";
-import { labelsOfNamespace, readNamespace } from "../../api/namespace.ts";
+import { auditedAmong, labelsOfNamespace, readNamespace } from "../../api/namespace.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { readNode } from "../../api/node.ts";
 import { keyOf } from "../../api/object.ts";
@@ -53,7 +53,7 @@ export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
     pods: new Map(pods.items.map(([key, pod]) => [key, pod])),
     owners: ownersOf(withLeasedAddresses(running, blockIndex)),
     namespaces: new Map(namespaces.items.map((each) => [each.name, labelsOfNamespace(each)])),
-    audited: new Set(namespaces.items.flatMap(({ name, policyMode }) => (policyMode === "audit" ? name : []))),
+    audited: new Set(auditedAmong(namespaces.items)),
     blocks: blocks.items,
     reports: nodes && new Map(nodes.items.map(({ name, report }) => [name, report])),
     agents: agentsByNode(pods.items.flatMap(([, , daemon]) => daemon ?? [])),

@@ -2,7 +2,7 @@
 
 import { messageOf } from "@podwire/shared/system/text";
 import { NAMESPACES, PODS } from "../../api/index.ts";
-import { readNamespace } from "../../api/namespace.ts";
+import { auditedAmong, readNamespace } from "../../api/namespace.ts";
 import type { Kind, Ref } from "../../api/object.ts";
 import { parse } from "../../api/parse.ts";
 import { type FlowBatch, type FlowRequest, flowRequestSchema, VERDICTS } from "../../api/policy/flow.ts";
@@ -120,7 +120,7 @@ async function printSuggestion(
 ): Promise<void> {
   // Outside audit mode, allowed connections are recorded only in part. A policy made of them would cut off the rest.
   const namespaces = options.verdict ? undefined : (await list(NAMESPACES, readNamespace)).items;
-  const audited = namespaces?.filter(({ policyMode }) => policyMode === "audit").map(({ name }) => name);
+  const audited = namespaces && auditedAmong(namespaces);
   const isWanted = (pod?: string): boolean =>
     pod !== undefined && (filter.isAskedFor?.(pod) ?? true) && (audited?.includes(namespaceOf(pod)) ?? true);
   const flows = answer.flows.filter(({ direction, from, to }) => isWanted((direction === "egress" ? from : to).pod));

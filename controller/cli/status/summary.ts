@@ -1,7 +1,7 @@
 import { capacityOf } from "@podwire/shared/contracts/block-layout";
 import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
-import type { Namespace } from "../../api/namespace.ts";
+import { auditedAmong, type Namespace } from "../../api/namespace.ts";
 import type { NetworkWithStatus } from "../../api/network.ts";
 import { networkReportsOf } from "../../api/network-report.ts";
 import type { Node } from "../../api/node.ts";
@@ -96,7 +96,7 @@ export function summarise(
     blocks,
     versions: { client: VERSION, controller: leaderIn(installation.leases, now)?.release },
     rollouts: rollouts.map(({ kind, name, desired, updated }) => ({ kind, name, desired, updated })),
-    audited: namespaces?.flatMap(({ name, policyMode }) => (policyMode === "audit" ? name : [])).sort() ?? [],
+    audited: auditedAmong(namespaces ?? []).sort(),
     problems: [...findProblems(snapshot, installation, now), ...policyModeProblems(namespaces ?? [])],
     unchecked: [
       ...unseenIn(installation, snapshot.nodes),

@@ -7,6 +7,7 @@ import { familiesAt } from "../../transport/datapath.ts";
 import { PATHS_FILE } from "../../transport/probe/memory.ts";
 import { PROBER_REASONS } from "../../transport/probe/report.ts";
 import { probeRules } from "../../transport/probe/rules.ts";
+import { checkReported } from "../check.ts";
 import type { Feature } from "../index.ts";
 import { checkForeignRoutes, checkForwarding, checkLinkMtus, checkRoutingRules } from "./check-host.ts";
 import { checkFirewalls } from "./firewalls/index.ts";
@@ -52,10 +53,7 @@ export const podnet: Feature = {
     "foreign-routes": checkForeignRoutes,
     mtu: checkLinkMtus,
     // Read from the node's report, since only the agent receives the probes.
-    paths: async ({ state }) =>
-      ((await state()).node.report?.problems ?? []).flatMap(({ reason, problem, remedy }) =>
-        PROBER_REASONS.includes(reason) ? { problem, remedy } : [],
-      ),
+    paths: checkReported(PROBER_REASONS),
     peers: checkPeers,
   },
 

@@ -4,6 +4,7 @@ import type { Held, Leases } from "@podwire/shared/contracts/leases";
 import { hasLink } from "@podwire/shared/netlink/link";
 import { Netlink, withNetlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
+import { auditedAmong } from "../../../api/namespace.ts";
 import { isSame } from "../../../api/parse.ts";
 import type { Pod } from "../../../api/pod.ts";
 import { needsPeers } from "../../../api/policy/match.ts";
@@ -183,8 +184,7 @@ export class Enforcer implements FeatureRunner {
 
   #updateModes(): Modes {
     if (!this.#policies) return this.#modes;
-    const namespaces = [...this.#context.informers.namespaces.values()];
-    const audited = namespaces.flatMap(({ name, policyMode }) => (policyMode === "audit" ? name : []));
+    const audited = auditedAmong([...this.#context.informers.namespaces.values()]);
     const modes = { audited, recordsAllowed: this.#flows.recordsAllowed };
     if (!isSame(modes, this.#modes)) this.#revision++;
     this.#modes = modes;

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { FLOWS_SOCKET } from "../../../api/policy/flow.ts";
 import { NETWORK_POLICIES } from "../../../api/policy/network-policy.ts";
 import { refusalOf } from "../../kernel/requirements.ts";
-import { unlessTableIsActive } from "../check.ts";
+import { checkReported, unlessTableIsActive } from "../check.ts";
 import type { Feature } from "../index.ts";
 import { compile, POLICY_TABLE } from "./compile/compile.ts";
 import { Enforcer } from "./enforcer.ts";
@@ -28,10 +28,7 @@ export const policy: Feature = {
 
   checks: {
     // Read from the node's report, since only the agent knows how its own loop fares.
-    policy: async ({ state }) =>
-      ((await state()).node.report?.problems ?? []).flatMap(({ reason, problem, remedy }) =>
-        reason === "PolicyFailing" || reason === "CannotLogFlows" ? { problem, remedy } : [],
-      ),
+    policy: checkReported(["PolicyFailing", "CannotLogFlows"]),
   },
 
   paths: (stateDir) => [join(stateDir, FLOWS_SOCKET)],
