@@ -23,3 +23,8 @@ test("no folder imports itself by way of others", () => {
   expect(imports.size).toBeGreaterThan(30);
   expect(cycles).toEqual([]);
 });
+
+test("no feature is deeper than the linter looks", () => {
+  expect(globSync("controller/agent/features/*/*/*.ts")).not.toEqual([]);
+  expect(globSync("controller/agent/features/*/*/*/**/*.ts")).toEqual([]);
+});
