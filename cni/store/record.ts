@@ -24,6 +24,8 @@ export interface Details {
   ports?: PortMapping[];
   /** When the addresses were given out. */
   since?: string;
+  /** The name that its veth had under the network that it was adopted from. */
+  formerLink?: string;
 }
 
 export const encodeDetails = (details: Details): string => `${JSON.stringify({ version: 1, ...details })}\n`;
@@ -59,5 +61,6 @@ export function detailsSchema(): z.ZodMiniType<Details> {
       z.array(z.object({ protocol, hostPort: port, containerPort: port, hostIP: z.optional(addressText()) })),
     ),
     since: text,
+    formerLink: text,
   });
 }

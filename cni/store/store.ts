@@ -225,6 +225,11 @@ export class Transaction {
     writeIfChanged(this.#path(LEASES_FILE), `${JSON.stringify({ ...leases, netns: namespaceId() })}\n`);
   }
 
+  /** Makes every ADD wait until leases are written again. */
+  closeLeases(): void {
+    rmSync(this.#path(LEASES_FILE), { force: true });
+  }
+
   #storedLeases(): { leases: Leases | undefined; isStale: boolean } {
     const leases = decodeJson(leasesSchema(), readIfPresent(this.#path(LEASES_FILE)) ?? "");
     return { leases, isStale: leases?.netns !== undefined && leases.netns !== namespaceId() };

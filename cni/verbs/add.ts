@@ -60,7 +60,7 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
       if (subnets) return fixedCandidates(byFamily(subnets), request);
       const leases = transaction.readLeases();
       sources = leases?.sources ?? [];
-      // The link group isolates the pod from its first packet if its namespace has a NetworkPolicy.
+      // `held` lists the namespaces that have a NetworkPolicy. The link group isolates their pods from the first packet.
       const hasPolicy = (namespaces?: string[]): boolean => namespaces?.includes(request.pod?.namespace ?? "") ?? false;
       group = podGroup({ ingress: hasPolicy(leases?.held?.ingress), egress: hasPolicy(leases?.held?.egress) });
       return group === POD_GROUP || isPolicyLoaded() ? leasedCandidates(leases, request) : AWAITING_POLICY;

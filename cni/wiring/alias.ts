@@ -7,9 +7,10 @@ const TAG = "podwire/1";
 const LIMIT_BYTES = 255;
 
 /** Formats a veth's alias. The network and the addresses always fit; any other field that does not is left out. */
-export function formatAlias(network: string, addresses: string[], { containerId, ifname, pod }: Details): string {
+export function formatAlias(network: string, addresses: string[], details: Details): string {
+  const { containerId, ifname, pod, formerLink } = details;
   let alias = `${TAG} network=${shortName(network)} ip=${addresses.join(",")}`;
-  const fields = { if: ifname, pod: pod && `${pod.namespace}/${pod.name}`, container: containerId };
+  const fields = { was: formerLink, if: ifname, pod: pod && `${pod.namespace}/${pod.name}`, container: containerId };
   for (const [name, value] of Object.entries(fields)) {
     const longer = `${alias} ${name}=${value}`;
     if (value && /^[!-~]+$/.test(value) && longer.length <= LIMIT_BYTES) alias = longer;
@@ -26,5 +27,5 @@ export function parseAlias(network: string, alias = ""): { addresses: string[]; 
   if (tag !== TAG || read("network") !== shortName(network) || addresses.length === 0) return undefined;
   const [namespace, name] = read("pod")?.split("/") ?? [];
   const pod = namespace && name ? { namespace, name } : undefined;
-  return { addresses, details: { containerId: read("container"), ifname: read("if"), pod } };
+  return { addresses, details: { containerId: read("container"), ifname: read("if"), pod, formerLink: read("was") } };
 }

@@ -82,9 +82,11 @@ function restoreSysctls(netlink: Netlink, { cniConfDir, stateDir, sysctlDir }: C
 
 async function removeTables(): Promise<string[]> {
   const socket = socketFor("cleanup");
-  const names = listTables(socket.netlink, NFPROTO.inet).filter((name) => OWN_TABLE.test(name));
+  const names = (["inet", "netdev"] as const).flatMap((family) =>
+    listTables(socket.netlink, NFPROTO[family]).flatMap((name) => (OWN_TABLE.test(name) ? `${family} ${name}` : [])),
+  );
   await socket.commit(names.flatMap(removalOf));
-  return names.map((name) => `table inet ${name}`);
+  return names.map((name) => `table ${name}`);
 }
 
 function removeFiles(directory: string, isOurs: (name: string) => boolean): string[] {

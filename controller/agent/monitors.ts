@@ -1,5 +1,6 @@
 // All that the agent looks for on its node, again and again.
 
+import { standsBy } from "../api/takeover.ts";
 import type { Fault } from "../api/warning.ts";
 import { FEATURES } from "./feature-list.ts";
 import { type Monitor, monitorOf } from "./features/check.ts";
@@ -15,9 +16,13 @@ export function monitorsOf(
 ): Monitor[] {
   const { settings, informers, wake } = context;
   const unless = (problem: string | undefined, remedy: string): Fault[] => (problem ? [{ problem, remedy }] : []);
+  const isStandby = (): boolean => standsBy(context.state()?.datapath.localNode.takeover);
+  const configProblems = watchCniConfigs(settings, wake);
   const ofFeatures = FEATURES.flatMap(({ monitors = {} }) => Object.entries(monitors)).map(([reason, check]) =>
     monitorOf(reason, () => {
       const state = context.state();
+      // The host is flannel's. Only a firewall that would stop a takeover is of interest.
+      if (isStandby() && reason !== "FirewallBlocks") return [];
       return state && check({ settings, state: async () => state });
     }),
   );
@@ -28,7 +33,7 @@ export function monitorsOf(
     ),
     monitorOf("ConntrackNearlyFull", () => conntrackFaults(settings.sysctlDir)),
     monitorOf("DiskFull", () => diskFaults(settings.stateDir)),
-    { reasons: CONFIG_REASONS, find: watchCniConfigs(settings, wake) },
+    { reasons: CONFIG_REASONS, find: () => configProblems().filter(() => !isStandby()) },
     ...ofFeatures,
     ...runners.flatMap(({ monitors = [] }) => monitors),
   ];

@@ -17,9 +17,12 @@ export const DEFAULT_NETWORK_SCOPE: Scope = {
   ownsRoutingTable: (table) => table === MAIN_TABLE || table === NODE_TABLE,
 };
 
+/** Whether podwire is to have nothing in the kernel, since the node is still flannel's. */
+export const isIdle = ({ datapath }: NodeState): boolean => datapath.localNode.takeover === "Standby";
+
 /** All but the peers' routes and neighbours, which the datapath holds. */
 export const kernelStateOf = (state: NodeState): DesiredState[] =>
-  FEATURES.flatMap((feature) => feature.kernel?.(state) ?? []);
+  isIdle(state) ? [] : FEATURES.flatMap((feature) => feature.kernel?.(state) ?? []);
 
 export function tableOf(state: NodeState): Table {
   return mergeParts(

@@ -4,6 +4,7 @@ import type { Netlink } from "@podwire/shared/netlink/socket";
 import type { Node } from "../api/node.ts";
 import { isSame } from "../api/parse.ts";
 import type { Pool } from "../api/pool.ts";
+import type { Takeover } from "../api/takeover.ts";
 import type { AgentSettings } from "../config/index.ts";
 import type { NodeState } from "./features/index.ts";
 import type { Attachment } from "./ipam/attachment.ts";
@@ -12,13 +13,17 @@ import type { DesiredState } from "./kernel/desired-state.ts";
 import { KernelSync } from "./kernel/index.ts";
 import type { Outcome } from "./kernel/nftables/index.ts";
 import { readUnderlay, type Underlay } from "./kernel/underlay.ts";
-import { DEFAULT_NETWORK_SCOPE, kernelStateOf, tableOf } from "./node-plan.ts";
+import { DEFAULT_NETWORK_SCOPE, isIdle, kernelStateOf, tableOf } from "./node-plan.ts";
 import type { Choose } from "./transport/adjacency.ts";
 import { datapathPlanner, type OwnRange, type Planner } from "./transport/datapath.ts";
 import { localNodeOf } from "./transport/local-node.ts";
 import { changedPeers } from "./transport/peer.ts";
 
-type Inputs = Pick<NodeState, "node" | "blockIndex" | "attachments"> & { pools: Pool[]; ranges: OwnRange[] };
+interface Inputs extends Pick<NodeState, "node" | "blockIndex" | "attachments"> {
+  pools: Pool[];
+  ranges: OwnRange[];
+  takeover?: Takeover;
+}
 
 export class NodeSync {
   /** What was last applied. */
@@ -44,12 +49,13 @@ export class NodeSync {
    * Applies links, routes and rules, and returns the changes that it tried. Unless the kernel `isDirty` it compares
    * only the peers that changed, if it can.
    */
-  async applyRoutes({ pools, ranges, ...inputs }: Inputs, isDirty: boolean): Promise<Attempt[]> {
+  async applyRoutes({ pools, ranges, takeover, ...inputs }: Inputs, isDirty: boolean): Promise<Attempt[]> {
     const { node, blockIndex } = inputs;
     const settings = this.#settings;
     if (isDirty) this.kernel.markClean();
     const underlay = this.#underlayOf(node, isDirty);
-    const localNode = localNodeOf({ settings, node, pools, blocks: blockIndex.routedTo(node.name), ...underlay });
+    const blocks = blockIndex.routedTo(node.name);
+    const localNode = localNodeOf({ settings, node, pools, blocks, takeover, ...underlay });
     const before = this.state;
     const state = { ...inputs, settings, underlay, datapath: this.#plan(localNode, ranges, blockIndex) };
     this.state = state;
@@ -69,7 +75,7 @@ export class NodeSync {
   async applyTable(attachments: Attachment[]): Promise<Outcome> {
     if (!this.state) return "nothing";
     this.state = { ...this.state, attachments };
-    return this.kernel.table.converge(tableOf(this.state));
+    return this.kernel.table.converge(isIdle(this.state) ? undefined : tableOf(this.state));
   }
 
   #underlayOf(node: Node, isDirty: boolean): Underlay {

@@ -7,6 +7,7 @@ import { BlockIndex } from "../api/block-index.ts";
 import type { Node } from "../api/node.ts";
 import { nodeAddress } from "../api/peer.ts";
 import type { Pool } from "../api/pool.ts";
+import { standsBy, type Takeover } from "../api/takeover.ts";
 import { VERSION } from "../api/version.ts";
 import { describeFault } from "../api/warning.ts";
 import type { Selection } from "../runtime/selection.ts";
@@ -38,7 +39,7 @@ type Step = (work: () => Promise<void>) => Promise<unknown>;
 
 export class NodeReconciler {
   status: NodeStatus = {};
-  /** Whether pods have been served since the agent started. */
+  /** Whether pods have been served since the agent started, by podwire or while it stands by. */
   hasServed = false;
   readonly #context: AgentContext;
   readonly #runners: FeatureRunner[];
@@ -108,10 +109,18 @@ export class NodeReconciler {
     // Until the informers have synced the kernel is left alone: what is there may be all that carries traffic.
     const node = informers.synced ? this.#ownNode() : undefined;
     const cluster = node && this.#clusterFor(node);
-    if (node && cluster) await step(() => this.#programKernel(node, cluster, step));
+    let isPrepared = false;
+    if (node && cluster) {
+      await step(async () => {
+        for (const runner of this.#runners) await runner.prepare?.(node, cluster);
+        isPrepared = true;
+        await this.#programKernel(node, cluster, step);
+      });
+    }
     await step(() => installExecutable(settings.cniBinDir));
     const { state } = this.#sync;
-    if (cluster && state && (this.hasServed || failures.length === 0)) await step(() => this.#serve(cluster, state));
+    const mayServe = isPrepared && (this.hasServed || failures.length === 0);
+    if (cluster && state && mayServe) await step(() => this.#serve(cluster, state));
 
     if (failures.length === 0) {
       return Math.min(RESYNC_MS, this.#ipam.hasSuspects ? RESCAN_SUSPECTS_MS : Math.max(settings.blockGrace / 2, 500));
@@ -125,6 +134,10 @@ export class NodeReconciler {
     this.#ipam.close();
     this.#sync.kernel.close();
     this.#prober.close();
+  }
+
+  get #takeover(): Takeover | undefined {
+    return this.#runners.find(({ takeover }) => takeover)?.takeover;
   }
 
   #ownNode(): Node | undefined {
@@ -157,7 +170,8 @@ export class NodeReconciler {
     const { attachments, lost } = this.#scan;
     const ranges = ownRanges(blockIndex, node.name, lost, pools);
     await step(async () => {
-      const attempts = await this.#sync.applyRoutes({ node, pools, blockIndex, ranges, attachments }, isDirty);
+      const inputs = { node, pools, blockIndex, ranges, attachments, takeover: this.#takeover };
+      const attempts = await this.#sync.applyRoutes(inputs, isDirty);
       this.#recorder.routed(attempts, isDirty, this.#sync.state?.datapath.peers ?? []);
       const vital = attempts.find(({ error, advice }) => error && advice);
       if (vital) throw new Error(`${messageOf(vital.error)}; ${vital.advice}`, { cause: vital.error });
@@ -174,6 +188,7 @@ export class NodeReconciler {
       // A failure comes again, and is reported, at the end of the reconcile.
       await this.#applyTable(attachments).catch(() => {});
     }
+    // Fencing cuts off the pods whose addresses the cluster has given to another node.
     this.#scan = await this.#ipam.scan(
       cluster,
       { recovers: () => isDirty, collects: isDirty, fences: true },
@@ -197,13 +212,18 @@ export class NodeReconciler {
     await this.#requireKernel();
     if (this.#runners.some(({ awaited }) => awaited)) return;
     const ofFeatures = Object.assign({}, ...this.#runners.map((runner) => runner.leases?.(state)));
-    const decision = await this.#ipam.commit(cluster, ofFeatures);
+    const takeover = this.#takeover;
+    const isStandby = standsBy(takeover?.phase);
+    const decision = await this.#ipam.commit(cluster, ofFeatures, !isStandby);
     this.#decision = decision;
     const { problems, ...probes } = probeReport(this.#prober, localNode, settings);
     report(PROBER_REASONS, problems);
     const addresses = localNode.uplinks.map(nodeAddress);
     const about = { release: VERSION, addresses, mode: localNode.mode, networkPolicy: settings.networkPolicy };
-    this.status = { report: { version: 1, ...about, ...probes, ...decision.report } };
+    const abilities = isStandby ? { networkPolicy: false } : probes;
+    this.status = { report: { version: 1, ...about, ...abilities, takeover, ...decision.report } };
+    this.hasServed ||= isStandby;
+    if (isStandby) return;
 
     // A first pod waits for the paths, since one that moved under its connections could reset them.
     const isDecided = this.#prober.pairs.every((pair) => pair.state.path);

@@ -28,6 +28,7 @@ const KEPT = [
   "networkPolicy",
   "cniBinDir",
   "cniConfDir",
+  "cniStateDir",
 ];
 
 const recordSchema = z.object({ version: z.literal(1), settings: z.record(z.string(), z.string()) });

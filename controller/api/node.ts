@@ -3,11 +3,13 @@ import { plainAddress } from "@podwire/shared/contracts/schemas";
 import { Address, Prefix } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
+import { FLANNEL_PREFIX, type Flannel, readFlannel } from "./flannel.ts";
 import { type Patch, type StoredObject, timestamp } from "./object.ts";
 import { parse } from "./parse.ts";
 import { isRoutable, MODES, type Mode } from "./peer.ts";
 import { parseReport, type Report } from "./report.ts";
 import type { Labels } from "./selector.ts";
+import { type Request, standsBy } from "./takeover.ts";
 import { mtu, nodeAddresses, oneOf } from "./values.ts";
 
 const CONDITION = "NetworkUnavailable";
@@ -41,6 +43,10 @@ export interface Node {
   endpoint?: Address;
   mtu?: number;
   mode?: Mode;
+  /** What flannel has published, which can outlast it. */
+  flannel?: Flannel;
+  /** An annotation that cannot be read is not taken for none, which would hand the node back. */
+  takeover?: Request | "unreadable";
   condition?: Condition;
   /** Errors from invalid annotations, which count as absent. */
   problems: string[];
@@ -96,6 +102,10 @@ export function readNode(object: StoredObject): Node {
     endpoint: annotation(ANNOTATION.endpoint, readEndpoint),
     mtu: annotation(ANNOTATION.mtu, mtu),
     mode: annotation(ANNOTATION.mode, oneOf(...MODES)),
+    flannel: annotation(`${FLANNEL_PREFIX}backend-type`, () => readFlannel(annotations)),
+    takeover:
+      annotation(ANNOTATION.takeover, oneOf("flannel", "switch", "finish")) ??
+      (annotations[ANNOTATION.takeover]?.trim() ? "unreadable" : undefined),
     condition: condition && {
       unavailable: condition.status !== "False",
       reason: condition.reason,
@@ -104,6 +114,11 @@ export function readNode(object: StoredObject): Node {
     problems,
     damaged: object.damaged ? true : undefined,
   };
+}
+
+/** Whether flannel gets the node's new pods. Until the agent has reported, flannel's annotations are taken at their word. */
+export function isFlannels({ report, flannel }: Node): boolean {
+  return report ? standsBy(report.takeover?.phase) : flannel !== undefined;
 }
 
 export function conditionPatch({ unavailable, reason, message }: Condition, now: number): Patch["status"] {

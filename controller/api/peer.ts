@@ -1,6 +1,9 @@
 import { addressText, parsedText } from "@podwire/shared/contracts/schemas";
 import { type Address, type Prefix, parseInterfaceAddress } from "@podwire/shared/ip";
 import * as z from "zod/mini";
+import { flannelSchema } from "./flannel.ts";
+import { isSame } from "./parse.ts";
+import { PHASES } from "./takeover.ts";
 
 export const MODES = ["auto", "direct", "vxlan"] as const;
 export type Mode = (typeof MODES)[number];
@@ -28,6 +31,9 @@ export const peerSchema = z.object({
   mode: z.optional(z.literal(MODES)),
   /** Its agent answers path probes. One that does not takes every direct path to work. */
   probes: z.optional(z.boolean()),
+  /** These two are present only during a takeover from flannel. */
+  flannel: z.optional(flannelSchema),
+  takeover: z.optional(z.literal(PHASES)),
 });
 
 /** How other nodes reach a node. */
@@ -39,6 +45,8 @@ export function isSamePeer(a: Peer, b: Peer): boolean {
   return (
     a.mode === b.mode &&
     a.probes === b.probes &&
+    a.takeover === b.takeover &&
+    isSame(a.flannel, b.flannel) &&
     String(a.endpoint) === String(b.endpoint) &&
     a.addresses.length === b.addresses.length &&
     a.addresses.every(isShared)

@@ -4,6 +4,7 @@ import { addressText, prefixText } from "@podwire/shared/contracts/schemas";
 import * as z from "zod/mini";
 import { parse } from "./parse.ts";
 import { MODES, nodeAddressesSchema } from "./peer.ts";
+import { takeoverSchema } from "./takeover.ts";
 
 const LIMIT_CHARACTERS = 128 * 1024;
 export const MAX_PATH_EXCEPTIONS = 64;
@@ -43,6 +44,7 @@ export const reportSchema = z.object({
       except: z.optional(z.array(addressText()).check(z.maxLength(MAX_PATH_EXCEPTIONS))),
     }),
   ),
+  takeover: z.optional(takeoverSchema),
   /** What the agent finds wrong with its node, for `podwire status`. */
   problems: z.optional(z.array(problemSchema).check(z.maxLength(MAX_PROBLEMS))),
   /** The blocks that the node holds, with the addresses in use in each. A block that was lost is leased again. */

@@ -7,6 +7,7 @@ import { doctorCommand } from "./doctor/command.ts";
 import { explainCommand } from "./explain/command.ts";
 import { flowsCommand } from "./flows/command.ts";
 import { ipCommand } from "./ip/command.ts";
+import { migrateCommand } from "./migrate/command.ts";
 import { applyCommand, deleteCommand, getCommand } from "./objects/command.ts";
 import { printable } from "./output/index.ts";
 import { planCommand } from "./plan/command.ts";
@@ -26,6 +27,7 @@ const COMMANDS = [
   explainCommand,
   flowsCommand,
   reportCommand,
+  migrateCommand,
   ipCommand,
   planCommand,
   applyCommand,

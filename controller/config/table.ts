@@ -166,6 +166,13 @@ export const SETTINGS = {
     parse: values.directory,
     default: "/etc/cni/net.d",
   },
+  cniStateDir: {
+    roles: AGENT,
+    value: "dir",
+    help: "where the runtime and flannel's plugins keep their records, for a takeover",
+    parse: values.directory,
+    default: "/var/lib/cni",
+  },
   stateDir: {
     roles: ON_NODE,
     value: "dir",

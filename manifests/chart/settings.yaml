@@ -22,5 +22,6 @@ cooldown: value
 blockGrace: value
 cniBinDir: value
 cniConfDir: value
+cniStateDir: value
 stateDir: value
 sysctlDir: value

@@ -19,6 +19,8 @@ listenHost: 127.0.0.1
 agent:
   port: 9277
   maxUnavailable: 1
+  # Mounts what podwire migrate flannel needs, where the mounts that it adds itself would be undone.
+  flannelMigration: false
   resources:
     requests: { cpu: 20m, memory: 128Mi }
   # A node that these three leave out has no pod network.

@@ -14,6 +14,8 @@ export const ANNOTATION = {
   mtu: "podwire.io/mtu",
   /** Node, by an operator. */
   mode: "podwire.io/mode",
+  /** Node, by `podwire migrate` or an operator: how far its agent is to go in taking over from flannel. */
+  takeover: "podwire.io/takeover",
   /** Pod or Namespace: the pool to draw on. */
   pool: "podwire.io/pool",
   /** Namespace: with "audit", its NetworkPolicies report what they would deny, and deny nothing. */

@@ -2,7 +2,7 @@ import { addLink, type LinkSettings, setLink, setPortData } from "./link.ts";
 import { attribute, join, type Request, u16 } from "./message.ts";
 
 const IFLA_BR_MCAST_SNOOPING = 23;
-const IFLA_BRPORT = { LEARNING: 8, GROUP_FWD_MASK: 31, NEIGH_SUPPRESS: 32 };
+const IFLA_BRPORT = { MODE: 4, LEARNING: 8, GROUP_FWD_MASK: 31, NEIGH_SUPPRESS: 32 };
 /** The group_fwd_mask for all of 01:80:c2:00:00:0x but pause frames, which the kernel never forwards. */
 const LINK_LOCAL_GROUPS = 0xfffd;
 
@@ -26,3 +26,6 @@ export function joinBridge(name: string, bridge: number, { transparent, answered
   );
   return [setLink(name, { master: bridge }), setPortData(name, data)];
 }
+
+/** Lets a bridge send a frame back out of the port that it came in by. */
+export const enableHairpin = (name: string): Request => setPortData(name, attribute(IFLA_BRPORT.MODE, [1]));

@@ -34,6 +34,8 @@ export interface Link {
   master?: number;
   /** The link of this namespace that it is stacked on, as a VLAN is. */
   parent?: number;
+  /** A veth's other end, if that is in another namespace: the host's id for the namespace, and its index there. */
+  far?: { nsid: number; index: number };
 }
 
 export interface Vxlan {
@@ -75,6 +77,7 @@ const IFLA = {
   NUM_TX_QUEUES: 31,
   NUM_RX_QUEUES: 32,
   LINK_NETNSID: 37,
+  TARGET_NETNSID: 46,
 };
 const IFLA_INFO_KIND = 1;
 const IFLA_INFO_DATA = 2;
@@ -94,6 +97,13 @@ export function findLink(netlink: Netlink, name: string): Link | undefined {
 
 export function getLink(netlink: Netlink, name: string): Link {
   return netlink.get(query(`read link ${name}`, name), readLink);
+}
+
+/** The other end of a veth. A namespace's id serves only to read it. */
+export function getFarEnd(netlink: Netlink, { nsid, index }: NonNullable<Link["far"]>): Link {
+  const { body, ...request } = query(`read link ${index} of namespace ${nsid}`);
+  const target = attribute(IFLA.TARGET_NETNSID, u32(nsid));
+  return netlink.get({ ...request, body: join(withIndex(body, index), target) }, readLink);
 }
 
 /** Like `findLink`, without the cost of reading the answer. */
@@ -138,6 +148,12 @@ export function setLink(name: string, settings: LinkSettings): Request {
   return { action: `set link ${name}`, type: RTM_SETLINK, flags: 0, body: describe(name, settings) };
 }
 
+/** Renames a link and changes its settings, at once. Before Linux 6.2 it fails with EBUSY for a link that is up. */
+export function renameLink({ index, name }: Link, to: string, settings: LinkSettings): Request {
+  const body = withIndex(describe(to, settings), index);
+  return { action: `rename link ${name} to ${to}`, type: RTM_SETLINK, flags: 0, body };
+}
+
 /** Sets what a link's master keeps about it. */
 export function setPortData(name: string, data: Bytes): Request {
   const body = join(describe(name, {}), nested(IFLA.LINKINFO, nested(IFLA_INFO_SLAVE_DATA, data)));
@@ -153,6 +169,7 @@ export function readLink(body: Buffer): Link {
   const info = parseAttributes(attributes.get(IFLA.LINKINFO));
   const kind = readString(info.get(IFLA_INFO_KIND));
   const mac = attributes.get(IFLA.ADDRESS);
+  const [nsid, other] = [readU32(attributes.get(IFLA.LINK_NETNSID)), readU32(attributes.get(IFLA.LINK))];
   return {
     index: body.readUInt32LE(4),
     name: readString(attributes.get(IFLA.IFNAME)) ?? "",
@@ -164,7 +181,8 @@ export function readLink(body: Buffer): Link {
     alias: readString(attributes.get(IFLA.IFALIAS)),
     vxlan: kind === "vxlan" ? readVxlan(info.get(IFLA_INFO_DATA)) : undefined,
     master: readU32(attributes.get(IFLA.MASTER)),
-    parent: attributes.has(IFLA.LINK_NETNSID) ? undefined : readU32(attributes.get(IFLA.LINK)),
+    parent: nsid === undefined ? other : undefined,
+    far: nsid === undefined || other === undefined ? undefined : { nsid, index: other },
   };
 }
 
@@ -177,6 +195,8 @@ function readVxlan(data: Buffer | undefined): Vxlan {
     local: readAddress(attributes.get(IFLA_VXLAN.LOCAL) ?? attributes.get(IFLA_VXLAN.LOCAL6)),
   };
 }
+
+const withIndex = (body: Bytes, index: number): Bytes => body.toSpliced(4, 4, ...u32(index));
 
 function query(action: string, name?: string): Request {
   const body = join(

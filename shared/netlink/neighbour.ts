@@ -35,6 +35,12 @@ export interface StaticMac {
   mac: Mac;
 }
 
+/** An IPv6 address for which the host answers neighbour solicitations on a link. */
+export interface NdpProxy {
+  link: number;
+  address: Address;
+}
+
 /** The all-zero MAC. A VXLAN device floods frames with no FDB entry to each VTEP that is listed under it. */
 export const FLOOD_MAC = Mac.fromBytes(new Uint8Array(6));
 
@@ -50,6 +56,7 @@ const NUD_NOARP = 0x40;
 const NUD_PERMANENT = 0x80;
 const NTF_SELF = 0x02;
 const NTF_MASTER = 0x04;
+const NTF_PROXY = 0x08;
 const NTF_STICKY = 0x40;
 
 export function listNeighbours(
@@ -98,6 +105,26 @@ export function setStaticMac(entry: StaticMac): Request {
 export function deleteStaticMac(entry: StaticMac): Request {
   return { action: `delete static MAC ${entry.mac}`, type: RTM_DELNEIGH, flags: 0, body: describeStatic(entry) };
 }
+
+export function listNdpProxies(netlink: Netlink): NdpProxy[] {
+  const request = { action: "list NDP proxies", type: RTM_GETNEIGH, flags: 0, body: proxyHeader(0) };
+  return netlink.dump(request, (reply) => {
+    const address = readAddress(parseAttributes(reply, NDMSG_BYTES).get(NDA_DST));
+    return address && { link: linkOfNeighbour(reply), address };
+  });
+}
+
+export function setNdpProxy({ link, address }: NdpProxy): Request {
+  const body = join(proxyHeader(link), attribute(NDA_DST, bytesOf(address)));
+  return { action: `set NDP proxy ${address}`, type: RTM_NEWNEIGH, flags: CREATE_OR_REPLACE, body };
+}
+
+export function deleteNdpProxy(proxy: NdpProxy): Request {
+  return { ...setNdpProxy(proxy), action: `delete NDP proxy ${proxy.address}`, type: RTM_DELNEIGH, flags: 0 };
+}
+
+const proxyHeader = (link: number): Bytes =>
+  join([familyCode(6), 0, 0, 0], u32(link), u16(NUD_PERMANENT), [NTF_PROXY, 0]);
 
 export const linkOfNeighbour = (body: Buffer): number => readU32(body.subarray(4)) ?? 0;
 

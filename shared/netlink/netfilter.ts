@@ -16,7 +16,7 @@ import { NETLINK_NETFILTER, withNetlink } from "./socket.ts";
 import { streamDump } from "./stream.ts";
 
 /** One direction of a tracked connection. */
-interface Tuple {
+export interface Tuple {
   protocol: number;
   source: Address;
   destination: Address;
@@ -34,14 +34,27 @@ export interface Connection {
 export const IPPROTO_UDP = 17;
 
 const IPCTNL_MSG_CT_GET = 0x101;
-const IPCTNL_MSG_CT_DELETE = 0x102;
-const NFGENMSG_BYTES = 4;
-const CTA = { TUPLE_ORIG: 1, TUPLE_REPLY: 2, STATUS: 3, ID: 12, ZONE: 18, FILTER: 25, STATUS_MASK: 26 };
+export const IPCTNL_MSG_CT_DELETE = 0x102;
+export const NFGENMSG_BYTES = 4;
+export const CTA = {
+  TUPLE_ORIG: 1,
+  TUPLE_REPLY: 2,
+  STATUS: 3,
+  PROTOINFO: 4,
+  NAT_SRC: 6,
+  TIMEOUT: 7,
+  MARK: 8,
+  ID: 12,
+  NAT_DST: 13,
+  ZONE: 18,
+  FILTER: 25,
+  STATUS_MASK: 26,
+};
 const CTA_FILTER_ORIG_FLAGS = 1;
 const CTA_FILTER_F_PROTO_NUM = 8;
-const CTA_TUPLE = { IP: 1, PROTO: 2 };
-const CTA_IP = { V4_SRC: 1, V4_DST: 2, V6_SRC: 3, V6_DST: 4 };
-const CTA_PROTO = { NUM: 1, SRC_PORT: 2, DST_PORT: 3 };
+export const CTA_TUPLE = { IP: 1, PROTO: 2 };
+export const CTA_IP = { V4_SRC: 1, V4_DST: 2, V6_SRC: 3, V6_DST: 4 };
+export const CTA_PROTO = { NUM: 1, SRC_PORT: 2, DST_PORT: 3 };
 const IPS_SEEN_REPLY = 2;
 
 /**
@@ -59,8 +72,10 @@ export interface ConntrackQuery {
   unanswered?: boolean;
 }
 
-interface Match {
+export interface Match {
   connection: Connection;
+  /** The entry as the kernel listed it. */
+  message: Buffer;
   deletion: Request;
 }
 
@@ -95,7 +110,7 @@ function involving(addresses: Address[]): (connection: Connection) => boolean {
     addresses.some((address) => address.equals(original.source) || address.equals(reply.source));
 }
 
-function* search(query: ConntrackQuery, isWanted: (connection: Connection) => boolean): Generator<Match[]> {
+export function* search(query: ConntrackQuery, isWanted: (connection: Connection) => boolean): Generator<Match[]> {
   const header = [familyCode(query.family), 0, 0, 0];
   const body = join(header, kernelFilter(query));
   const listing = { action: "list conntrack entries", type: IPCTNL_MSG_CT_GET, flags: 0, body };
@@ -104,7 +119,8 @@ function* search(query: ConntrackQuery, isWanted: (connection: Connection) => bo
     const candidates = hints.length > 0 ? bodies.filter((entry) => hints.some((hint) => entry.includes(hint))) : [];
     yield candidates.flatMap((entry) => {
       const connection = readConnection(entry);
-      return connection && isWanted(connection) ? { connection, deletion: deletionOf(header, entry) } : [];
+      if (!connection || !isWanted(connection)) return [];
+      return { connection, message: Buffer.from(entry), deletion: deletionOf(header, entry) };
     });
   }
 }

@@ -1,4 +1,4 @@
-// The messages of an nftables transaction, on tables of the family inet.
+// The messages of an nftables transaction. Each takes a table's name as `tableRef` does.
 import {
   ATTRIBUTE_HEADER_BYTES,
   attribute,
@@ -15,7 +15,7 @@ import {
   bodyFor,
   type Element,
   type Hook,
-  inet,
+  type ListedRule,
   NFTA_CHAIN,
   NFTA_HOOK,
   NFTA_RULE,
@@ -23,8 +23,10 @@ import {
   NFTA_SET_DESC,
   NFTA_SET_ELEM,
   NFTA_SET_ELEM_LIST,
+  qualified,
   type Rule,
   type SetDeclaration,
+  tableRef,
 } from "./nftables.ts";
 import {
   be32,
@@ -70,8 +72,8 @@ const FULL_LIST_BYTES = 0xffff - 2048;
 const scratch = Buffer.allocUnsafeSlow(0xffff);
 
 function command(action: string, type: number, flags: number, table: string, ...attributes: Bytes[]): Command {
-  const body = Uint8Array.from(bodyFor(inet(table), ...attributes));
-  return { action: `${action} table inet ${table}`, type, flags, body };
+  const body = Uint8Array.from(bodyFor(tableRef(table), ...attributes));
+  return { action: `${action} table ${qualified(table)}`, type, flags, body };
 }
 
 /** Adds a table, and succeeds if it exists. */
@@ -85,6 +87,7 @@ export function addChain(table: string, name: string, hook: Hook | undefined): C
       NFTA_CHAIN.HOOK,
       attribute(NFTA_HOOK.HOOKNUM, be32(hook.number)),
       attribute(NFTA_HOOK.PRIORITY, be32(hook.priority)),
+      optional(NFTA_HOOK.DEV, hook.device, cString),
     ),
     attribute(NFTA_CHAIN.TYPE, cString(hook.type)),
   ];
@@ -94,6 +97,11 @@ export function addChain(table: string, name: string, hook: Hook | undefined): C
 
 export const flushChain = (table: string, name: string): Command =>
   command(`flush chain ${name} of`, NFT_MSG.DELRULE, 0, table, attribute(NFTA_RULE.CHAIN, cString(name)));
+
+export function deleteTableRule(table: string, { chain, handle }: ListedRule): Command {
+  const attributes = [attribute(NFTA_RULE.CHAIN, cString(chain)), attribute(NFTA_RULE.HANDLE, hexBytes(handle))];
+  return command(`delete a rule from chain ${chain} of`, NFT_MSG.DELRULE, 0, table, ...attributes);
+}
 
 export const deleteChain = (table: string, name: string): Command =>
   command(`delete chain ${name} of`, NFT_MSG.DELCHAIN, 0, table, attribute(NFTA_CHAIN.NAME, cString(name)));

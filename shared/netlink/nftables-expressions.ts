@@ -43,6 +43,7 @@ const FIELDS = new Map<string, string[]>([
   ["ct", ["dreg", "key", "direction", "sreg"]],
   ["dynset", ["set", "setId", "op", "sreg", "sregData", "timeout", "statement"]],
   ["fib", ["dreg", "result", "flags"]],
+  ["fwd", ["sreg"]],
   ["immediate", ["dreg", "data"]],
   ["limit", ["rate", "unit", "burst", "type", "flags"]],
   ["log", ["group", "prefix"]],

@@ -30,8 +30,9 @@ const NFGENMSG_BYTES = 4;
 const NFTA_GEN_ID = 1;
 const NFT_TABLE_F_DORMANT = 1;
 const NF_DROP = 0;
+const ENOENT = 2;
 
-export const NFPROTO = { inet: 1, ip: 2, ip6: 10 };
+export const NFPROTO = { inet: 1, ip: 2, netdev: 5, ip6: 10 };
 export const HOOKS = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 };
 export const NFT_SET = {
   ANONYMOUS: 0x1,
@@ -47,8 +48,8 @@ export const NFT_DATA_VERDICT = 0xffffff00;
 
 const NFTA_TABLE = { NAME: 1, FLAGS: 2 };
 export const NFTA_CHAIN = { TABLE: 1, NAME: 3, HOOK: 4, POLICY: 5, TYPE: 7 };
-export const NFTA_HOOK = { HOOKNUM: 1, PRIORITY: 2 };
-export const NFTA_RULE = { TABLE: 1, CHAIN: 2, EXPRESSIONS: 4, USERDATA: 7 };
+export const NFTA_HOOK = { HOOKNUM: 1, PRIORITY: 2, DEV: 3, DEVS: 4 };
+export const NFTA_RULE = { TABLE: 1, CHAIN: 2, HANDLE: 3, EXPRESSIONS: 4, USERDATA: 7 };
 export const NFTA_SET = {
   TABLE: 1,
   NAME: 2,
@@ -76,6 +77,8 @@ export interface Hook {
   /** One of `HOOKS`. */
   number: number;
   priority: number;
+  /** The link of a chain of the family netdev. */
+  device?: string;
 }
 
 export interface Chain extends TableRef {
@@ -89,6 +92,10 @@ export interface Rule {
   expressions: Expression[];
   /** Holds the comment. */
   userdata: Hex;
+}
+
+export interface ListedRule extends Rule {
+  handle: Hex;
 }
 
 export interface SetDeclaration {
@@ -114,7 +121,15 @@ export interface Element {
   flags: number;
 }
 
-export const inet = (table: string): TableRef => ({ family: NFPROTO.inet, table });
+/** A table's name with its family, as nft writes them: "ip nat". A name alone is of the family inet. */
+export const qualified = (name: string): string => (name.includes(" ") ? name : `inet ${name}`);
+
+export function tableRef(name: string): TableRef {
+  const [word, table = ""] = qualified(name).split(" ");
+  const [, family] = Object.entries(NFPROTO).find(([each]) => each === word) ?? [];
+  if (family === undefined) throw new Error(`nftables has no family ${word}`);
+  return { family, table };
+}
 
 /** A message's body. Every message names its table in attribute 1. */
 export function bodyFor({ family, table }: TableRef, ...attributes: Bytes[]): Bytes {
@@ -134,9 +149,9 @@ export function tableState(netfilter: Netlink, ref: TableRef): "active" | "dorma
   return table.isDormant ? "dormant" : "active";
 }
 
-/** Whether a table of the family inet exists and is not dormant. */
+/** Whether a table exists and is not dormant. */
 export const isTableActive = (netfilter: Netlink, table: string): boolean =>
-  tableState(netfilter, inet(table)) === "active";
+  tableState(netfilter, tableRef(table)) === "active";
 
 export function listTables(netfilter: Netlink, family: number): string[] {
   const request = { action: "list nftables tables", type: NFT_MSG.GETTABLE, flags: 0, body: [family, 0, 0, 0] };
@@ -149,11 +164,16 @@ export function listChains(netfilter: Netlink, family: number, fits: (chain: Cha
   return netfilter.dump(request, (body) => [readChain(body)].find(fits));
 }
 
+export function hasChain(netfilter: Netlink, ref: TableRef, name: string): boolean {
+  const body = bodyFor(ref, attribute(NFTA_CHAIN.NAME, cString(name)));
+  return netfilter.has({ action: `read chain ${name}`, type: NFT_MSG.GETCHAIN, flags: 0, body }, ENOENT);
+}
+
 /** The rules of a table, or of one of its chains, in order. `pick` drops one by giving undefined. */
 export function listTableRules<T>(
   netfilter: Netlink,
   ref: TableRef & { chain?: string },
-  pick: (rule: Rule) => T | undefined,
+  pick: (rule: ListedRule) => T | undefined,
 ): T[] {
   const body = bodyFor(ref, optional(NFTA_RULE.CHAIN, ref.chain, cString));
   const request = { action: `list the rules of table ${ref.table}`, type: NFT_MSG.GETRULE, flags: 0, body };
@@ -194,19 +214,21 @@ export function readChain(body: Buffer): Chain {
   const number = readBe32(hook.get(NFTA_HOOK.HOOKNUM));
   const priority = (readBe32(hook.get(NFTA_HOOK.PRIORITY)) ?? 0) | 0;
   const type = readString(attributes.get(NFTA_CHAIN.TYPE)) ?? "";
+  const device = readString(hook.get(NFTA_HOOK.DEV) ?? parseList(hook.get(NFTA_HOOK.DEVS))[0]);
   return {
     family: body[0] ?? 0,
     table: readString(attributes.get(NFTA_CHAIN.TABLE)) ?? "",
     name: readString(attributes.get(NFTA_CHAIN.NAME)) ?? "",
-    hook: number === undefined ? undefined : { type, number, priority },
+    hook: number === undefined ? undefined : { type, number, priority, ...(device && { device }) },
     dropsByPolicy: readBe32(attributes.get(NFTA_CHAIN.POLICY)) === NF_DROP,
   };
 }
 
-export function readTableRule(body: Buffer): Rule {
+export function readTableRule(body: Buffer): ListedRule {
   const attributes = parseAttributes(body, NFGENMSG_BYTES);
   return {
     chain: readString(attributes.get(NFTA_RULE.CHAIN)) ?? "",
+    handle: attributes.get(NFTA_RULE.HANDLE)?.toString("hex") ?? "",
     expressions: readExpressions(attributes.get(NFTA_RULE.EXPRESSIONS)),
     userdata: attributes.get(NFTA_RULE.USERDATA)?.toString("hex") ?? "",
   };

@@ -8,6 +8,7 @@ export interface Bucket {
 }
 
 const RTM_NEWQDISC = 36;
+const RTM_DELQDISC = 37;
 const RTM_NEWTFILTER = 44;
 const TCA_KIND = 1;
 const TCA_OPTIONS = 2;
@@ -58,6 +59,12 @@ export function redirectIngress(link: number, target: number): Request[] {
     { action: "add an ingress queue", type: RTM_NEWQDISC, flags: CREATE_NEW, body: qdisc },
     { action: "add a u32 filter that redirects", type: RTM_NEWTFILTER, flags: CREATE_NEW, body: filter },
   ];
+}
+
+/** Undoes `redirectIngress`. It fails with ENOENT or EINVAL where there is nothing to undo. */
+export function deleteIngress(link: number): Request {
+  const body = describe(link, INGRESS_HANDLE, TC_H_INGRESS, 0, "ingress");
+  return { action: "delete an ingress queue", type: RTM_DELQDISC, flags: 0, body };
 }
 
 function describe(link: number, handle: number, parent: number, info: number, kind: string): Bytes {

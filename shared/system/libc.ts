@@ -80,8 +80,10 @@ export const bind = (fd: number, address: Uint8Array): number => call("bind", fd
 export const sendto = (fd: number, data: Uint8Array, address: Uint8Array): number =>
   call("sendto", fd, data, BigInt(data.length), 0, address, address.length);
 
-export const setsockopt = (fd: number, level: number, option: number, value: number): number =>
-  call("setsockopt", fd, level, option, new Uint8Array(Int32Array.of(value).buffer), 4);
+export function setsockopt(fd: number, level: number, option: number, value: number | Uint8Array): number {
+  const bytes = typeof value === "number" ? new Uint8Array(Int32Array.of(value).buffer) : value;
+  return call("setsockopt", fd, level, option, bytes, bytes.length);
+}
 
 /** Fills `value`, which for some options also holds the question. */
 export const getsockopt = (fd: number, level: number, option: number, value: Uint8Array): number =>

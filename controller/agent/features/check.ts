@@ -1,6 +1,6 @@
 // What `podwire doctor` and the agent give a check, and take from it.
 
-import { inet, tableState } from "@podwire/shared/netlink/nftables";
+import { qualified, tableRef, tableState } from "@podwire/shared/netlink/nftables";
 import type { Kind } from "../../api/object.ts";
 import type { NodeProblem } from "../../api/report.ts";
 import type { Fault } from "../../api/warning.ts";
@@ -59,8 +59,8 @@ export interface Difference {
  * so that only their presence can be checked.
  */
 export function unlessTableIsActive(name: string, purpose: string): Difference[] {
-  const state = tableState(netfilter(), inet(name));
-  return state === "active" ? [] : [{ state, object: `table inet ${name} (which ${purpose})` }];
+  const state = tableState(netfilter(), tableRef(name));
+  return state === "active" ? [] : [{ state, object: `table ${qualified(name)} (which ${purpose})` }];
 }
 
 const MAX_NAMED = 5;

@@ -6,10 +6,12 @@ import type { Leases } from "@podwire/shared/contracts/leases";
 import type { BlockIndex } from "../../api/block-index.ts";
 import type { Node } from "../../api/node.ts";
 import type { NodeProblem } from "../../api/report.ts";
+import type { Takeover } from "../../api/takeover.ts";
 import type { Fault } from "../../api/warning.ts";
 import type { AgentSettings } from "../../config/index.ts";
 import type { Daemon } from "../../runtime/index.ts";
 import type { Attachment } from "../ipam/attachment.ts";
+import type { ClusterInput } from "../ipam/input.ts";
 import type { DesiredState } from "../kernel/desired-state.ts";
 import type { TablePart } from "../kernel/nftables/parts.ts";
 import type { Underlay } from "../kernel/underlay.ts";
@@ -70,12 +72,16 @@ export interface FeatureRunner {
   run?(signal: AbortSignal): Promise<void>;
   /** Called twice a second. */
   poll?(): void;
+  /** Called before each reconcile. While it rejects, the kernel is left alone. */
+  prepare?(node: Node, cluster: ClusterInput): Promise<void>;
   /** Called once the kernel has `state`. `isTableNew` says that its nftables rules may have been missing until now. */
   applied?(state: NodeState, isTableNew: boolean): void;
   /** Its fields of leases.json, which the plugin reads. */
   leases?(state: NodeState): Pick<Leases, "held" | "sources">;
   /** What it looks for itself, every few seconds. */
   readonly monitors?: Monitor[];
+  /** How far the node is in a takeover from another network. */
+  readonly takeover?: Takeover;
   /** Why no block may be opened to pods yet. */
   readonly awaited?: string;
   /** Why the agent is not ready. */

@@ -114,7 +114,7 @@ const servesPods = (plugin: unknown): boolean =>
 const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 
 /** A config is a list of plugins, or one plugin. */
-function pluginsOf(config: unknown): unknown[] {
+export function pluginsOf(config: unknown): unknown[] {
   const plugins = pluginField(config, "plugins");
   return Array.isArray(plugins) ? plugins : [config];
 }

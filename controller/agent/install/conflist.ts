@@ -78,9 +78,9 @@ export function holds({ conflist, bytes }: ConflistFile, wanted: Conflist): bool
 
 /**
  * Installs the conflist. It writes only if podwire's parts differ, because installers answer each write with one of
- * their own.
+ * their own. `leaving` names a config that is about to be removed.
  */
-export function installConflist(confDir: string, stateDir: string, mtu: number): void {
+export function installConflist(confDir: string, stateDir: string, mtu: number, leaving?: string): void {
   try {
     const file = readConflist(confDir);
     if (file?.damage && Math.abs(Date.now() - file.modifiedMs) < WRITE_GRACE_MS) return;
@@ -88,7 +88,7 @@ export function installConflist(confDir: string, stateDir: string, mtu: number):
     // Disable GC where podwire is not the default network. CRI-O lists every pod under its default network. For any
     // other, libcni then sends DEL for each pod that it has cached, which the plugin cannot tell from a real DEL. The
     // key stays, since Multus's file goes at its restarts.
-    if (hasOtherDefault(confDir)) wanted.disableGC = true;
+    if (hasOtherDefault(confDir, leaving)) wanted.disableGC = true;
     lastGood.set(confDir, wanted);
     if (!file || !holds(file, wanted)) replaceConflist(confDir, file, wanted);
   } catch (cause) {
@@ -117,8 +117,8 @@ export function precedingConfigs(confDir: string): OtherConfig[] {
 
 const isConflist = (json: JsonObject): json is Conflist => conflistSchema.safeParse(json).success;
 
-const hasOtherDefault = (confDir: string): boolean =>
-  precedingConfigs(confDir).some(({ json }) => json?.name !== NETWORK);
+const hasOtherDefault = (confDir: string, leaving?: string): boolean =>
+  precedingConfigs(confDir).some(({ name, json }) => name !== leaving && json?.name !== NETWORK);
 
 /**
  * Writes the conflist atomically. It replaces a symlink and never writes through one, whose target is someone else's.

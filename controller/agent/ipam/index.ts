@@ -114,15 +114,17 @@ export class NodeIpam {
   /**
    * Decides which blocks the plugin may use, and writes that. `leases.json` goes first, so a block is closed to pods
    * before the ledger says that it was given back, wherever a crash comes. The caller sends the report last, unlocked.
+   * Unless it `isOpen`, the node keeps its blocks and the plugin may use none.
    */
-  commit(cluster: ClusterInput, ofFeatures: Pick<Leases, "held" | "sources"> = {}): Promise<Decision> {
+  commit(cluster: ClusterInput, ofFeatures: Pick<Leases, "held" | "sources"> = {}, isOpen = true): Promise<Decision> {
     return this.#transaction((transaction) => {
       const input = this.#inputOf(cluster, transaction.entries);
       let decision = decideLeases(input);
       // Giving a block back cannot be undone, so the kernel must agree that it is empty.
       const givesBack = decision.ledger.released.some((id) => !input.ledger.released.includes(id));
       if (givesBack && transaction.recover().length > 0) decision = decideLeases(input);
-      transaction.writeLeases({ ...decision.leases, ...ofFeatures });
+      if (isOpen) transaction.writeLeases({ ...decision.leases, ...ofFeatures });
+      else transaction.closeLeases();
       writeLedger(this.store.directory, decision.ledger);
       this.#ledger = decision.ledger;
       return decision;

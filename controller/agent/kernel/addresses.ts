@@ -14,8 +14,8 @@ export const addresses = listedKind<LinkAddress>({
       const link = links.get(device);
       return link ? loneAddress(link.index, address) : [];
     }),
-  list({ netlink, links, scope, isPodLink }) {
-    const tunnels = [...links.values()].filter(({ name, vxlan }) => vxlan && scope.ownsDevice(name));
+  list({ netlink, links, ownLinks, isPodLink }) {
+    const tunnels = [...links.values()].filter(({ index, vxlan }) => vxlan && ownLinks.includes(index));
     const isOnTunnel = (link: number): boolean => tunnels.some(({ index }) => index === link);
     return listAddresses(netlink).filter(
       ({ link, address }) => isPodLink(link) || (isOnTunnel(link) && !address.isLinkLocal),

@@ -8,12 +8,12 @@ import type { DesiredState } from "./desired-state.ts";
 import { forwarding } from "./forwarding.ts";
 import { type Change, type Host, type Kind, readHost, type Target } from "./kind.ts";
 import { linkSettings, links, ports } from "./links.ts";
-import { neighbours, staticMacs } from "./neighbours.ts";
+import { ndpProxies, neighbours, staticMacs } from "./neighbours.ts";
 import { routes } from "./routes.ts";
 import { rules } from "./rules.ts";
 
 /** The kinds of kernel object, in the order that they are applied. Each may depend on those before it. */
-const KINDS: Kind[] = [links, linkSettings, ports, addresses, neighbours, staticMacs, routes, rules];
+const KINDS: Kind[] = [links, linkSettings, ports, addresses, neighbours, staticMacs, ndpProxies, routes, rules];
 /** The kinds that a peer's state holds. */
 const PEER_KINDS: Kind[] = [neighbours, routes];
 /** Changes in one netlink batch: few enough that their messages are garbage before the collector has to move them. */
@@ -48,6 +48,18 @@ export function applyAll(target: Target, desired: DesiredState[]): { host: Host;
 /** Replaces some peers' state incrementally. It lists nothing, and assumes that the kernel holds `before`. */
 export function applyDifference(host: Host, before: DesiredState[], after: DesiredState[]): Attempt[] {
   return PEER_KINDS.flatMap((kind) => send(host.netlink, kind(host, after, before)));
+}
+
+/** Sets up some links' sysctls and NDP proxies, and touches nothing else. A link that has gone is passed over. */
+export function applySettings(
+  netlink: Netlink,
+  sysctlDir: string,
+  desired: Pick<DesiredState, "podLinks" | "proxies">,
+): void {
+  const scope = { nftablesTable: "", ownsDevice: () => false, ownsRoutingTable: () => false };
+  const host = readHost({ netlink, sysctlDir, scope, recordDir: "" }, []);
+  const attempts = [linkSettings, ndpProxies].flatMap((kind) => send(netlink, kind(host, [desired])));
+  for (const { error } of attempts) if (error && !hasCode(error, "ENODEV", "ENOENT")) throw error;
 }
 
 function send(netlink: Netlink, changes: Change[]): Attempt[] {

@@ -15,7 +15,8 @@ export interface Tunnel {
   mac: Mac;
   group?: number;
   vxlan: Vxlan;
-  checksumOffload: boolean;
+  /** Left as it is, if absent. */
+  checksumOffload?: boolean;
   sysctls: Sysctls;
 }
 
@@ -33,6 +34,8 @@ export interface DesiredState {
   /** Links that must carry nothing: down, in no bridge, and in this group. */
   parked?: { name: string; group: number }[];
   podLinks?: HostEnd[];
+  /** Links that answer ARP and NDP for pods behind other links. IPv6 needs an entry for each address. */
+  proxies?: { name: string; sysctls: Sysctls; ndp: Address[] }[];
   addresses?: { device: string; address: Address }[];
   neighbours?: (Omit<Neighbour, "link"> & { device: string })[];
   /** A bridge's static FDB entries, each for one of its ports. */

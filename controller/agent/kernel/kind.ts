@@ -30,11 +30,13 @@ export function readHost(target: Target, desired: DesiredState[]): Host {
   const ports = new Set(
     desired.flatMap((state) => state.ports ?? []).flatMap(({ name, group }) => (group ? name : [])),
   );
+  const tunnels = desired.flatMap((state) => state.tunnels ?? []).map(({ name }) => name);
+  const isOwn = ({ name }: Link): boolean => ports.has(name) || tunnels.includes(name) || target.scope.ownsDevice(name);
   return {
     ...target,
     links: new Map(all.map((link) => [link.name, link])),
     ports,
-    ownLinks: all.filter(({ name }) => ports.has(name) || target.scope.ownsDevice(name)).map(({ index }) => index),
+    ownLinks: all.filter(isOwn).map(({ index }) => index),
     isPodLink: (index) => podLinks.has(index),
   };
 }

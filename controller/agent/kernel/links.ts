@@ -60,15 +60,15 @@ export const linkSettings: Kind = ({ links, sysctlDir }, desired) => {
   const existing = <T extends { name: string }>(of: (state: DesiredState) => T[] | undefined): T[] =>
     desired.flatMap((state) => of(state) ?? []).filter(({ name }) => links.has(name));
   const tunnels = existing((state) => state.tunnels);
-  const devices = [...tunnels, ...existing((state) => state.bridges)];
+  const devices = [...tunnels, ...existing((state) => state.bridges), ...existing((state) => state.proxies)];
   return [
     ...devices.flatMap(({ name, sysctls }) => compareSysctls(sysctlDir, name, sysctls)),
     ...existing((state) => state.podLinks).flatMap((end) =>
       compareSysctls(sysctlDir, end.name, hostEndSysctls(sysctlDir, end)),
     ),
     ...tunnels
-      .filter(({ name, checksumOffload: wanted }) => checksumOffload(name) !== wanted)
-      .map(({ name, checksumOffload: wanted }) =>
+      .filter(({ name, checksumOffload: wanted }) => wanted !== undefined && checksumOffload(name) !== wanted)
+      .map(({ name, checksumOffload: wanted = false }) =>
         change("different", name, () => setChecksumOffload(name, wanted), `checksum offload of ${name}`),
       ),
   ];

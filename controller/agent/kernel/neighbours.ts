@@ -1,15 +1,19 @@
 import {
+  deleteNdpProxy,
   deleteNeighbour,
   deleteStaticMac,
   FLOOD_MAC,
+  listNdpProxies,
   listNeighbours,
   listStaticMacs,
+  type NdpProxy,
   type Neighbour,
   type StaticMac,
+  setNdpProxy,
   setNeighbour,
   setStaticMac,
 } from "@podwire/shared/netlink/neighbour";
-import { listedKind, sameValue } from "./kind.ts";
+import { type Kind, listedKind, sameValue } from "./kind.ts";
 
 /** Permanent neighbours, and tunnels' FDB entries. */
 export const neighbours = listedKind<Neighbour>({
@@ -53,3 +57,23 @@ export const staticMacs = listedKind<StaticMac>({
   put: (wanted) => [setStaticMac(wanted)],
   remove: deleteStaticMac,
 });
+
+/** Only the links that the desired state names are looked at, so a node with none lists nothing. */
+export const ndpProxies: Kind = (host, desired) => {
+  const indexes = desired.flatMap(({ proxies = [] }) => proxies).map(({ name }) => host.links.get(name)?.index);
+  if (indexes.length === 0) return [];
+  return listedKind<NdpProxy>({
+    name: "neighbour",
+    wanted: ({ proxies = [] }, { links }) =>
+      proxies.flatMap(({ name, ndp }) => {
+        const link = links.get(name)?.index;
+        return link ? ndp.map((address) => ({ link, address })) : [];
+      }),
+    list: ({ netlink }) => listNdpProxies(netlink).filter(({ link }) => indexes.includes(link)),
+    key: ({ link, address }) => `${link} ${address}`,
+    describe: ({ address }) => `NDP proxy ${address}`,
+    matches: () => true,
+    put: (wanted) => [setNdpProxy(wanted)],
+    remove: deleteNdpProxy,
+  })(host, desired);
+};

@@ -2,9 +2,9 @@
 
 import type { Address, Prefix } from "@podwire/shared/ip";
 import { type Block, gatewaysOf } from "../../api/block.ts";
-import type { Path } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
 import { uplinkFor } from "./position.ts";
+import type { Path } from "./transport.ts";
 
 /**
  * The path that probes chose. "draining" is direct, with the tunnel still open for what the peer sends. Undefined is no

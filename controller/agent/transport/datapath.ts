@@ -5,6 +5,7 @@ import type { Block } from "../../api/block.ts";
 import type { BlockIndex } from "../../api/block-index.ts";
 import { isSame } from "../../api/parse.ts";
 import { FAMILIES, type Pool, poolOf } from "../../api/pool.ts";
+import { standsBy } from "../../api/takeover.ts";
 import { type Choose, UNPROVEN } from "./adjacency.ts";
 import { TRANSPORTS } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
@@ -40,6 +41,11 @@ export function datapathPlanner(nodeName: string, choose: Choose = UNPROVEN): Pl
   return (localNode, ranges, blockIndex) => {
     if (!isSame(localNode, last)) known = new WeakMap();
     last = localNode;
+    // flanneld routes to the peers of a node that stands by.
+    if (standsBy(localNode.takeover)) {
+      peerAddresses.update([]);
+      return { localNode, ranges, peers: [], transports: [], peerAddresses };
+    }
     const peers: PeerState[] = [];
     const isRouted = (block: Block): boolean => block.peer !== undefined && !blockIndex.yields(block);
     for (const [name, blocks] of blockIndex.byNode) {
@@ -52,9 +58,8 @@ export function datapathPlanner(nodeName: string, choose: Choose = UNPROVEN): Pl
       peers.push(peer);
     }
     peerAddresses.update(peers);
-    // A mode that has a transport's name keeps that one set up even with no peer.
     const transports = TRANSPORTS.filter(
-      (transport) => transport.name === localNode.mode || peers.some((peer) => peer.transports.includes(transport)),
+      (transport) => transport.isKept?.(localNode) || peers.some((peer) => peer.transports.includes(transport)),
     );
     return { localNode, ranges, peers, transports, peerAddresses };
   };

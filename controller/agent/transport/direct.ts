@@ -22,10 +22,10 @@ export const direct: Transport = {
   overhead: () => 0,
 
   planPeer(node, _peer, remotes) {
-    const routes = remotes.flatMap(({ family, via: gateway, blocks, host }) => {
+    const routes = remotes.flatMap(({ family, via: gateway, blocks, host, metric }) => {
       const { link: device, address: source, onlink } = uplinkFor(node, family) ?? {};
       const route = (destination: Prefix, table?: number) => {
-        return { destination, protocol: ROUTE_PROTOCOL, table, device, gateway, onlink, source };
+        return { destination, protocol: ROUTE_PROTOCOL, table, metric, device, gateway, onlink, source };
       };
       const toHost = host && node.rules[family].diverts ? [route(Prefix.of(host), NODE_TABLE)] : [];
       return [...blocks.map((block) => route(block)), ...toHost];

@@ -1,22 +1,17 @@
 // How pods' packets get from node to node. A transport is a file that implements transport.ts, and a line in the list
-// below. datapath.ts plans every peer with them, and probe/ proves the direct paths. It imports kernel, api and config.
+// below. datapath.ts plans every peer with them, and probe/ proves the direct paths. It imports kernel and below.
 
 import { Address, type Family } from "@podwire/shared/ip";
 import type { Peer } from "../../api/peer.ts";
 import type { Fault } from "../../api/warning.ts";
 import { direct } from "./direct.ts";
+import { flannel } from "./flannel.ts";
 import { endpointOf } from "./position.ts";
-import type { Position, Transport } from "./transport.ts";
+import type { Path, Position, Transport } from "./transport.ts";
 import { vxlan } from "./vxlan.ts";
 
 /** Every transport, the best first. */
-export const TRANSPORTS: Transport[] = [direct, vxlan];
-
-export interface Path {
-  transport: Transport;
-  /** The next hop, or the peer's tunnel endpoint. */
-  via: Address;
-}
+export const TRANSPORTS: Transport[] = [direct, vxlan, flannel];
 
 /** The paths to a peer's pods that addresses and modes allow, the best first, or why there is none. */
 export function pathsTo(node: Position, peer: Peer, family: Family): [Path, ...Path[]] | Fault {

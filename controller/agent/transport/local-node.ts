@@ -1,10 +1,12 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import { type Block, gatewaysOf } from "../../api/block.ts";
+import type { Flannel } from "../../api/flannel.ts";
 import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import type { Mode } from "../../api/peer.ts";
 import { FAMILIES, type Pool, whyClosed } from "../../api/pool.ts";
+import { isMigrating, type Phase, type Takeover } from "../../api/takeover.ts";
 import type { AgentSettings } from "../../config/index.ts";
 import { type HostRules, hostRulesOf } from "../kernel/host-rules.ts";
 import type { Underlay, Uplink } from "../kernel/underlay.ts";
@@ -39,6 +41,9 @@ export interface LocalNode {
   /** Whether peers have been told that the node answers probes. Undefined until they know of its agent at all. */
   probes?: boolean;
   rules: Record<Family, HostRules>;
+  takeover?: Phase;
+  /** How flannel reaches the node, for as long as its paths are kept. */
+  flannel?: Flannel;
 }
 
 export interface LocalNodeInput extends Pick<Underlay, "addresses" | "present" | "rules"> {
@@ -47,9 +52,11 @@ export interface LocalNodeInput extends Pick<Underlay, "addresses" | "present" |
   pools: Pool[];
   /** The node's own blocks, oldest first. */
   blocks: Block[];
+  takeover?: Takeover;
 }
 
-export function localNodeOf({ settings, node, addresses, present, rules, pools, blocks }: LocalNodeInput): LocalNode {
+export function localNodeOf(input: LocalNodeInput): LocalNode {
+  const { settings, node, addresses, present, rules, pools, blocks, takeover } = input;
   const find = (address?: Address): Uplink | undefined => present.find((uplink) => address?.equals(uplink.address));
   const uplinks = addresses
     .flatMap((address) => find(address) ?? [])
@@ -96,5 +103,7 @@ export function localNodeOf({ settings, node, addresses, present, rules, pools, 
     leased: FAMILIES.filter((family) => blocks.some(({ cidr, peer }) => peer && cidr.family === family)),
     probes: announced?.mode && announced.probes === true,
     rules: { 4: hostRulesOf(rules, 4, reached), 6: hostRulesOf(rules, 6, reached) },
+    takeover: takeover?.phase,
+    flannel: isMigrating(takeover?.phase) ? takeover?.flannel : undefined,
   };
 }

@@ -4,19 +4,23 @@ import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/i
 import type { Block } from "../../api/block.ts";
 import type { Peer } from "../../api/peer.ts";
 import { FAMILIES } from "../../api/pool.ts";
+import { needsFlannel, standsBy } from "../../api/takeover.ts";
 import type { Fault } from "../../api/warning.ts";
 import { difference } from "../kernel/nftables/difference.ts";
 import { type Adjacency, adjacencyOf, type Choice, type Choose } from "./adjacency.ts";
-import { fallbackOf, type Path, pathsTo } from "./index.ts";
+import { flannelPath } from "./flannel.ts";
+import { fallbackOf, pathsTo } from "./index.ts";
 import type { LocalNode } from "./local-node.ts";
 import { addressOf, eitherIsBehindNat } from "./position.ts";
-import type { PeerPart, Remote, Transport } from "./transport.ts";
+import type { Path, PeerPart, Remote, Transport } from "./transport.ts";
 
 /** All that this node does about one peer. */
 export interface PeerState extends Required<PeerPart> {
   name: string;
   /** One for each family that has a path. */
   paths: Path[];
+  /** The tunnels that wait, set up, to take over from flannel's paths. */
+  pending: (Path & { family: Family })[];
   /** Why the others have none. */
   faults: Fault[];
   /** The families in which probes choose the path, with what they had chosen. */
@@ -28,6 +32,14 @@ export interface PeerState extends Required<PeerPart> {
   /** Those that carry, or have just carried, any of its packets. */
   transports: Transport[];
 }
+
+/** Behind any route that carries pods' packets. */
+export const PROBE_METRIC = 4094;
+
+const ONLY_FLANNEL: Fault = {
+  problem: "it takes only flannel's packets, which this node cannot send",
+  remedy: "run podwire migrate flannel, which says what is left to do",
+};
 
 /** An empty list, shared by the thousands of peers that have none. */
 const NONE: never[] = [];
@@ -68,6 +80,7 @@ export function planPeer(node: LocalNode, name: string, blocks: Block[], choose:
   return {
     name,
     paths: gather(plans, ({ path }) => path),
+    pending: gather(plans, ({ pending }) => pending),
     faults: gather(plans, ({ fault }) => fault),
     adjacencies: gather(plans, ({ adjacency }) => adjacency),
     hosts: gather(plans, ({ host }) => host),
@@ -81,20 +94,52 @@ export function planPeer(node: LocalNode, name: string, blocks: Block[], choose:
 
 interface FamilyPlan {
   path?: Path;
+  pending?: PeerState["pending"][number];
   fault?: Fault;
   adjacency?: PeerState["adjacencies"][number];
   host?: Address;
   remotes: (Remote & Path)[];
 }
 
-function planFamily(
-  node: LocalNode,
-  { name, peer, blocks: all }: { name: string; peer: Peer; blocks: Block[] },
-  family: Family,
-  choose: Choose,
-): FamilyPlan | undefined {
-  const blocks = all.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
+interface PeerInput {
+  name: string;
+  peer: Peer;
+  blocks: Block[];
+}
+
+/** A pair keeps flannel's path until both ends have switched, and podwire's own has been chosen. */
+function planFamily(node: LocalNode, input: PeerInput, family: Family, choose: Choose): FamilyPlan | undefined {
+  const { peer } = input;
+  const blocks = input.blocks.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
   if (blocks.length === 0) return undefined;
+  const path = flannelPath(node, peer, family);
+  if (!path && !needsFlannel(peer.takeover)) return planOwnPath(node, input, family, blocks, choose);
+  // A node that flannel has not reached has no pods.
+  if (!path) return { fault: peer.flannel && ONLY_FLANNEL, remotes: [] };
+
+  const remotes = [{ ...path, family, blocks }];
+  if (!peer.takeover || standsBy(peer.takeover)) return { path, remotes };
+  // The tunnel takes the peer's packets before the peer can send any, and can be tried while it carries none.
+  const possible = pathsTo(node, peer, family);
+  const tunnel =
+    Array.isArray(possible) && (possible[0].transport.isOverlay ? possible[0] : fallbackOf(node, peer, possible));
+  const pending = tunnel && tunnel.transport !== path.transport ? { ...tunnel, family } : undefined;
+  const ready = pending ? [{ ...pending, blocks, metric: PROBE_METRIC }] : [];
+  if (needsFlannel(node.takeover) || needsFlannel(peer.takeover))
+    return { path, pending, remotes: [...remotes, ...ready] };
+  const own = planOwnPath(node, input, family, blocks, choose);
+  const withTunnel = [...ready.map((each) => ({ ...each, isDraining: true })), ...own.remotes];
+  if (own.path) return { ...own, remotes: withTunnel };
+  return { ...own, path, pending, host: undefined, remotes: [...remotes, ...withTunnel] };
+}
+
+function planOwnPath(
+  node: LocalNode,
+  { name, peer, blocks: all }: PeerInput,
+  family: Family,
+  blocks: Prefix[],
+  choose: Choose,
+): FamilyPlan {
   const possible = pathsTo(node, peer, family);
   // Until its agent has reported, a peer has no pods, and may have no address yet.
   if (!Array.isArray(possible)) return { fault: peer.mode && possible, remotes: [] };
@@ -113,8 +158,10 @@ function planFamily(
   if (choice === "direct") return { path: best, adjacency, host, remotes: [by(best)] };
   if (choice === "draining")
     return { path: best, adjacency, host, remotes: [by(best), { ...by(fallback), isDraining: true }] };
-  // Probes go on trying the best path, so their one address stays routed by it.
-  const forProbes = adjacency.probe ? [{ ...best, family, blocks: [Prefix.of(adjacency.probe.to)] }] : [];
+  // Probes go on trying the best path, so their one address stays routed by it. Under flannel that address was the
+  // host's own, and connections may still use it.
+  const probeRoute = (to: Address) => (peer.takeover ? { blocks, metric: PROBE_METRIC } : { blocks: [Prefix.of(to)] });
+  const forProbes = adjacency.probe ? [{ ...best, family, ...probeRoute(adjacency.probe.to) }] : [];
   if (!choice) return { adjacency, host, remotes: forProbes };
   return { path: fallback, adjacency, host, remotes: [by(fallback), ...forProbes] };
 }

@@ -8,10 +8,10 @@ import type { DesiredState } from "../kernel/desired-state.ts";
 import type { TablePart } from "../kernel/nftables/parts.ts";
 import type { LocalNode } from "./local-node.ts";
 
-export type TransportName = "direct" | "vxlan";
+export type TransportName = "direct" | "vxlan" | "flannel";
 
 /** All of the local node that the choice of a path depends on. */
-export type Position = Pick<LocalNode, "mode" | "uplinks" | "tunnelSource" | "endpoint" | "behindNat">;
+export type Position = Pick<LocalNode, "mode" | "uplinks" | "tunnelSource" | "endpoint" | "behindNat" | "flannel">;
 
 export type TransportSettings = Pick<AgentSettings, "vxlanPort" | "vxlanChecksumOffload">;
 
@@ -25,6 +25,14 @@ export interface Remote {
   host?: Address;
   /** The path has just moved away. Only what the peer's last packets need stays, and no route. */
   isDraining?: boolean;
+  /** The routes' metric. With one, they carry only what is bound to their link, such as a probe. */
+  metric?: number;
+}
+
+export interface Path {
+  transport: Transport;
+  /** The next hop, or the peer's tunnel endpoint. */
+  via: Address;
 }
 
 export interface PeerPart extends Pick<DesiredState, "routes" | "neighbours"> {
@@ -40,12 +48,18 @@ export interface Transport {
   isOverlay: boolean;
   /** The devices that it makes. One that it no longer wants is removed. */
   devices: string[];
+  /** Whether it stays set up with no peer. */
+  isKept?(node: LocalNode): boolean;
   /** The kinds of link that it needs of the kernel, in a mode that may use it. */
   linkKinds?(mode: Mode): string[];
   /** The address to send a peer's pods' packets to. Undefined, or the reason, where it cannot or may not. */
   reach(node: Position, peer: Peer, family: Family): Address | Fault | undefined;
   /** The bytes that it adds to each packet. Pods' MTU leaves room for the largest of all transports'. */
   overhead(node: Pick<Position, "tunnelSource">): number;
+  /** The largest packet that it carries, where pods may send larger ones. */
+  mtu?(node: Position, family: Family): number | undefined;
+  /** For `doctor`: the address at which the kernel of a peer with this gateway answers, if not that one. */
+  answersAt?(gateway: Address): Address;
   planPeer(node: LocalNode, peer: Peer, remotes: Remote[]): PeerPart;
   /** What the node needs while the transport is in use. `families` are those that it has pods of. */
   planNode?(node: LocalNode, families: Family[], settings: TransportSettings): DesiredState;

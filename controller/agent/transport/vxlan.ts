@@ -16,6 +16,7 @@ export const vxlan: Transport = {
   leadsTo: "VXLAN to",
   isOverlay: true,
   devices: [TUNNEL_LINK],
+  isKept: ({ mode }) => mode === "vxlan",
   linkKinds: (mode) => (mode === "direct" ? [] : ["vxlan"]),
 
   reach(node, peer, family) {
@@ -38,7 +39,7 @@ export const vxlan: Transport = {
       ...(eitherIsBehindNat(node, peer) ? [] : node.uplinks.map(({ address }) => address)),
       ...node.gateways,
     ];
-    for (const { family, blocks, host, isDraining } of remotes) {
+    for (const { family, blocks, host, isDraining, metric } of remotes) {
       const source = sources.find((address) => address.family === family);
       const route = (destination: Prefix, table?: number) => {
         const gateway = nextHopTo(destination, mac);
@@ -46,6 +47,7 @@ export const vxlan: Transport = {
           destination,
           protocol: ROUTE_PROTOCOL,
           table,
+          metric,
           device: TUNNEL_LINK,
           gateway,
           onlink: family === 4,

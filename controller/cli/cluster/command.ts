@@ -3,7 +3,7 @@ import { defaultOf, flagOf, type Role, SETTINGS, settingsOf } from "../../config
 import { outputOption } from "../output/index.ts";
 
 /** A command that reads the cluster, with the settings of `role` and the two flags that kubectl's users expect. */
-export function readingCommand(name: string, role: Role, examples: string[]): Command {
+export function readingCommand(name: string, role: Role, examples: string[], typed = name): Command {
   const command = new Command(name)
     .addOption(outputOption())
     .option("--kubeconfig <file>", "use this file instead of KUBECONFIG")
@@ -11,11 +11,11 @@ export function readingCommand(name: string, role: Role, examples: string[]): Co
   if (!settingsOf(role).some(([key]) => key === "stateDir")) {
     command.option(`${flagOf("stateDir")} <dir>`, `${SETTINGS.stateDir.help} (default: ${SETTINGS.stateDir.default})`);
   }
-  return withSettings(command, role, examples.join(`\n  podwire ${name} `));
+  return withSettings(command, role, examples.join(`\n  podwire ${typed} `), typed);
 }
 
 /** Gives a command the flags of a role's settings, and an example of its arguments. */
-export function withSettings(command: Command, role: Role, example: string): Command {
+export function withSettings(command: Command, role: Role, example: string, typed = command.name()): Command {
   command.option("--config <file>", "a YAML or JSON file of settings");
   for (const [key, setting] of settingsOf(role)) {
     const fallback = defaultOf(setting, role);
@@ -32,7 +32,7 @@ export function withSettings(command: Command, role: Role, example: string): Com
 A setting such as --state-dir is also the variable PODWIRE_STATE_DIR and the config key stateDir.
 
 Example:
-  podwire ${command.name()} ${example}`,
+  podwire ${typed} ${example}`,
   );
 }
 

@@ -9,7 +9,7 @@ import { parsePod } from "../../api/pod.ts";
 import { LEASE_NAME, LEASES } from "../../runtime/lease.ts";
 import { ifPermitted, type List } from "./listing.ts";
 
-const DAEMON_SETS: Kind = { apiVersion: "apps/v1", kind: "DaemonSet", plural: "daemonsets" };
+export const DAEMON_SETS: Kind = { apiVersion: "apps/v1", kind: "DaemonSet", plural: "daemonsets" };
 const DEPLOYMENTS: Kind = { apiVersion: "apps/v1", kind: "Deployment", plural: "deployments" };
 const DEFAULT_NAMESPACE = "kube-system";
 

@@ -3,6 +3,7 @@ import { FEATURES } from "../../agent/feature-list.ts";
 import type { Check, CheckContext } from "../../agent/features/check.ts";
 import type { NodeState } from "../../agent/features/index.ts";
 import { SETTINGS_RECORD } from "../../agent/recorded-settings.ts";
+import { standsBy } from "../../api/takeover.ts";
 import type { Fault } from "../../api/warning.ts";
 import { type AgentSettings, agentSettings } from "../../config/index.ts";
 import { UsageError } from "../../config/usage-error.ts";
@@ -28,6 +29,9 @@ function checksWith(readState: () => Promise<NodeState>): Map<string, [string, C
   return Map.groupBy(all, ([name]) => name);
 }
 
+/** The checks that hold on a node that flannel has: those of whether podwire could take it over. */
+const ON_STANDBY = ["agent", "leases", "plugin", "kernel", "firewalls", "takeover"];
+
 export interface Diagnosis {
   node: string;
   passed: string[];
@@ -49,7 +53,13 @@ export async function diagnose(client: ClientConfig, peer?: string): Promise<Dia
   };
 
   const diagnosis: Diagnosis = { node: settings.nodeName, passed: [], findings: [], unchecked: [], notes: [] };
+  const isStandby = await context.state().then(
+    ({ datapath }) => standsBy(datapath.localNode.takeover),
+    () => false,
+  );
+  if (isStandby) context.note("flannel has a node, so only its readiness for podwire migrate flannel was checked");
   for (const [check, parts] of checksWith(readState)) {
+    if (isStandby && !ON_STANDBY.includes(check)) continue;
     try {
       const faults: Fault[] = [];
       let isSkipped = false;

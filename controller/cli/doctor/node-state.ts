@@ -48,7 +48,12 @@ export async function readNodeState(settings: AgentSettings, access: Access): Pr
       now: Date.now(),
     }).lost.map(({ cidr }) => cidr);
     const underlay = readUnderlay(netlink, node, settings);
-    const localNode = localNodeOf({ ...cluster, ...underlay, blocks: blockIndex.routedTo(nodeName) });
+    const localNode = localNodeOf({
+      ...cluster,
+      ...underlay,
+      blocks: blockIndex.routedTo(nodeName),
+      takeover: node.report?.takeover,
+    });
     const remembered = readPaths(stateDir);
     const plan = datapathPlanner(nodeName, (adjacency) => recallPath(netlink, remembered, adjacency).path);
     const datapath = plan(localNode, ownRanges(blockIndex, nodeName, lost, pools), blockIndex);

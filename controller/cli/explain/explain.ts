@@ -3,7 +3,8 @@ import { keyOf } from "../../api/object.ts";
 import { type Finding, judge } from "../../api/policy/judge.ts";
 import type { Direction } from "../../api/policy/network-policy.ts";
 import type { Protocol } from "../../api/ports.ts";
-import { describeProblem, type NodeProblem } from "../../api/report.ts";
+import { describeProblem, type NodeProblem, type Report } from "../../api/report.ts";
+import { standsBy } from "../../api/takeover.ts";
 import { whyNotReady } from "../cluster/daemons.ts";
 import { findEnds, type Naming, type Place } from "./ends.ts";
 import { type Route, routeOf } from "./route.ts";
@@ -73,6 +74,11 @@ function whyNotEnforced({ reports, audited }: PolicySnapshot, { node = "", pod }
   return pod && audited.has(pod.namespace) && (!report || report.release) ? "audit" : undefined;
 }
 
+const whyNoPolicy = ({ takeover }: Report): string =>
+  standsBy(takeover?.phase)
+    ? "flannel has it, and enforces no NetworkPolicy"
+    : "its agent is set not to enforce NetworkPolicy";
+
 function notesOn({ reports, agents }: PolicySnapshot, from: Place, to: Place): string[] {
   if (!reports) return ["these credentials may not list Nodes, so nothing is known of whether they enforce policy"];
   const nodes = [...new Set([from.node, to.node])].filter((node) => node !== undefined);
@@ -82,7 +88,7 @@ function notesOn({ reports, agents }: PolicySnapshot, from: Place, to: Place): s
     const isBetween = ({ peers }: NodeProblem): boolean => !peers || peers.some((peer) => nodes.includes(peer));
     return [
       report ? [] : "no agent has reported from it, so it is not enforcing policy",
-      report?.networkPolicy === false ? "its agent is set not to enforce NetworkPolicy" : [],
+      report?.networkPolicy === false ? whyNoPolicy(report) : [],
       (report && namespace && whyNotReady(agents.get(node), namespace)) || [],
       report?.problems?.filter(isBetween).map(describeProblem) ?? [],
     ]

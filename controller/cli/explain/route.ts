@@ -1,9 +1,11 @@
 import type { Address } from "@podwire/shared/ip";
+import { flannelPath } from "../../agent/transport/flannel.ts";
 import { fallbackOf, pathsTo } from "../../agent/transport/index.ts";
 import { isBehindNat } from "../../agent/transport/position.ts";
 import type { Position, TransportName } from "../../agent/transport/transport.ts";
 import type { Block } from "../../api/block.ts";
 import type { Peer } from "../../api/peer.ts";
+import { needsFlannel } from "../../api/takeover.ts";
 import { describeFault } from "../../api/warning.ts";
 import type { Place } from "./ends.ts";
 import type { PolicySnapshot } from "./snapshot.ts";
@@ -23,6 +25,10 @@ export function routeOf({ blocks, reports }: PolicySnapshot, from: Place, to: Pl
   }
   const localNode = positionOf(source);
   if (!localNode) return { by: "none", reason: `node ${from.node} has no address; see podwire status` };
+  const inherited = flannelPath(localNode, destination, to.address.family);
+  if (inherited && [source, destination].some(({ takeover }) => !takeover || needsFlannel(takeover))) {
+    return { by: inherited.transport.name, via: inherited.via };
+  }
   const possible = pathsTo(localNode, destination, to.address.family);
   if (!Array.isArray(possible))
     return { by: "none", reason: `node ${to.node} cannot be reached: ${describeFault(possible)}` };
@@ -53,5 +59,6 @@ function positionOf(peer: Peer): Position | undefined {
     tunnelSource: outer.address,
     endpoint,
     behindNat: isBehindNat(peer),
+    flannel: peer.flannel,
   };
 }

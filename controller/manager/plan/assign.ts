@@ -3,6 +3,7 @@ import type { Block } from "../../api/block.ts";
 import type { Node } from "../../api/node.ts";
 import { isRoutable, isSamePeer, nodeAddress, type Peer } from "../../api/peer.ts";
 import type { Pool } from "../../api/pool.ts";
+import { isMigrating } from "../../api/takeover.ts";
 import type { PlanOptions } from "./cluster.ts";
 
 /**
@@ -32,10 +33,19 @@ export function inPhase(block: Block, phase: Block["phase"], now: number): Block
   return block.phase === phase && block.since ? block : { ...block, phase, since: new Date(now).toISOString() };
 }
 
-function peerOf({ report, internalIps, endpoint }: Node): Peer {
+function peerOf(node: Node): Peer {
+  const { report, internalIps, endpoint } = node;
   if (report?.addresses.length) {
     const addresses = report.addresses.filter(({ address }) => isRoutable(address));
-    return { addresses, endpoint, mode: report.mode, probes: report.probes };
+    return { addresses, endpoint, mode: report.mode, probes: report.probes, ...takeoverOf(node) };
   }
-  return { addresses: internalIps.map((address) => nodeAddress({ address, prefix: Prefix.of(address) })), endpoint };
+  const addresses = internalIps.map((address) => nodeAddress({ address, prefix: Prefix.of(address) }));
+  return { addresses, endpoint, ...takeoverOf(node) };
+}
+
+/** flannel's annotations are copied only while they may matter. They are newer than the report where the agent is down. */
+function takeoverOf({ report, flannel }: Node): Pick<Peer, "flannel" | "takeover"> {
+  const { phase, flannel: seen } = report?.takeover ?? {};
+  if (report && !isMigrating(phase)) return phase ? { takeover: phase } : {};
+  return { takeover: phase, flannel: flannel && { ...flannel, port: seen?.port, directRouting: seen?.directRouting } };
 }

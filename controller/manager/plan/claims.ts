@@ -8,6 +8,7 @@ import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import { familiesOf, poolOf, whyClosed } from "../../api/pool.ts";
 import { matches } from "../../api/selector.ts";
+import { HELD_BACK, isMigrating } from "../../api/takeover.ts";
 import { type Warning, warning } from "../../api/warning.ts";
 import type { AdmittedPool } from "./admit.ts";
 import { assign } from "./assign.ts";
@@ -164,6 +165,7 @@ export function grantClaims(
 }
 
 function whyRefused(pool: AdmittedPool, pod: ClaimingPod, node: Node, { namespaces }: Cluster): string | undefined {
+  if (isMigrating(node.report?.takeover?.phase)) return HELD_BACK;
   if (pod.pool && pod.pool !== pool.name) return `the address is in pool ${pool.name}, not in ${pod.pool}`;
   if (!matches(pool.spec.namespaceSelector, namespaces.get(pod.namespace)?.labels ?? {})) {
     return `pool ${pool.name} does not select namespace ${pod.namespace}`;

@@ -3,8 +3,10 @@
 import type { Family, Prefix } from "@podwire/shared/ip";
 import { type Block, isServing } from "../../api/block.ts";
 import { leaseReportFor, leaseReportsOf } from "../../api/membership.ts";
+import { isOfNetwork } from "../../api/network-number.ts";
 import type { Node } from "../../api/node.ts";
 import { blocksCounted, familiesOf, homePools } from "../../api/pool.ts";
+import { isMigrating } from "../../api/takeover.ts";
 import { type AdmittedPool, isOpenTo } from "./admit.ts";
 import { assign } from "./assign.ts";
 import type { PlanOptions } from "./cluster.ts";
@@ -32,6 +34,9 @@ export function grantBlocks(
   }
   const leasesTo = (pool: AdmittedPool, node: Node): boolean => pool.spec.state === "Active" && isOpenTo(pool, node);
 
+  const mayCarve = (pool: AdmittedPool, node: Node): boolean =>
+    leasesTo(pool, node) && (isOfNetwork(pool) || !isMigrating(node.report?.takeover?.phase));
+
   function grant(node: Node, pool: AdmittedPool, cidr: Prefix | undefined): boolean {
     if (!cidr || quota.room(node, pool, cidr.family) < 1 || !space.take(cidr)) return false;
     quota.charge(node, pool, cidr.family, blocksCounted({ cidr }, pool, node));
@@ -55,7 +60,7 @@ export function grantBlocks(
     const current = home.filter((pool) => heldIn(node, pool) > 0);
     // From here on, an agent asks for what it lacks.
     if (current.length > 0 && node.report) return;
-    for (const pool of (current.length > 0 ? current : home).filter((candidate) => leasesTo(candidate, node))) {
+    for (const pool of (current.length > 0 ? current : home).filter((candidate) => mayCarve(candidate, node))) {
       const missing = familiesOf(pool).filter((family) => heldIn(node, pool, family) === 0);
       const cidrs = missing.map((family) => space.nextBlock(pool, family));
       if (cidrs.includes(undefined)) continue;
@@ -69,7 +74,7 @@ export function grantBlocks(
       report.want.filter(({ pool }) => leaseReportFor(node, pool) === report),
     );
     for (const { pool: name, family, blocks: wanted } of wants) {
-      const pool = pools.find((candidate) => candidate.name === name && leasesTo(candidate, node));
+      const pool = pools.find((candidate) => candidate.name === name && mayCarve(candidate, node));
       if (!pool) continue;
       const isShort = (): boolean => heldIn(node, pool, family) < wanted;
       while (isShort() && grant(node, pool, space.nextBlock(pool, family)));

@@ -42,3 +42,25 @@ test("a leader that finds a pool or a Node damaged recalls none of their blocks"
   const pool = { spec: undefined, status: undefined, damaged: "cut short" };
   expect(planFor({ cidrs, blocks, pool }, {}).changed).toEqual([]);
 });
+
+const FLANNEL = {
+  "flannel.alpha.coreos.com/kube-subnet-manager": "true",
+  "flannel.alpha.coreos.com/backend-type": "vxlan",
+};
+
+test("a node of flannel's that gets no block is not marked unavailable, which would taint it", () => {
+  const conditionOf = (annotations) =>
+    planFor({ cidrs: [] }, { metadata: { name: "a", annotations } }).nodes[0]?.patch.status?.conditions[0].status;
+  expect([conditionOf({}), conditionOf(FLANNEL)]).toEqual(["True", undefined]);
+});
+
+test.each([
+  ["Converted", ["10.0.7.0/24"]],
+  ["Finished", ["10.0.7.0/24", "10.0.255.0/24"]],
+])("a node that wants two blocks in the phase %s of a takeover gets %j", (phase, cidrs) => {
+  const want = [{ pool: "pods", family: 4, blocks: 2 }];
+  const report = { version: 1, addresses: [], mode: "auto", blocks: [], want, released: [], takeover: { phase } };
+  const metadata = { name: "a", annotations: { ...FLANNEL, "podwire.io/report": JSON.stringify(report) } };
+  const { created } = planFor({ cidrs: ["10.0.0.0/16"] }, { metadata, spec: { podCIDRs: ["10.0.7.0/24"] } });
+  expect(created.map(({ cidr }) => String(cidr))).toEqual(cidrs);
+});

@@ -4,7 +4,7 @@ import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
 import { NODES } from "../../api/index.ts";
-import { type Condition, conditionPatch, type Node } from "../../api/node.ts";
+import { type Condition, conditionPatch, isFlannels, type Node } from "../../api/node.ts";
 import type { Patch } from "../../api/object.ts";
 import { isSame } from "../../api/parse.ts";
 import { poolOf } from "../../api/pool.ts";
@@ -43,7 +43,9 @@ export function publish(
 
   const condition = served ? lifted(node.condition) : unserved(node, pools);
   if (condition?.unavailable && OWN_REASONS.includes(condition.reason)) warn(condition.reason, condition.message);
-  if (condition && !isSame(condition, node.condition)) patch.status = conditionPatch(condition, now);
+  // The condition taints the node, and flannel's pods need no block.
+  if (condition && !isSame(condition, node.condition) && !isFlannels(node))
+    patch.status = conditionPatch(condition, now);
 
   for (const cidr of pools.length > 0 ? node.podCidrs : []) {
     if (poolOf(pools, cidr)) continue;

@@ -132,3 +132,38 @@ spec:
                     probes:
                       description: The node's agent answers path probes.
                       type: boolean
+                    takeover:
+                      description: How far the node is in a takeover from flannel.
+                      type: string
+                      enum: [Standby, HandedBack, Converted, Switched, Finished]
+                    flannel:
+                      description: How flannel reaches the node. Present only during a takeover.
+                      type: object
+                      required: [backend, endpoints]
+                      properties:
+                        backend:
+                          description: flannel's backend, such as vxlan or host-gw.
+                          type: string
+                        vni:
+                          description: The network identifier of flannel's VXLAN.
+                          type: integer
+                        port:
+                          description: The UDP port of flannel's VXLAN.
+                          type: integer
+                        directRouting:
+                          description: Nodes on one link have plain routes, though the backend is vxlan.
+                          type: boolean
+                        endpoints:
+                          description: Where flannel sends the node's packets, in each family.
+                          type: array
+                          maxItems: 2
+                          items:
+                            type: object
+                            required: [address]
+                            properties:
+                              address:
+                                description: The node's public address.
+                                type: string
+                              mac:
+                                description: The MAC of flannel's VXLAN device there.
+                                type: string

@@ -1,6 +1,7 @@
 {{- $agent := list . "agent" }}
 {{- $bin := include "podwire.directory" (list . "cniBinDir" "/opt/cni/bin") }}
 {{- $conf := include "podwire.directory" (list . "cniConfDir" "/etc/cni/net.d") }}
+{{- $records := include "podwire.directory" (list . "cniStateDir" "/var/lib/cni") }}
 {{- $state := include "podwire.directory" (list . "stateDir" "/var/lib/podwire") -}}
 apiVersion: apps/v1
 kind: DaemonSet
@@ -38,9 +39,19 @@ spec:
             - { name: state, mountPath: {{ $state }} }
             - { name: sysctl, mountPath: /host/proc/sys/net }
             - { name: config, mountPath: /etc/podwire, readOnly: true }
+            {{- if .Values.agent.flannelMigration }}
+            - { name: cni-state, mountPath: {{ $records }} }
+            - { name: flannel-run, mountPath: /run/flannel }
+            - { name: xtables-lock, mountPath: /run/xtables.lock }
+            {{- end }}
       volumes:
         - { name: cni-bin, hostPath: { path: {{ $bin }}, type: DirectoryOrCreate } }
         - { name: cni-conf, hostPath: { path: {{ $conf }}, type: DirectoryOrCreate } }
         - { name: state, hostPath: { path: {{ $state }}, type: DirectoryOrCreate } }
         - { name: sysctl, hostPath: { path: /proc/sys/net, type: Directory } }
         - { name: config, configMap: { name: podwire } }
+        {{- if .Values.agent.flannelMigration }}
+        - { name: cni-state, hostPath: { path: {{ $records }}, type: DirectoryOrCreate } }
+        - { name: flannel-run, hostPath: { path: /run/flannel, type: DirectoryOrCreate } }
+        - { name: xtables-lock, hostPath: { path: /run/xtables.lock, type: FileOrCreate } }
+        {{- end }}

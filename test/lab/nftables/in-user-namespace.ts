@@ -1,7 +1,7 @@
 // Replaces every element of a set that is too large for one transaction, and looks at the kernel after each one.
 import { execFileSync } from "node:child_process";
 import { createSocket } from "node:dgram";
-import { inet, listSets } from "@podwire/shared/netlink/nftables";
+import { listSets, tableRef } from "@podwire/shared/netlink/nftables";
 import type { Command } from "@podwire/shared/netlink/nftables-commands";
 import { NftablesSocket } from "@podwire/shared/netlink/nftables-socket";
 import { compileTable } from "../../../controller/agent/kernel/nftables/compile/table.ts";
@@ -58,7 +58,7 @@ console.log(
   JSON.stringify({
     fits: fits(count),
     intact: isIntact(await findDrift(socket, compileTable(wanted))),
-    sets: listSets(socket.netlink, inet("t")).map(({ name }) => name),
+    sets: listSets(socket.netlink, tableRef("t")).map(({ name }) => name),
     admitted: admitted.filter((name, i) => name !== admitted[i - 1]),
     transactions,
     gaps,

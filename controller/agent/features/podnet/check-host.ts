@@ -11,6 +11,7 @@ import { readSysctl } from "@podwire/shared/system/sysctl";
 import type { Fault } from "../../../api/warning.ts";
 import { attachmentsIn, describeAttachment } from "../../ipam/attachment.ts";
 import { familiesAt } from "../../transport/datapath.ts";
+import { deviceAddress } from "../../transport/flannel.ts";
 import { type HostCheck, someOf } from "../check.ts";
 
 export const checkForwarding: HostCheck = async ({ settings: { sysctlDir, stateDir }, state }) => {
@@ -49,7 +50,9 @@ export const checkLinkMtus: HostCheck = async ({ settings, state }) => {
     });
   }
   const mtus = new Map(withNetlink(listLinks).map(({ name, mtu }) => [name, mtu]));
-  const older = attachments.filter(({ key }) => (mtus.get(key) ?? 0) > podMtu).map(describeAttachment);
+  // An adopted pod keeps flannel's MTU, and learns a smaller one from its own node.
+  const own = attachments.filter(({ details }) => !details.formerLink);
+  const older = own.filter(({ key }) => (mtus.get(key) ?? 0) > podMtu).map(describeAttachment);
   if (older.length > 0) {
     faults.push({
       problem: `the MTU is now ${podMtu}, and these keep a larger one: ${someOf(older)}`,
@@ -90,7 +93,10 @@ export const checkRoutingRules: HostCheck = async ({ state }) => {
 
 /** Finds other programs' routes into a pool, such as an earlier CNI plugin leaves behind. */
 export const checkForeignRoutes: HostCheck = async ({ state }) => {
-  const pooled = AddressSet.of((await state()).datapath.localNode.pooled);
+  const { localNode } = (await state()).datapath;
+  // The address of flannel's device is the node's own until a takeover has ended.
+  const inherited = localNode.takeover ? localNode.gateways.map(deviceAddress) : [];
+  const pooled = AddressSet.of(localNode.pooled).subtract(AddressSet.of(inherited));
   const [routes, links] = withNetlink(
     (netlink) => [listOtherRoutes(netlink, ROUTE_PROTOCOL), listLinks(netlink)] as const,
   );

@@ -5,6 +5,7 @@ import { hasLink } from "@podwire/shared/netlink/link";
 import { Netlink, withNetlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
 import { auditedAmong } from "../../../api/namespace.ts";
+import { isFlannels } from "../../../api/node.ts";
 import { isSame } from "../../../api/parse.ts";
 import type { Pod } from "../../../api/pod.ts";
 import { needsPeers } from "../../../api/policy/match.ts";
@@ -85,6 +86,8 @@ export class Enforcer implements FeatureRunner {
   #peersChanged = false;
   /** Whether the table was compiled for a node with IPVS. */
   #hasIpvs = false;
+  /** Whether the node was flannel's at the last reconcile. Undefined until its Node has been listed. */
+  #wasFlannels: boolean | undefined;
   #unlistedSince: number | undefined;
   #netlink: Netlink | undefined;
 
@@ -95,6 +98,7 @@ export class Enforcer implements FeatureRunner {
     if (settings.networkPolicy)
       this.#policies = new Informer(store, NETWORK_POLICIES, { read: readPolicy, onChange: this.#onLocalChange, log });
     informers.namespaces.subscribe(this.#loop.wake);
+    informers.nodes.subscribe(() => this.#isFlannels !== this.#wasFlannels && this.#loop.wake());
     this.#flows = new FlowLog(context, this.#loop.wake);
     this.#flowServer = new FlowServer(settings, this.#flows);
     addDropCounter(registry, log, () => this.#compiled !== undefined);
@@ -141,6 +145,13 @@ export class Enforcer implements FeatureRunner {
     return [...(this.#local ? [this.#local.informer] : []), ...(this.#peers?.informers ?? [])];
   }
 
+  /** flannel enforces no policy, and installing podwire beside it changes nothing. */
+  get #isFlannels(): boolean {
+    const { informers, settings } = this.#context;
+    const node = informers.nodes.get(settings.nodeName);
+    return node !== undefined && isFlannels(node);
+  }
+
   readonly #onLocalChange = (): void => {
     this.#revision++;
     this.#loop.wake();
@@ -159,10 +170,12 @@ export class Enforcer implements FeatureRunner {
     const { informers, recorder, log, wake } = this.#context;
     // Without the namespaces, one in audit mode would be enforced.
     if (this.#policies && !(this.#policies.synced && informers.namespaces.synced)) return RESYNC_MS;
+    if (!informers.nodes.synced) return RESYNC_MS;
+    this.#wasFlannels = this.#isFlannels;
     const { audited, recordsAllowed } = this.#updateModes();
     const policies = [...(this.#policies?.values() ?? [])];
     const held = heldBy(policies.filter(({ namespace }) => !audited.includes(namespace)));
-    const isWanted = policies.length > 0 || audited.length > 0 || recordsAllowed;
+    const isWanted = !this.#wasFlannels && (policies.length > 0 || audited.length > 0 || recordsAllowed);
     if (this.#held && !held) wake();
     this.#held = held;
 

@@ -2,7 +2,6 @@
 import { isDeepStrictEqual } from "node:util";
 import {
   type Element,
-  inet,
   listChains,
   listSets,
   listTableRules,
@@ -11,6 +10,7 @@ import {
   type Rule,
   type SetDeclaration,
   type TableRef,
+  tableRef,
   tableState,
 } from "@podwire/shared/netlink/nftables";
 import { type Expression, fingerprintOf } from "@podwire/shared/netlink/nftables-expressions";
@@ -52,7 +52,7 @@ export function allMissing({ chains, sets }: CompiledTable, table: "dormant" | "
 
 export async function findDrift(socket: NftablesSocket, wanted: CompiledTable): Promise<Drift> {
   const { netlink } = socket;
-  const ref = inet(wanted.name);
+  const ref = tableRef(wanted.name);
   const table = tableState(netlink, ref);
   if (table !== "active") return allMissing(wanted, table);
   const chains = listChains(netlink, ref.family, (chain) => chain.table === ref.table);

@@ -1,6 +1,6 @@
 // nftables over netlink. A `Table` is written in nft's language, of which compile/ knows the part that podwire uses,
 // and refuses the rest. drift.ts compares it with the kernel, plan.ts makes the commands, and this file sends them.
-import { inet, isTableActive, rulesetGeneration, tableState } from "@podwire/shared/netlink/nftables";
+import { isTableActive, qualified, rulesetGeneration, tableRef, tableState } from "@podwire/shared/netlink/nftables";
 import type { Command } from "@podwire/shared/netlink/nftables-commands";
 import type { NftablesSocket } from "@podwire/shared/netlink/nftables-socket";
 import { SystemError } from "@podwire/shared/system/libc";
@@ -66,7 +66,7 @@ export class TableReconciler {
   }
 
   async #remove(): Promise<void> {
-    if (tableState(this.#socket.netlink, inet(this.#name)) !== "missing") await this.#commit(removalOf(this.#name));
+    if (tableState(this.#socket.netlink, tableRef(this.#name)) !== "missing") await this.#commit(removalOf(this.#name));
   }
 
   /** Reads the kernel's table, and writes what differs. Gives whether anything did. */
@@ -82,7 +82,9 @@ export class TableReconciler {
     // of the sets, and then back. A packet still sees the old table or the new one, and never a part.
     for (const target of [withStagedSets(wanted), wanted]) {
       if (await this.#repair(target, await read(target))) continue;
-      throw new Error(`the change to table inet ${this.#name} exceeds the socket's buffer; raise net.core.wmem_max`);
+      throw new Error(
+        `the change to table ${qualified(this.#name)} exceeds the socket's buffer; raise net.core.wmem_max`,
+      );
     }
     return true;
   }

@@ -6,7 +6,6 @@ import { Counter } from "prom-client";
 import type { NodeProblem, Report } from "../../../api/report.ts";
 import type { AgentSettings } from "../../../config/index.ts";
 import type { Daemon } from "../../../runtime/index.ts";
-import { TRANSPORTS } from "../index.ts";
 import type { LocalNode } from "../local-node.ts";
 import type { TransportSettings } from "../transport.ts";
 import { Prober } from "./prober.ts";
@@ -26,7 +25,7 @@ export function startProber(settings: Settings, netlink: Netlink, { log, registr
     labelNames: ["to"],
     registers: [registry],
   });
-  for (const { name } of TRANSPORTS) moves.inc({ to: name }, 0);
+  for (const to of ["direct", "vxlan"]) moves.inc({ to }, 0);
   return new Prober(settings, netlink, {
     changed: wake,
     failed: (message) => warn("CannotProbe", message),

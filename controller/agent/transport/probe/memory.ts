@@ -38,10 +38,11 @@ export function writePaths(stateDir: string, peers: Remembered): void {
  * A pair's initial state: from the route that carries its traffic now, whichever release or mode made it, or else from
  * the file.
  */
-export function recallPath(netlink: Netlink, remembered: Remembered, { key, blocks }: Adjacency): PathState {
+export function recallPath(netlink: Netlink, remembered: Remembered, { key, blocks, link }: Adjacency): PathState {
   const { path, epoch } = remembered[key] ?? {};
   const [block] = blocks;
   const route = block && matchRoute(netlink, block.last, readHostRoute);
   if (route?.protocol !== ROUTE_PROTOCOL || !block?.equals(route.destination)) return startingFrom(path, epoch);
-  return startingFrom(route.links[0] === findLink(netlink, TUNNEL_LINK)?.index ? "vxlan" : "direct", epoch);
+  const leavesBy = (name: string): boolean => route.links[0] === findLink(netlink, name)?.index;
+  return startingFrom(leavesBy(link) ? "direct" : leavesBy(TUNNEL_LINK) ? "vxlan" : path, epoch);
 }

@@ -6,13 +6,15 @@ import { listLinks } from "@podwire/shared/netlink/link";
 import { type Chain, HOOKS, listChains, NFPROTO, tableState } from "@podwire/shared/netlink/nftables";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { NET_SYSCTLS, readSysctl } from "@podwire/shared/system/sysctl";
+import { FLANNEL_CHAINS } from "../../../../api/flannel.ts";
 import { FAMILIES } from "../../../../api/pool.ts";
+import { isMigrating } from "../../../../api/takeover.ts";
 import type { Fault } from "../../../../api/warning.ts";
 import { IP } from "../../../kernel/nftables/parts.ts";
 import { generation, netfilter } from "../../../kernel/nftables/ruleset.ts";
 import type { HostCheck } from "../../check.ts";
-import { dropsForCertain } from "./evaluate.ts";
-import { readLegacyTable } from "./legacy.ts";
+import { dropsForCertain, type Ruleset } from "./evaluate.ts";
+import { legacyRuleset } from "./legacy.ts";
 import { nftablesRuleset } from "./nftables.ts";
 import { betweenOwnPods, type Interface, type Packet, packetsOf } from "./packets.ts";
 import { type FirewallTool, remedyFor } from "./remedies.ts";
@@ -27,14 +29,15 @@ export interface ConflictingFirewall {
 const NFT_FAMILIES = { inet: FAMILIES, ip: [4], ip6: [6] } as const;
 
 export const checkFirewalls: HostCheck = async ({ settings: { vxlanPort }, state: read }) => {
-  const faultsFor = (packets: Packet[], traffic = {}): Fault[] =>
-    findConflictingFirewalls(packets).map(({ chain, hook, tool }) => ({
-      problem: `${chain} drops ${hook === "forward" ? "pods' packets" : "the tunnel's packets"}`,
+  const faultsFor = (packets: Packet[], traffic = {}, leaving?: string): Fault[] =>
+    findConflictingFirewalls(packets, leaving).map(({ chain, hook, tool }) => ({
+      problem: `${leaving ? "without flannel, " : ""}${chain} drops ${hook === "forward" ? "pods' packets" : "the tunnel's packets"}`,
       remedy: remedyFor(tool, hook, { ...traffic, vxlanPort }),
     }));
   try {
     const state = await read();
-    return faultsFor(packetsOf(state), { pooled: state.datapath.localNode.pooled });
+    const { pooled, takeover } = state.datapath.localNode;
+    return faultsFor(packetsOf(state), { pooled }, isMigrating(takeover) ? FLANNEL_CHAINS.filter : undefined);
   } catch (error) {
     // The firewall may be why the cluster cannot be read. Docker closes IPv6 too, which matters only if it is forwarded.
     const families: Family[] = readSysctl(NET_SYSCTLS, "ipv6/conf/all/forwarding") === "1" ? [4, 6] : [4];
@@ -46,12 +49,12 @@ export const checkFirewalls: HostCheck = async ({ settings: { vxlanPort }, state
 
 let last: { question: string; answer: ConflictingFirewall[] } | undefined;
 
-/** The base chains that drop one of the packets for certain. */
-export function findConflictingFirewalls(packets: Packet[]): ConflictingFirewall[] {
+/** The base chains that drop one of the packets for certain, or will once the chain `leaving` has gone. */
+export function findConflictingFirewalls(packets: Packet[], leaving?: string): ConflictingFirewall[] {
   // The agent asks every few seconds, and kube-proxy may have 100,000 chains to list.
-  const question = JSON.stringify([generation(), packets]);
-  if (last?.question !== question) last = { question, answer: inNftables(withIndexes(packets)) };
-  return [...FAMILIES.flatMap((family) => inLegacy(family, packets)), ...last.answer];
+  const question = JSON.stringify([generation(), packets, leaving]);
+  if (last?.question !== question) last = { question, answer: inNftables(withIndexes(packets), leaving) };
+  return [...FAMILIES.flatMap((family) => inLegacy(family, packets, leaving)), ...last.answer];
 }
 
 function withIndexes(packets: Packet[]): Packet[] {
@@ -60,25 +63,30 @@ function withIndexes(packets: Packet[]): Packet[] {
   return packets.map((packet) => ({ ...packet, iif: indexed(packet.iif), oif: indexed(packet.oif) }));
 }
 
-function inLegacy(family: Family, packets: Packet[]): ConflictingFirewall[] {
-  const table = readLegacyTable(family);
+const without = (leaving: string | undefined, ruleset: Ruleset): Ruleset => ({
+  ...ruleset,
+  rulesOf: (chain) => (chain === leaving ? [] : ruleset.rulesOf(chain)),
+});
+
+function inLegacy(family: Family, packets: Packet[], leaving?: string): ConflictingFirewall[] {
+  const table = legacyRuleset(family);
   const dropped = packets.filter((packet) => {
-    const chain = packet.family === family && table?.chainAt(packet.hook);
-    return table && chain && dropsForCertain(table, chain.name, chain.dropsByPolicy, packet);
+    const chain = packet.family === family && packet.hook.toUpperCase();
+    return table && chain && dropsForCertain(without(leaving, table), chain, table.dropsByPolicy(chain), packet);
   });
   const tool = `${IP[family]}tables-legacy` as const;
   const hooks = new Set(dropped.map(({ hook }) => hook));
   return Array.from(hooks, (hook) => ({ chain: `chain ${hook.toUpperCase()} of ${tool}`, hook, tool }));
 }
 
-function inNftables(packets: Packet[]): ConflictingFirewall[] {
+function inNftables(packets: Packet[], leaving?: string): ConflictingFirewall[] {
   return (["inet", "ip", "ip6"] as const).flatMap((family) => {
     const own = packets.filter((packet) => NFT_FAMILIES[family].some((each) => each === packet.family));
     const isWanted = (chain: Chain): boolean => chain.hook?.type === "filter" || isUfws(chain);
     const chains = own.length > 0 ? listChains(netfilter(), NFPROTO[family], isWanted) : [];
     return chains.flatMap((chain) => {
       if (chain.table.startsWith("podwire") || tableState(netfilter(), chain) !== "active") return [];
-      const ruleset = nftablesRuleset(chain);
+      const ruleset = without(leaving, nftablesRuleset(chain));
       const dropped = own.find(
         (packet) =>
           HOOKS[packet.hook] === chain.hook?.number &&

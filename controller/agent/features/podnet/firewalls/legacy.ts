@@ -1,27 +1,12 @@
-// The filter table of iptables-legacy, which nftables cannot see. The kernel hands it over as one block of memory, and
-// this file reads that as nftables rules. The offsets are those of linux/netfilter_ipv4/ip_tables.h, and of ip6_tables.h.
+// The filter table of iptables-legacy, read as nftables rules.
 
-import { closeSync } from "node:fs";
 import type { Family } from "@podwire/shared/ip";
-import { familyCode } from "@podwire/shared/netlink/message";
-import { HOOKS } from "@podwire/shared/netlink/nftables";
 import { type Expression, VERDICTS } from "@podwire/shared/netlink/nftables-expressions";
-import { readIfPresent } from "@podwire/shared/system/atomic-file";
-import { getsockopt, socket, unless } from "@podwire/shared/system/libc";
+import { EXTENSION, LAYOUTS, nameOf, readLegacyTable, startOf, verdictOf } from "../../../kernel/iptables-legacy.ts";
 import type { Ruleset } from "./evaluate.ts";
 import { HEADER, META, NETWORK_HEADER } from "./fields.ts";
-import type { Packet } from "./packets.ts";
 
-const SOCK_DGRAM = 2;
-const IPT_SO_GET_INFO = 64;
-const IPT_SO_GET_ENTRIES = 65;
-/** In struct ipt_getinfo: where each built-in chain starts and has its policy, and the table's size. */
-const INFO = { HOOK_ENTRY: 36, UNDERFLOW: 56, SIZE: 80, BYTES: 84 };
-/** In struct ipt_get_entries. */
-const ENTRIES = { SIZE: 32, TABLE: 40 };
-/** In struct xt_entry_match, and xt_entry_target. */
-const EXTENSION = { NAME: 2, REVISION: 31, DATA: 32 };
-const STANDARD_VERDICTS = new Map([
+const STANDARD_VERDICTS = new Map<unknown, number>([
   [-1, VERDICTS.drop],
   [-2, VERDICTS.accept],
   [-5, VERDICTS.return],
@@ -29,61 +14,28 @@ const STANDARD_VERDICTS = new Map([
 const INVERTS = { iif: 0x1, oif: 0x2, source: 0x8, destination: 0x10, protocol: 0x40 };
 const IFNAMSIZ = 16;
 const IPT_F_FRAG = 0x1;
-const LAYOUTS = {
-  4: { level: 0, names: "ip", addressBytes: 4, flags: 82, goto: 0x2, targetOffset: 88, entryBytes: 112 },
-  6: { level: 41, names: "ip6", addressBytes: 16, flags: 131, goto: 0x4, targetOffset: 140, entryBytes: 168 },
-};
 
-export interface LegacyTable extends Ruleset {
-  chainAt(hook: Packet["hook"]): { name: string; dropsByPolicy: boolean };
+export interface LegacyRuleset extends Ruleset {
+  dropsByPolicy(chain: string): boolean;
 }
 
-/** Undefined where there is no such table. A chain is named by the offset of its first rule. */
-export function readLegacyTable(family: Family): LegacyTable | undefined {
-  const { level, names, targetOffset } = LAYOUTS[family];
-  // Check that the table exists first, since asking for it would create it.
-  const tables = unless(["EACCES"], () => readIfPresent(`/proc/net/${names}_tables_names`));
-  if (!tables?.split("\n").includes("filter")) return undefined;
-  const { info, table } = readTable(family, level);
-  const offsetIn = (field: number, hook: Packet["hook"]): number => info.readUInt32LE(field + 4 * HOOKS[hook]);
-  const policies = (["input", "forward", "output"] as const).map((hook) => offsetIn(INFO.UNDERFLOW, hook));
-  const targetOf = (at: number): Buffer => table.subarray(at + table.readUInt16LE(at + targetOffset));
-
+/** Undefined where there is no such table. */
+export function legacyRuleset(family: Family): LegacyRuleset | undefined {
+  const chains = readLegacyTable(family, "filter")?.chains;
+  if (!chains) return undefined;
+  const byStart = new Map(Array.from(chains, ([name, chain]) => [startOf(chain), name]));
   return {
-    chainAt: (hook) => ({
-      name: String(offsetIn(INFO.HOOK_ENTRY, hook)),
-      dropsByPolicy:
-        STANDARD_VERDICTS.get(targetOf(offsetIn(INFO.UNDERFLOW, hook)).readInt32LE(EXTENSION.DATA)) === VERDICTS.drop,
-    }),
-    rulesOf(chain) {
-      const rules: Expression[][] = [];
-      // A built-in chain ends at its policy, and another at the head of the next, whose target is ERROR.
-      for (let at = Number(chain); !policies.includes(at) && nameOf(targetOf(at)) !== "ERROR"; ) {
-        const entry = table.subarray(at, at + table.readUInt16LE(at + targetOffset + 2));
-        at += entry.length;
-        rules.push([...headerTests(entry, family), ...extensions(entry, family, at)]);
-      }
-      return rules;
+    dropsByPolicy(chain) {
+      const end = chains.get(chain)?.end;
+      return STANDARD_VERDICTS.get(end && verdictOf(end)) === VERDICTS.drop;
     },
+    rulesOf: (chain) =>
+      (chains.get(chain)?.rules ?? []).map(({ at, bytes }) => [
+        ...headerTests(bytes, family),
+        ...extensions(bytes, family, at + bytes.length, byStart),
+      ]),
     lookUp: () => undefined,
   };
-}
-
-function readTable(family: Family, level: number): { info: Buffer; table: Buffer } {
-  const fd = socket(familyCode(family), SOCK_DGRAM, 0);
-  try {
-    const info = Buffer.alloc(INFO.BYTES);
-    info.write("filter");
-    getsockopt(fd, level, IPT_SO_GET_INFO, info);
-    const size = info.readUInt32LE(INFO.SIZE);
-    const entries = Buffer.alloc(ENTRIES.TABLE + size);
-    entries.write("filter");
-    entries.writeUInt32LE(size, ENTRIES.SIZE);
-    getsockopt(fd, level, IPT_SO_GET_ENTRIES, entries);
-    return { info, table: entries.subarray(ENTRIES.TABLE) };
-  } finally {
-    closeSync(fd);
-  }
 }
 
 /** An entry starts with two addresses, their masks, two links' names, their masks, and a protocol. */
@@ -115,7 +67,7 @@ function headerTests(entry: Buffer, family: Family): Expression[] {
 }
 
 /** The matches, and then the target. `next` is the offset of the following rule. */
-function extensions(entry: Buffer, family: Family, next: number): Expression[] {
+function extensions(entry: Buffer, family: Family, next: number, byStart: Map<number, string>): Expression[] {
   const { entryBytes, targetOffset, flags, goto } = LAYOUTS[family];
   const end = entry.readUInt16LE(targetOffset);
   const expressions: Expression[] = [];
@@ -130,8 +82,5 @@ function extensions(entry: Buffer, family: Family, next: number): Expression[] {
   if (verdict === next) return expressions;
   const leap = entry.readUInt8(flags) & goto ? VERDICTS.goto : VERDICTS.jump;
   const code = verdict >= 0 ? leap : (STANDARD_VERDICTS.get(verdict) ?? VERDICTS.accept);
-  return [...expressions, { kind: "immediate", dreg: 0, data: { code, chain: String(verdict) } }];
+  return [...expressions, { kind: "immediate", dreg: 0, data: { code, chain: byStart.get(verdict) } }];
 }
-
-const nameOf = (extension: Buffer): string =>
-  extension.toString("latin1", EXTENSION.NAME, EXTENSION.REVISION).replace(/\0.*/s, "");

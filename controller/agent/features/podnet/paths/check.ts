@@ -5,13 +5,13 @@ import { messageOf } from "@podwire/shared/system/text";
 import { quoted } from "../../../../api/values.ts";
 import type { Fault } from "../../../../api/warning.ts";
 import { UsageError } from "../../../../config/usage-error.ts";
+import { PING_PORT, PING_WAIT_MS, udpPing } from "../../../kernel/udp-ping.ts";
 import type { PeerState } from "../../../transport/peer.ts";
 import { type Check, someOf } from "../../check.ts";
 import type { NodeState } from "../../index.ts";
 import { Echo, Muted } from "./echo.ts";
 import { examine, largestArriving, narrowRemedy, type Ping } from "./examine.ts";
-import { fullSizeAt, spreadOver, type Target, targetsOf, waysFrom } from "./targets.ts";
-import { PING_PORT, PING_WAIT_MS, udpPing } from "./udp-ping.ts";
+import { pendingTargetsOf, spreadOver, type Target, targetsOf, waysFrom } from "./targets.ts";
 
 /**
  * The most peers to probe. Each peer on the link takes an entry of the neighbour table, which by default holds 1,024.
@@ -29,7 +29,10 @@ export const checkPeers: Check = async ({ settings, state: read, peer: only, not
     throw new UsageError(`--peer: no other node named ${quoted(only)} has a block; podwire status lists the nodes`);
   }
   if (peers.length > MAX_PEERS) note(`${MAX_PEERS} of the ${peers.length} peers were probed; --peer probes any other`);
-  const targets = spreadOver(peers, settings.nodeName, MAX_PEERS).flatMap((peer) => targetsOf(peer, state));
+  const targets = spreadOver(peers, settings.nodeName, MAX_PEERS).flatMap((peer) => [
+    ...targetsOf(peer, state),
+    ...pendingTargetsOf(peer, state),
+  ]);
   const echo = targets.some((target) => target.echo) ? await openEcho() : undefined;
   using _polling = setInterval(() => echo?.poll(), POLL_MS);
   return [...pathless(peers), ...(await probe(targets, state, echo).finally(() => echo?.close()))];
@@ -60,11 +63,13 @@ async function openEcho(): Promise<Echo> {
 }
 
 async function probe(targets: Target[], { datapath, settings }: NodeState, echo?: Echo): Promise<Fault[]> {
-  const size = fullSizeAt(datapath.localNode);
   const wayTo = waysFrom(datapath.localNode);
-  const pingOf = (target: Target): Ping =>
-    either(udpPing(wayTo(target)), target.echo && echo ? echo.between(target.echo) : async () => false);
-  const verdicts = await Promise.all(targets.map((target) => examine(pingOf(target), size, 2)));
+  function pingOf(target: Target): Ping {
+    const way = wayTo(target);
+    const link = target.pending ? way.link : undefined;
+    return either(udpPing(way), target.echo && echo ? echo.between({ ...target.echo, link }) : async () => false);
+  }
+  const verdicts = await Promise.all(targets.map((target) => examine(pingOf(target), target.size, 2)));
   const { silent = [], narrow = [] } = Object.groupBy(targets, (_, index) => verdicts[index] ?? "whole");
 
   const faults = Array.from(
@@ -79,7 +84,9 @@ async function probe(targets: Target[], { datapath, settings }: NodeState, echo?
     },
   );
   if (narrow.length === 0) return faults;
-  const measure = (target: Target): Promise<number> => largestArriving(pingOf(target), size, () => pause(PING_WAIT_MS));
+  const size = Math.max(...narrow.map((target) => target.size));
+  const measure = (target: Target): Promise<number> =>
+    largestArriving(pingOf(target), target.size, () => pause(PING_WAIT_MS));
   const least = Math.min(...(await Promise.all(narrow.slice(0, MAX_MEASURED).map(measure))));
   const problem = `packets of ${size} bytes do not reach ${someOf(narrow.map(label))}; the path's MTU is ${least}`;
   return [...faults, { problem, remedy: narrowRemedy(least) }];

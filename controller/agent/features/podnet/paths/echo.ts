@@ -24,6 +24,8 @@ const UDP_LENGTH_AT = 4;
 export interface Ends {
   from: Address;
   to: Address;
+  /** The index of the only link to send by. */
+  link?: number;
 }
 
 /** The node's own firewall refuses to send the echo, so that says nothing of the path. */
@@ -41,11 +43,14 @@ export class Echo {
     this.#log = new PacketLog(ECHO_GROUP[asker], MAX_PROBE_BYTES);
   }
 
-  between({ from, to }: Ends): Ping {
+  between(ends: Ends): Ping {
     return async (size) => {
       const nonce = randomInt(MAX_NONCE);
-      const request = encodeEcho({ kind: "request", asker: this.#asker, nonce }, size - UDP_HEADERS_BYTES[to.family]);
-      if (hasCode(send({ from, to }, request), "EPERM")) throw new Muted();
+      const request = encodeEcho(
+        { kind: "request", asker: this.#asker, nonce },
+        size - UDP_HEADERS_BYTES[ends.to.family],
+      );
+      if (hasCode(send(ends, request), "EPERM")) throw new Muted();
       const { promise, resolve } = Promise.withResolvers<boolean>();
       this.#waiting.set(nonce, resolve);
       using _timer = setTimeout(resolve, WAIT_MS, false);
@@ -76,9 +81,9 @@ export class Echo {
 }
 
 /** Gives the kernel's refusal, such as for want of a route. To the asker that is a packet lost. */
-function send({ from, to }: Ends, data: Buffer): SystemError | undefined {
+function send({ from, to, link }: Ends, data: Buffer): SystemError | undefined {
   try {
-    sendDatagram(to, DIRECT_PROBE_PORT, data, { from, transparent: true, whole: true });
+    sendDatagram(to, DIRECT_PROBE_PORT, data, { from, link, transparent: true, whole: true });
     return undefined;
   } catch (error) {
     if (error instanceof SystemError) return error;

@@ -5,20 +5,13 @@ import { listAddresses } from "@podwire/shared/netlink/address";
 import { findLink } from "@podwire/shared/netlink/link";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { gatewaysOf } from "../../../../api/block.ts";
+import type { Way } from "../../../kernel/udp-ping.ts";
 import type { LocalNode } from "../../../transport/local-node.ts";
 import type { PeerState } from "../../../transport/peer.ts";
 import { uplinkFor } from "../../../transport/position.ts";
 import type { Transport } from "../../../transport/transport.ts";
 import type { NodeState } from "../../index.ts";
 import type { Ends } from "./echo.ts";
-
-export interface Way {
-  /** The source address. Without it, the kernel chooses. */
-  from?: Address;
-  to: Address;
-  /** The index of the only link to send by. */
-  link?: number;
-}
 
 /** The path to one peer, in one family. */
 export interface Target {
@@ -28,6 +21,10 @@ export interface Target {
   address: Address;
   /** Absent where the peer's agent answers no probes, or either end has no block of the family. */
   echo?: Ends;
+  /** The largest packet that it should carry. */
+  size: number;
+  /** The device of a tunnel that carries nothing yet, and so must be named. */
+  pending?: string;
 }
 
 export function targetsOf({ name: peer, paths, routes }: PeerState, { datapath, blockIndex }: NodeState): Target[] {
@@ -38,10 +35,22 @@ export function targetsOf({ name: peer, paths, routes }: PeerState, { datapath, 
   return gateways.flatMap((to) => {
     const onLink = paths.find(({ transport, via }) => !transport.isOverlay && via.family === to.family);
     const transport = (onLink ?? overlay)?.transport;
+    if (!transport) return [];
+    const size = Math.min(fullSizeAt(datapath.localNode), transport.mtu?.(datapath.localNode, to.family) ?? Infinity);
     const from = datapath.localNode.gateways.find(({ family }) => family === to.family);
     const echo = answers && from ? { from, to } : undefined;
     // A gateway is an address of the peer only while it has a tunnel or a pod.
-    return transport ? { peer, transport, address: onLink?.via ?? to, echo } : [];
+    return { peer, transport, address: onLink?.via ?? transport.answersAt?.(to) ?? to, echo, size };
+  });
+}
+
+/** The same for the tunnels that are to take over from flannel's paths. The answers come back by flannel's. */
+export function pendingTargetsOf(peer: PeerState, state: NodeState): Target[] {
+  if (peer.pending.length === 0) return [];
+  return targetsOf(peer, state).flatMap((target) => {
+    const { echo } = target;
+    const transport = peer.pending.find(({ family }) => family === echo?.to.family)?.transport;
+    return echo && transport ? { ...target, transport, address: echo.to, pending: transport.devices[0] } : [];
   });
 }
 
@@ -49,9 +58,9 @@ export function targetsOf({ name: peer, paths, routes }: PeerState, { datapath, 
 export function waysFrom(localNode: LocalNode): (target: Target) => Way {
   const local = withNetlink(listAddresses).map(({ address }) => address);
   const own = localNode.gateways.filter((gateway) => local.some((address) => address.equals(gateway)));
-  return ({ address: to, transport }) => {
+  return ({ address: to, transport, pending }) => {
     // Bind to the uplink, since a VPN's rule may take the host's own packets for the peer's address.
-    const name = transport.isOverlay ? undefined : uplinkFor(localNode, to.family)?.link;
+    const name = transport.isOverlay ? pending : uplinkFor(localNode, to.family)?.link;
     const link = name ? withNetlink((netlink) => findLink(netlink, name))?.index : undefined;
     return { to, link, from: own.find(({ family }) => family === to.family) };
   };

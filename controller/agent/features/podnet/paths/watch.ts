@@ -5,13 +5,13 @@ import { messageOf } from "@podwire/shared/system/text";
 import { MAX_WATCHED_PEERS, type NodeProblem, PATH_REASONS } from "../../../../api/report.ts";
 import { detailsOf } from "../../../../runtime/log.ts";
 import { pause } from "../../../../store/waiting.ts";
+import { udpPing } from "../../../kernel/udp-ping.ts";
 import { cannotListen, mutedProblem } from "../../../transport/probe/report.ts";
 import type { AgentContext, FeatureRunner, NodeState } from "../../index.ts";
 import { Echo, type Ends, Muted } from "./echo.ts";
 import { arrives, examine, largestArriving, MIN_PACKET_BYTES } from "./examine.ts";
 import { type Finding, pathProblems } from "./problems.ts";
 import { fullSizeAt, spreadOver, type Target, targetsOf, waysFrom } from "./targets.ts";
-import { udpPing } from "./udp-ping.ts";
 
 const SWEEP_MS = 5000;
 const TARGETS_PER_SECOND = 12;
@@ -98,8 +98,8 @@ export class PathWatch implements FeatureRunner {
   }
 
   async #examine(echo: Echo, target: EchoTarget, { datapath }: NodeState): Promise<Finding | undefined> {
-    const { peer, transport } = target;
-    const [ping, size] = [echo.between(target.echo), fullSizeAt(datapath.localNode)];
+    const { peer, transport, size } = target;
+    const ping = echo.between(target.echo);
     const verdict = await examine(ping, size, TRIES).catch((error) =>
       error instanceof Muted ? ("muted" as const) : Promise.reject(error),
     );

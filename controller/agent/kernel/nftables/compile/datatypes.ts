@@ -1,5 +1,5 @@
 // nft's data types, and how their values are written. The ids are those of nftables' include/datatype.h.
-import { Address, type Family } from "@podwire/shared/ip";
+import { Address, type Family, Mac } from "@podwire/shared/ip";
 import { NFPROTO } from "@podwire/shared/netlink/nftables";
 import { type Hex, VERDICTS, type Verdict } from "@podwire/shared/netlink/nftables-expressions";
 
@@ -52,6 +52,8 @@ function parseClassid(text: string): Hex | undefined {
   return major && minor && major.padStart(4, "0") + minor.padStart(4, "0");
 }
 
+const parseMac = (text: string): Hex | undefined => Mac.tryParse(text)?.toString().replaceAll(":", "");
+
 function parseIfname(text: string): Hex | undefined {
   return /^"[\w.-]{1,15}"$/.test(text) ? Buffer.from(text.slice(1, -1)).toString("hex").padEnd(32, "0") : undefined;
 }
@@ -73,6 +75,7 @@ export const TYPES = {
   nf_proto: integer("nf_proto", 2, 1, "host", { ipv4: NFPROTO.ip, ipv6: NFPROTO.ip6 }),
   ipv4_addr: address(4, 7, 4),
   ipv6_addr: address(6, 8, 16),
+  ether_addr: { name: "ether_addr", id: 9, bytes: 6, order: "network", parse: parseMac },
   inet_proto: integer("inet_proto", 12, 1, "host", {
     icmp: 1,
     tcp: 6,

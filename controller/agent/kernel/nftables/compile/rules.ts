@@ -82,6 +82,7 @@ class RuleCompiler {
     ...Object.fromEntries(Object.keys(VERDICTS).map((name) => [name, (word: string) => this.#verdict(word)])),
     counter: () => this.#emit({ kind: "counter" }),
     notrack: () => this.#emit({ kind: "notrack" }),
+    fwd: () => this.#forward(),
     log: () => this.#log(),
     limit: () => this.#emit(this.#limit()),
     update: () => this.#update(),
@@ -344,6 +345,13 @@ class RuleCompiler {
   #verdict(word: string): void {
     const text = word === "jump" || word === "goto" ? `${word} ${this.#next()}` : word;
     this.#emit({ kind: "immediate", dreg: VERDICT_REGISTER, data: parseVerdict(text) });
+  }
+
+  /** "to INDEX", which sends the frame out of that link. Only in the family netdev. */
+  #forward(): void {
+    this.#expect("to");
+    this.#source(TYPES.iface_index);
+    this.#emit({ kind: "fwd", sreg: REGISTER });
   }
 
   /** Perhaps 'prefix "TEXT"', and then "group N", which sends the packet to whoever listens to that nflog group. */

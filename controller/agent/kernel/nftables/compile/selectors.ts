@@ -11,6 +11,7 @@ export interface Selector {
   isWritable?: boolean;
 }
 
+const LINK_HEADER = 0;
 const NETWORK_HEADER = 1;
 const TRANSPORT_HEADER = 2;
 const TYPE_INTEGER = 4;
@@ -48,13 +49,14 @@ export const SELECTORS: Record<string, Selector> = {
   oifname: meta(7, TYPES.ifname),
   "meta nfproto": meta(15, TYPES.nf_proto),
   "meta l4proto": meta(16, TYPES.inet_proto),
-  "meta pkttype": meta(19, TYPES.pkt_type),
+  "meta pkttype": writable(meta(19, TYPES.pkt_type)),
   iifgroup: meta(21, TYPES.devgroup),
   oifgroup: meta(22, TYPES.devgroup),
   "ct state": ct(0, TYPES.ct_state),
   "ct direction": ct(1, TYPES.ct_dir),
   "ct status": ct(2, TYPES.ct_status),
   "ct mark": writable(ct(3, TYPES.mark)),
+  "ether daddr": writable(payload(LINK_HEADER, 0, TYPES.ether_addr)),
   "ip saddr": payload(NETWORK_HEADER, 12, TYPES.ipv4_addr, IPV4),
   "ip daddr": payload(NETWORK_HEADER, 16, TYPES.ipv4_addr, IPV4),
   "ip6 saddr": payload(NETWORK_HEADER, 8, TYPES.ipv6_addr, IPV6),

@@ -1,5 +1,6 @@
-/** An nftables table of the family inet, in nft's own words. Nothing in it may be text that a user wrote. */
+/** An nftables table, in nft's own words. Nothing in it may be text that a user wrote. */
 export interface Table {
+  /** Of the family inet, unless another comes first: "netdev podwire-adopted". */
   name: string;
   /**
    * A declaration with " : " in it is a map's, whose elements are "key : value". No element may appear twice, and

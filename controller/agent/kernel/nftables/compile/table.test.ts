@@ -55,7 +55,7 @@ test.each([
   expect(() => compileChain({ hook, rules: [] })).toThrow("cannot compile chain c of table inet t"),
 );
 
-test.each(["type ether_addr", "type ipv4_addr; flags timeout", "ipv4_addr"])(
+test.each(["type ether_type", "type ipv4_addr; flags timeout", "ipv4_addr"])(
   "the set `%s` is refused",
   (declaration) => {
     const table = { name: "t", sets: { s: { declaration, elements: [] } }, chains: {} };

@@ -1,5 +1,5 @@
 // Compiles a table's declarations and rules. Its elements stay text until they are sent or compared.
-import { HOOKS, type Hook } from "@podwire/shared/netlink/nftables";
+import { HOOKS, type Hook, qualified } from "@podwire/shared/netlink/nftables";
 import { messageOf } from "@podwire/shared/system/text";
 import { lookUp } from "./datatypes.ts";
 import { type CompiledRule, compileRule } from "./rules.ts";
@@ -19,14 +19,16 @@ export interface CompiledTable {
 }
 
 const PRIORITIES = { raw: -300, mangle: -150, dstnat: -100, filter: 0, security: 50, srcnat: 100 };
-const HOOK = /^type (filter|nat|route) hook (\w+) priority (?:(-?\d+)|([a-z]+)(?: ([+-]) (\d+))?)$/;
+const NF_NETDEV_INGRESS = 0;
+const HOOK =
+  /^type (filter|nat|route) hook (?:(\w+)|ingress device "([\w.-]{1,15})") priority (?:(-?\d+)|([a-z]+)(?: ([+-]) (\d+))?)$/;
 
 export function compileTable(table: Table): CompiledTable {
   function attempt<T>(subject: string, compile: () => T): T {
     try {
       return compile();
     } catch (cause) {
-      throw new Error(`cannot compile ${subject} of table inet ${table.name}: ${messageOf(cause)}`, { cause });
+      throw new Error(`cannot compile ${subject} of table ${qualified(table.name)}: ${messageOf(cause)}`, { cause });
     }
   }
   const sets = Object.entries(table.sets).map(([name, { declaration, elements }]) =>
@@ -43,11 +45,11 @@ export function compileTable(table: Table): CompiledTable {
 }
 
 function compileHook(text: string): Hook {
-  const [, type, hook = "", plain, name = "", sign = "+", offset = "0"] = HOOK.exec(text) ?? [];
-  const number = lookUp(HOOKS, hook);
+  const [, type, hook = "", device, plain, name = "", sign = "+", offset = "0"] = HOOK.exec(text) ?? [];
+  const number = device ? NF_NETDEV_INGRESS : lookUp(HOOKS, hook);
   const base = plain ? Number(plain) : lookUp(PRIORITIES, name);
   if (!type || number === undefined || base === undefined) {
     throw new Error(`'${text}' is not of the form 'type TYPE hook HOOK priority PRIORITY'`);
   }
-  return { type, number, priority: base + Number(sign + offset) };
+  return { type, number, priority: base + Number(sign + offset), ...(device && { device }) };
 }
