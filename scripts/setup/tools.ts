@@ -25,6 +25,9 @@ const KUBE: Tools = {
   busybox: "busybox-static",
   containerd: "containerd",
   dash: "dash",
+  // flanneld has a backend in C.
+  gcc: "gcc",
+  "/usr/include/stdlib.h": "libc6-dev",
   git: "git",
   iptables: "iptables",
   "nc.openbsd": "netcat-openbsd",

@@ -15,4 +15,4 @@ export {
   rolledOut,
 } from "./podwire.ts";
 export { tools } from "./tools.ts";
-export { runUpstream } from "./upstream.ts";
+export { POD_NETWORK_TESTS, runUpstream } from "./upstream.ts";

@@ -7,7 +7,11 @@ import { CACHE } from "../../../scripts/setup/cache.ts";
 export { CACHE };
 
 const MODULE = join(import.meta.dirname, "../tools");
-const OCICNI = join(import.meta.dirname, "../runtimes/ocicni");
+/** The programs that cannot share Kubernetes' versions of their dependencies. */
+const OWN_MODULES: Record<string, string | undefined> = {
+  ocicni: join(import.meta.dirname, "../runtimes/ocicni"),
+  flanneld: join(import.meta.dirname, "../migrate/flanneld"),
+};
 
 const VERSION = "k8s.io/component-base/version";
 const STAMP = `-s -w -X ${VERSION}.gitVersion=v1.37.2 -X ${VERSION}.gitMajor=1 -X ${VERSION}.gitMinor=37`;
@@ -35,6 +39,8 @@ const RECIPES = {
   ]),
   cnitool: install("github.com/containernetworking/cni", "v1.3.0", ["cnitool"]),
   ocicni: (out: string) => ["build", "-buildvcs=false", "-ldflags=-s -w", "-o", `${out}/`, "."],
+  /** flanneld, named `flannel`. */
+  flanneld: (out: string) => ["build", "-buildvcs=false", "-ldflags=-s -w", "-o", `${out}/`, "tool"],
   helm: install("helm.sh/helm/v4/cmd", "v4.3.2", ["helm"]),
   actionlint: install("github.com/rhysd/actionlint/cmd", "v1.7.12", ["actionlint"]),
   containerd: install("github.com/containerd/containerd/v2/cmd", "v2.4.2", [
@@ -54,7 +60,8 @@ const BUILD_ONCE = '[ -d "$OUT" ] || { rm -rf "$GOBIN" && mkdir "$GOBIN" && go "
 export async function tools(name: Toolset): Promise<string> {
   const key = createHash("sha256").update(RECIPES[name]("").join(" "));
   if (name === "kubernetes" || name === "e2e") key.update(readFileSync(join(MODULE, "go.sum")));
-  if (name === "ocicni") for (const file of readdirSync(OCICNI)) key.update(readFileSync(join(OCICNI, file)));
+  const own = OWN_MODULES[name];
+  if (own) for (const file of readdirSync(own)) key.update(readFileSync(join(own, file)));
   const out = join(CACHE, `${name}-${key.digest("hex").slice(0, 12)}`);
   if (existsSync(out)) return out;
 
@@ -64,8 +71,8 @@ export async function tools(name: Toolset): Promise<string> {
   // For speed alone: the programs are stripped anyway, and the compiler spends much of its time collecting garbage.
   const args = RECIPES[name](partial).toSpliced(1, 0, "-gcflags=all=-dwarf=false");
   const build = await execa("flock", [`${out}.lock`, "sh", "-c", BUILD_ONCE, "sh", ...args], {
-    cwd: name === "ocicni" ? OCICNI : MODULE,
-    env: { CGO_ENABLED: "0", GOGC: "300", GOBIN: partial, OUT: out },
+    cwd: own ?? MODULE,
+    env: { CGO_ENABLED: name === "flanneld" ? "1" : "0", GOGC: "300", GOBIN: partial, OUT: out },
     reject: false,
   });
   if (build.failed) {

@@ -12,6 +12,11 @@ export interface Selection {
   timeoutMs?: number;
 }
 
+/** The five conformance tests of pod traffic and hostPorts. */
+export const POD_NETWORK_TESTS: Selection = {
+  focus: "Granular Checks: Pods should function.*Conformance|HostPort validates",
+};
+
 interface SpecReport {
   LeafNodeType: string;
   LeafNodeText: string;

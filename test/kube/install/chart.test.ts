@@ -1,9 +1,10 @@
 // What the chart renders, with no cluster.
-import { readFileSync, writeFileSync } from "node:fs";
+import { appendFileSync, cpSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
 import * as values from "../../../controller/api/values.ts";
+import { withMounts, withoutMounts } from "../../../controller/cli/migrate/workloads.ts";
 import { readConfigFile } from "../../../controller/config/file.ts";
 import { flagOf, SETTINGS, type Setting } from "../../../controller/config/table.ts";
 import project from "../../../package.json" with { type: "json" };
@@ -32,6 +33,17 @@ test("the chart and the kustomize base make the same objects", async () => {
   expect(base).toHaveProperty(["CustomResourceDefinition/addresspools.podwire.io"]);
   expect(withoutHashes(await template(CHART, "--namespace=kube-system"))).toEqual(base);
   await run([HELM, "lint", "--strict", "--kube-version=1.32.0", CHART]);
+});
+
+test("the chart's value and the component mount all that a migration would", async () => {
+  const copy = testScope().tempDir();
+  cpSync(MANIFESTS, copy, { recursive: true });
+  appendFileSync(join(copy, "kustomization.yaml"), "components: [flannel-migration]\n");
+  const base = withoutHashes(await run([kubectl, "kustomize", copy]));
+  const chart = await template(CHART, "--namespace=kube-system", "--set=agent.flannelMigration=true");
+  expect(withoutHashes(chart)).toEqual(base);
+  const agents = base[WORKLOADS.agent];
+  for (const edit of [withMounts, withoutMounts]) expect(edit(agents)).toEqual(agents);
 });
 
 test("every manifest names the image that npm run image writes", async () => {

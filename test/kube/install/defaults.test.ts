@@ -5,6 +5,7 @@ import {
   loadPodwire,
   MANIFESTS,
   nodesReady,
+  POD_NETWORK_TESTS,
   type Pod,
   podwireLogs,
   podwirePods,
@@ -68,8 +69,7 @@ async function diagnoseFromAgent() {
 
 /** Kubernetes' conformance tests of pod traffic and hostPorts pass. */
 async function runConformance() {
-  const focus = "Granular Checks: Pods should function.*Conformance|HostPort validates";
-  const { passed, failed } = await runUpstream(cluster, { focus });
+  const { passed, failed } = await runUpstream(cluster, POD_NETWORK_TESTS);
   expect(failed).toEqual([]);
   expect(passed).toHaveLength(5);
 }

@@ -9,6 +9,7 @@ import {
   loadPodwire,
   MANIFESTS,
   nodesReady,
+  POD_NETWORK_TESTS,
   type Pod,
   runUpstream,
   startCluster,
@@ -93,8 +94,7 @@ test("a Service's address on a node's NIC is the Service's, though a pod has tha
 });
 
 test("Kubernetes' conformance tests of pod traffic and hostPorts pass", async () => {
-  const focus = "Granular Checks: Pods should function.*Conformance|HostPort validates";
-  const { passed, failed } = await runUpstream(cluster, { focus });
+  const { passed, failed } = await runUpstream(cluster, POD_NETWORK_TESTS);
   expect(failed).toEqual([]);
   expect(passed).toHaveLength(5);
 });

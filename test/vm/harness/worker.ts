@@ -63,13 +63,15 @@ WantedBy=multi-user.target
 
 /**
  * Boots a worker on a dual-stack cluster's bridge, with kube-proxy in IPVS mode, and loads podwire's image. Its card
- * eth0 has its addresses, and eth1 is a spare on the same bridge.
+ * eth0 has its addresses, and eth1 is a spare on the same bridge. `addFiles` is given what becomes its /usr/local.
  */
-export async function startWorker(cluster: Cluster, root: Root, image: string) {
+export async function startWorker(cluster: Cluster, root: Root, image: string, addFiles?: (tree: string) => void) {
   const { scope, namespace } = cluster;
   const dir = scope.tempDir();
   const [disk, socket] = [join(dir, "disk"), join(dir, "agent")];
-  await makeDisk(await stageFiles(cluster, join(dir, "files"), image), disk, "1G");
+  const tree = await stageFiles(cluster, join(dir, "files"), image);
+  addFiles?.(tree);
+  await makeDisk(tree, disk, "1G");
   const taps = ["vm0", "vm1"];
   await namespace.ip(...taps.flatMap((tap) => [`tuntap add ${tap} mode tap`, `link set ${tap} master lan up`]));
   const cards = taps.flatMap((tap, index) => card(tap, `52:54:00:00:00:0${index + 1}`));
@@ -144,7 +146,7 @@ async function stageFiles(cluster: Cluster, tree: string, image: string): Promis
 }
 
 /** A kubeconfig, with the certificate that it names put into it. */
-function selfContained(path: string): string {
+export function selfContained(path: string): string {
   const config = parse(fs.readFileSync(path, "utf8"));
   const { "certificate-authority": file, ...rest } = config.clusters[0].cluster;
   config.clusters[0].cluster = { ...rest, "certificate-authority-data": fs.readFileSync(file, "base64") };
