@@ -84,7 +84,7 @@ export async function runAgent(settings: AgentSettings, stop: AbortSignal): Prom
   const server = await serve(settings.listen, {
     healthy: () => loop.stuck ?? ofRunners("stuck"),
     // Once it serves pods it goes on without the store, so an API outage does not turn every agent unready.
-    ready: () => loop.failure ?? ofRunners("failure") ?? (reconciler.hasServed ? undefined : whyNotServing()),
+    ready: () => loop.failure ?? ofRunners("failure") ?? (reconciler.isReady ? undefined : whyNotServing()),
     registry,
     json: { "/v1/ipam": () => reconciler.usage },
   });

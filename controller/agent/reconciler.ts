@@ -39,7 +39,7 @@ type Step = (work: () => Promise<void>) => Promise<unknown>;
 
 export class NodeReconciler {
   status: NodeStatus = {};
-  /** Whether pods have been served since the agent started, by podwire or while it stands by. */
+  /** Whether pods have been served since the agent started. */
   hasServed = false;
   readonly #context: AgentContext;
   readonly #runners: FeatureRunner[];
@@ -75,6 +75,11 @@ export class NodeReconciler {
 
   get state(): NodeState | undefined {
     return this.#sync.state;
+  }
+
+  /** Whether it has served pods, or has only to stand by. */
+  get isReady(): boolean {
+    return this.hasServed || standsBy(this.status.report?.takeover?.phase);
   }
 
   get nodeCount(): number {
@@ -222,7 +227,6 @@ export class NodeReconciler {
     const about = { release: VERSION, addresses, mode: localNode.mode, networkPolicy: settings.networkPolicy };
     const abilities = isStandby ? { networkPolicy: false } : probes;
     this.status = { report: { version: 1, ...about, ...abilities, takeover, ...decision.report } };
-    this.hasServed ||= isStandby;
     if (isStandby) return;
 
     // A first pod waits for the paths, since one that moved under its connections could reset them.

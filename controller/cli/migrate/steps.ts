@@ -58,7 +58,7 @@ export async function convert(
     if (blocker) throw new Error(`node ${node.name} cannot be converted: ${describeFault(blocker)}`);
   }
   if (waiting.length > 0) await mountHostFiles(migrator, withMounts, "with the host's records of flannel's pods");
-  if (flanneld && waiting.length > 0) await update(store, DAEMON_SETS, flanneld.metadata, keptOffConverted);
+  if (flanneld && nodes.some(phaseOf)) await update(store, DAEMON_SETS, flanneld.metadata, keptOffConverted);
   // An earlier run may have been stopped before it checked its last node.
   await check(
     migrator,
@@ -66,10 +66,9 @@ export async function convert(
     "Mend that, or hand the node back",
   );
 
-  for (let [node] = waiting; node; [node] = (await chosen()).filter(isFlannels)) {
+  for (let [node, ...later] = waiting; node; [node, ...later] = (await chosen()).filter(isFlannels)) {
     const { name } = node;
-    const left = (await chosen()).filter(isFlannels).length;
-    say(`${name}: converting, with ${left - 1} more to go`);
+    say(`${name}: converting, with ${later.length} more to go`);
     if (!node.flannel && !flanneld) await publishForFlannel(migrator, node);
     await awaitNode(store, name, "known to flannel", ({ report }) => report?.takeover?.flannel !== undefined);
     if (!node.takeover) await check(migrator, [name], "It has not been changed");
@@ -147,7 +146,8 @@ export async function finish(migrator: Migrator): Promise<void> {
 
   await members();
   const flanneld = await findFlanneld(list);
-  if (flanneld) await removeFlanneld(migrator, flanneld);
+  // With no converted node, it may be a flannel that podwire has not recognised, and that carries every pod.
+  if (flanneld && nodes.length > 0) await removeFlanneld(migrator, flanneld);
   for (const { name } of nodes) {
     await markNode(store, name, { annotations: requesting("finish") });
     await awaitNode(store, name, "rid of flannel", (node) => !isMigrating(phaseOf(node)));

@@ -1,5 +1,5 @@
 // The agent's part of a takeover, driven by the Node's annotation alone, on flannel's backends and kinds of rules.
-import { readFileSync, readlinkSync, rmSync } from "node:fs";
+import { readdirSync, readFileSync, readlinkSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { ECHO_PORT, echoServer, eventually, nft, probe, start, testScope } from "../../support/index.ts";
 import { dropPodAddresses, filterFrames } from "../../support/switch.ts";
@@ -225,6 +225,18 @@ story("a mixed cluster, on a network that drops pods' addresses", [
     await a.stopFlannel();
     await a.inPhase("Converted");
     expect(await a.doctor()).toEqual([]);
+  },
+
+  async function aFlanneldThatComesBackIsNamed() {
+    const { a } = pair;
+    await a.startFlannel();
+    await eventually(
+      async () => expect((await a.takeover()).blockers[0].problem).toContain("flanneld runs on this"),
+      30_000,
+    );
+    await a.stopFlannel();
+    await a.inPhase("Converted");
+    expect(readdirSync(a.confDir)).toEqual(["10-podwire.conflist"]);
   },
 
   async function aTypoHandsNothingBack() {

@@ -154,7 +154,7 @@ story("a flannel cluster is taken over with no pod restarted and no connection b
       ];
       return all.flat().map((path) => ({ ...path, name: `${node.name}: ${path.name}` }));
     });
-    traffic = await holdConnections(paths, 100);
+    traffic = await holdConnections(paths, 80);
     api = await callApiServer(clients[0]);
   },
 

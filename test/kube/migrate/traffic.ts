@@ -6,9 +6,9 @@ import { awaitPath, type Path } from "../upgrade/traffic.ts";
 
 export type { Path };
 
-export async function holdConnections(paths: Path[], intervalMs = 40) {
+export async function holdConnections(paths: Path[], intervalMs = 30) {
   const held = await Promise.all(
-    paths.map(async (path) => {
+    paths.map(async (path, index) => {
       const { from, to, port = ECHO_PORT } = path;
       await awaitPath(path);
       const idle = connectTcp(from.path, to, port).on("error", () => {});
@@ -18,7 +18,9 @@ export async function holdConnections(paths: Path[], intervalMs = 40) {
         await once(idle, "data", { signal: AbortSignal.timeout(10_000) });
       };
       await isAnswered();
-      return { ...path, port, isAnswered, flow: await startFlow(from, to, { port, intervalMs }) };
+      // Flows with one interval would send in bursts, of which a short gap takes all or none.
+      const flow = await startFlow(from, to, { port, intervalMs: intervalMs + (index % 20) });
+      return { ...path, port, isAnswered, flow };
     }),
   );
 

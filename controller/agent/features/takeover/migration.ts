@@ -39,11 +39,18 @@ const RETRY_MS = 1000;
 const DRAIN_MS = 60_000;
 /** How long a node may be held up before that is a problem. flanneld takes a moment to stop. */
 const BLOCKED_MS = 10_000;
+/** flanneld restores its rules every five seconds, so after this long without them it has stopped. */
+const FLANNELD_QUIET_MS = 20_000;
 const PING_BYTES = 72;
 
 const NOT_REACHED: Fault = {
   problem: "flannel has not annotated this Node",
   remedy: "wait for flanneld to start on it; where none will, convert it with --flanneld-stopped",
+};
+
+const FLANNELD_IS_BACK: Fault = {
+  problem: "flanneld runs on this converted node, and keeps writing its rules",
+  remedy: "stop it; where it is a DaemonSet, podwire migrate flannel --node does, unless its manifest is applied again",
 };
 
 export class Migration {
@@ -62,6 +69,7 @@ export class Migration {
   #silent: Address[] = [];
   /** Whether flannel's masquerade has been removed, so that only a flanneld can have brought it back. */
   #hasTidied = false;
+  #flanneldSeenAt = Number.NEGATIVE_INFINITY;
   #upkeepFaults: Fault[] = [];
   #dueAt = Number.POSITIVE_INFINITY;
   #drainAt = 0;
@@ -233,15 +241,17 @@ export class Migration {
     if (this.#isApplied(record.phase)) {
       const hadRules = await removeMasquerade();
       if (hadRules && !this.#hasTidied) done("removed flannel's masquerade");
-      else if (hadRules)
-        this.#context.warn("FlanneldRunning", "flanneld has written its rules again; stop it on this node");
+      else if (hadRules) this.#flanneldSeenAt = performance.now();
       this.#hasTidied = true;
     }
     this.#silent = await silentAmong(this.#silent.filter((address) => live.some((each) => each.equals(address))));
-    if (this.#silent.length === 0) return [];
-    this.#dueAt = performance.now() + 5 * RETRY_MS;
     const problem = `pods that answered the node before it was converted do not now: ${someOf(this.#silent)}`;
-    return [{ problem, remedy: "see podwire doctor, or hand the node back" }];
+    const faults = [
+      ...(this.#silent.length > 0 ? [{ problem, remedy: "see podwire doctor, or hand the node back" }] : []),
+      ...(performance.now() - this.#flanneldSeenAt < FLANNELD_QUIET_MS ? [FLANNELD_IS_BACK] : []),
+    ];
+    if (faults.length > 0) this.#dueAt = performance.now() + 5 * RETRY_MS;
+    return faults;
   }
 
   #publish(record: TakeoverRecord | undefined, node: Node, others: Fault[]): void {

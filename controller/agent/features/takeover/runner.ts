@@ -3,6 +3,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { listLinks } from "@podwire/shared/netlink/link";
+import { isTableActive } from "@podwire/shared/netlink/nftables";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Node } from "../../../api/node.ts";
@@ -12,6 +13,7 @@ import { CONFLIST } from "../../install/conflist.ts";
 import { attachmentsIn } from "../../ipam/attachment.ts";
 import type { ClusterInput } from "../../ipam/input.ts";
 import { TableReconciler } from "../../kernel/nftables/index.ts";
+import { netfilter } from "../../kernel/nftables/ruleset.ts";
 import type { AgentContext, FeatureRunner, NodeState } from "../index.ts";
 import { ADOPTED_TABLE, adoptedTable, adoptedVeths, isAdopted } from "./adopted.ts";
 import { subnetsOf } from "./blockers.ts";
@@ -39,6 +41,8 @@ export class TakeoverRunner implements FeatureRunner {
 
   async prepare(node: Node, cluster: ClusterInput): Promise<void> {
     const record = this.#hasStarted ? undefined : (readRecord(this.#context.settings.stateDir) ?? recordFrom(node));
+    // The last adopted pod may have ended while no agent ran.
+    if (!this.#hasStarted && isTableActive(netfilter(), ADOPTED_TABLE)) this.#adoptedTable();
     this.#hasStarted = true;
     if (record || this.#migration?.hasRecord || this.#standsBy(node, cluster)) {
       this.#migration ??= new Migration(this.#context, this.#adoptedTable(), record);
@@ -88,6 +92,7 @@ export class TakeoverRunner implements FeatureRunner {
         // An older kernel refuses a link that has just gone. That must not hold up the node's routes.
         this.#context.warn("TakeoverFailing", `cannot write the rules for adopted pods: ${messageOf(error)}`);
       });
+    if (outcome && veths.length === 0 && !this.#migration) this.#table = undefined;
     if (outcome === "repaired")
       this.#context.log.warn(`restored the nftables table ${ADOPTED_TABLE}, which something else changed`);
   }
