@@ -16,13 +16,18 @@ export function monitorsOf(
 ): Monitor[] {
   const { settings, informers, wake } = context;
   const unless = (problem: string | undefined, remedy: string): Fault[] => (problem ? [{ problem, remedy }] : []);
-  const isStandby = (): boolean => standsBy(context.state()?.datapath.localNode.takeover);
+  /** Until the first reconcile has told, a Node with flannel's annotations may well be flannel's. */
+  function isStandby(): boolean {
+    const [state, node] = [context.state(), informers.nodes.get(settings.nodeName)];
+    if (state) return standsBy(state.datapath.localNode.takeover);
+    return !informers.nodes.synced || node?.flannel !== undefined;
+  }
   const configProblems = watchCniConfigs(settings, wake);
   const ofFeatures = FEATURES.flatMap(({ monitors = {} }) => Object.entries(monitors)).map(([reason, check]) =>
     monitorOf(reason, () => {
       const state = context.state();
       // The host is flannel's. Only a firewall that would stop a takeover is of interest.
-      if (isStandby() && reason !== "FirewallBlocks") return [];
+      if (state && isStandby() && reason !== "FirewallBlocks") return [];
       return state && check({ settings, state: async () => state });
     }),
   );
@@ -33,7 +38,7 @@ export function monitorsOf(
     ),
     monitorOf("ConntrackNearlyFull", () => conntrackFaults(settings.sysctlDir)),
     monitorOf("DiskFull", () => diskFaults(settings.stateDir)),
-    { reasons: CONFIG_REASONS, find: () => configProblems().filter(() => !isStandby()) },
+    { reasons: CONFIG_REASONS, find: () => (isStandby() ? context.state() && [] : configProblems()) },
     ...ofFeatures,
     ...runners.flatMap(({ monitors = [] }) => monitors),
   ];
