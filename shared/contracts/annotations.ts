@@ -16,6 +16,8 @@ export const ANNOTATION = {
   mode: "podwire.io/mode",
   /** Node, by `podwire migrate` or an operator: how far its agent is to go in taking over from flannel. */
   takeover: "podwire.io/takeover",
+  /** flannel's DaemonSet, by `podwire migrate`: the strategy to put back once no node is converted. */
+  updateStrategy: "podwire.io/update-strategy",
   /** Pod or Namespace: the pool to draw on. */
   pool: "podwire.io/pool",
   /** Namespace: with "audit", its NetworkPolicies report what they would deny, and deny nothing. */

@@ -40,6 +40,16 @@ const NO_AGENT: Fault = {
   remedy: "install podwire, which changes nothing beside flannel; podwire status says why an agent does not run",
 };
 
+export const OVERRUN: Fault = {
+  problem: "flannel has been installed over podwire, and can give new pods the addresses of running ones",
+  remedy:
+    "delete flannel's DaemonSet at once, and whatever applies it; then replace it as docs/coexistence.md says of an earlier network",
+};
+
+/** Whether a node that is podwire's alone has flannel's annotations. Where flanneld has a DaemonSet, it has come back. */
+export const isOverrun = ({ report, flannel }: Node): boolean =>
+  flannel !== undefined && report?.release !== undefined && !isMigrating(report.takeover?.phase);
+
 export function planMigration({ nodes, daemonSet, pods, policies, audited }: Survey): Plan {
   const plans = nodes
     .toSorted((a, b) => (a.name < b.name ? -1 : 1))
@@ -49,7 +59,7 @@ export function planMigration({ nodes, daemonSet, pods, policies, audited }: Sur
       backend: node.flannel?.backend,
       podCidrs: node.podCidrs.map(String),
       pods: pods.get(node.name) ?? 0,
-      blockers: blockersOf(node),
+      blockers: daemonSet && isOverrun(node) ? [OVERRUN] : blockersOf(node),
     }));
   const isLeft = nodes.some(
     ({ report, flannel, takeover }) => flannel || takeover || isMigrating(report?.takeover?.phase),

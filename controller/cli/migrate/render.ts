@@ -28,7 +28,7 @@ export function planAsLines(plan: Plan): string[] {
     ...finishing(plan),
     ...(obstacles.length > 0 ? ["", "In the way:", ...obstacles] : []),
     "",
-    `Nothing has been changed. Next: ${COMMAND} ${nextFlags(plan)}`,
+    `Nothing has been changed. Next: ${obstacles.length > 0 ? "mend what is in the way" : `${COMMAND} ${nextFlags(plan)}`}`,
   ];
   return [...formatTable(["node", "phase", "backend", "pod cidrs", "pods"], rows), ...text.map(printable)];
 }
@@ -50,8 +50,9 @@ function conversion({ daemonSet, enforced }: Plan): string[] {
     "  new pods get their addresses from podwire, and packets between nodes keep to flannel's paths",
     `  ${HELD_BACK}`,
     enforced.length > 0
-      ? `  these NetworkPolicies, which flannel ignores, start to be enforced: ${someOf(enforced)}`
+      ? `  these NetworkPolicies, which flannel ignores, start to be enforced:`
       : "  no NetworkPolicy starts to be enforced",
+    ...enforced.map((name) => `    ${name}`),
   ];
 }
 

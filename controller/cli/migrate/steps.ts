@@ -24,8 +24,15 @@ import {
   requesting,
   update,
 } from "./cluster.ts";
-import { blockersOf } from "./plan.ts";
-import { CONVERTED_LABEL, configMapsOf, keptOffConverted, withMounts, withoutMounts } from "./workloads.ts";
+import { blockersOf, isOverrun, OVERRUN } from "./plan.ts";
+import {
+  CONVERTED_LABEL,
+  configMapsOf,
+  keptOffConverted,
+  onEveryNode,
+  withMounts,
+  withoutMounts,
+} from "./workloads.ts";
 
 const phaseOf = ({ report }: Node): Phase | undefined => report?.takeover?.phase;
 const isClear = ({ report }: Node): boolean => !report?.takeover?.blockers;
@@ -55,7 +62,10 @@ export async function convert(
   // A node that has been asked already, or that flannel has not reached, may be waiting only for what comes below.
   for (const node of waiting.filter(({ takeover, flannel }) => !takeover && flannel)) {
     const [blocker] = blockersOf(node);
-    if (blocker) throw new Error(`node ${node.name} cannot be converted: ${describeFault(blocker)}`);
+    if (blocker)
+      throw new Error(
+        `node ${node.name} cannot be converted: ${describeFault(blocker)}. Its agent notices a change within ten seconds`,
+      );
   }
   if (waiting.length > 0) await mountHostFiles(migrator, withMounts, "with the host's records of flannel's pods");
   if (flanneld && nodes.some(phaseOf)) await update(store, DAEMON_SETS, flanneld.metadata, keptOffConverted);
@@ -77,12 +87,12 @@ export async function convert(
     await check(migrator, [name], `Mend that, or run podwire migrate flannel --hand-back ${name}`);
     say(`${name}: converted, and its traffic passes`);
   }
-  const left = (await readNodes(migrator)).filter(isFlannels);
-  say(
-    left.length > 0
-      ? `flannel still has ${someOf(namesOf(left))}`
-      : "every node is converted; next: podwire migrate flannel --finish",
-  );
+  const all = await readNodes(migrator);
+  const left = all.filter(isFlannels);
+  if (left.length > 0) say(`flannel still has ${someOf(namesOf(left))}`);
+  else if (all.some((node) => isMigrating(phaseOf(node))))
+    say("every node is converted; next: podwire migrate flannel --finish");
+  else say("no node is flannel's");
 }
 
 /** Says for a node that never ran flanneld what flanneld would have, so that flannel's nodes route to it. */
@@ -100,7 +110,7 @@ async function mountHostFiles({ list, store, say }: Migrator, edit: typeof withM
   const agents = (await readWorkloads(list, namespace))?.find(({ component }) => component === "agent");
   if (!agents) return;
   const ref: Ref = { namespace, name: agents.name };
-  if (await update(store, DAEMON_SETS, ref, edit)) say(`restarting the agents ${how}; no traffic passes through them`);
+  if (await update(store, DAEMON_SETS, ref, edit)) say(`restarting the agents ${how}, which interrupts no traffic`);
   await awaitRollout(store, ref);
 }
 
@@ -112,16 +122,21 @@ export async function handBack(migrator: Migrator, names: string[]): Promise<voi
   const flanneld = await findFlanneld(list);
   for (const node of nodes.filter(({ name }) => names.includes(name))) {
     const { name } = node;
-    if (!phaseOf(node)) throw new Error(`node ${name} was not taken over from flannel, so it cannot be handed back`);
+    if (!phaseOf(node)) throw new Error(`node ${name} is in no migration, so there is no flannel to hand it back to`);
     // Its peers stop sending by podwire's paths before it stops taking them.
     if (phaseOf(node) === "Switched") await unswitch(migrator, name);
     await markNode(store, name, { annotations: requesting(undefined) });
     await awaitNode(store, name, "handed back", isFlannels);
+    const others = await readNodes(migrator);
+    if (flanneld && !others.some(({ takeover }) => takeover))
+      await update(store, DAEMON_SETS, flanneld.metadata, onEveryNode);
     await markNode(store, name, { labels: { [CONVERTED_LABEL]: undefined } });
     if (flanneld) await awaitFlanneld(list, name);
-    const witness = (await readNodes(migrator)).find((other) => isMigrating(phaseOf(other)) && !isFlannels(other));
+    const witness = others.find((other) => isMigrating(phaseOf(other)) && !isFlannels(other));
     if (witness) await check(migrator, [witness.name], `Look at flanneld on node ${name}`, name);
-    say(`${name}: handed back${flanneld ? "" : "; start flanneld on it now, since no pod can start without"}`);
+    say(
+      `${name}: ${isFlannels(node) ? "flannel has it already" : "handed back"}${flanneld ? "" : "; start flanneld on it now, since no pod can start without"}`,
+    );
   }
 }
 
@@ -142,6 +157,11 @@ export async function finish(migrator: Migrator): Promise<void> {
   };
   const nodes = await members();
   if (nodes.length > 0) await mountHostFiles(migrator, withMounts, "with the host's records of flannel's pods");
+  const overrun = (await readNodes(migrator)).filter(isOverrun);
+  if (overrun.length > 0 && (await findFlanneld(list)))
+    throw new Error(`${someOf(namesOf(overrun))}: ${describeFault(OVERRUN)}`);
+  // Their annotations are about to go, and with them the last sign that flannel may have left something.
+  await check(migrator, namesOf(overrun), "Nothing has been changed");
   await switchPaths(migrator, nodes);
 
   await members();

@@ -1,6 +1,7 @@
 // The two DaemonSets that a migration edits: flannel's, to keep it off converted nodes, and the agent's, for the host's
 // files that it needs meanwhile. Each edit is a pure function, and can be made twice.
 
+import { decodeJson } from "@podwire/cni";
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import * as z from "zod/mini";
 import { hasFlannelLabels } from "../../api/flannel.ts";
@@ -9,6 +10,8 @@ import { parse } from "../../api/parse.ts";
 
 /** The label of the nodes that flanneld is kept off. */
 export const CONVERTED_LABEL = ANNOTATION.takeover;
+
+const FORMER_STRATEGY = ANNOTATION.updateStrategy;
 
 const MOUNTS = [
   { name: "takeover-cni", path: "/var/lib/cni", type: "DirectoryOrCreate" },
@@ -31,7 +34,9 @@ const podSpec = z.looseObject({
   ),
   volumes: list(z.looseObject({ name: z.string(), configMap: z.optional(z.looseObject({ name: z.string() })) })),
 });
+const strategy = z._default(z.looseObject({}), {});
 const daemonSetSpec = z.looseObject({
+  updateStrategy: strategy,
   template: z.looseObject({
     metadata: z.looseObject({ labels: z.optional(z.record(z.string(), z.string())) }),
     spec: podSpec,
@@ -63,19 +68,41 @@ export function isFlanneld(daemonSet: StoredObject): boolean {
   return hasFlannelLabels(metadata.labels) && spec.hostNetwork === true;
 }
 
-/** With the strategy OnDelete, the edit restarts no flanneld. */
+/** Makes each of a pod's required node terms end with `added`, and have no other word on the label. */
+function withLabelRule(pod: PodSpec, added: { key: string; operator: string }[]): PodSpec {
+  const nodeAffinity = pod.affinity?.nodeAffinity;
+  const terms = nodeAffinity?.requiredDuringSchedulingIgnoredDuringExecution?.nodeSelectorTerms ?? [];
+  const nodeSelectorTerms = (terms.length > 0 ? terms : [term.parse({})])
+    .map((each) => ({
+      ...each,
+      matchExpressions: [...each.matchExpressions.filter(({ key }) => key !== CONVERTED_LABEL), ...added],
+    }))
+    // An empty term would match no node.
+    .filter((each) => each.matchExpressions.length > 0 || "matchFields" in each);
+  const requiredDuringSchedulingIgnoredDuringExecution =
+    nodeSelectorTerms.length > 0 ? { nodeSelectorTerms } : undefined;
+  return {
+    ...pod,
+    affinity: { ...pod.affinity, nodeAffinity: { ...nodeAffinity, requiredDuringSchedulingIgnoredDuringExecution } },
+  };
+}
+
+/** With the strategy OnDelete, the edit restarts no flanneld. An annotation keeps the strategy that it had. */
 export function keptOffConverted(daemonSet: StoredObject): StoredObject {
-  function edit(pod: PodSpec): PodSpec {
-    const nodeAffinity = pod.affinity?.nodeAffinity;
-    const terms = nodeAffinity?.requiredDuringSchedulingIgnoredDuringExecution?.nodeSelectorTerms ?? [];
-    const nodeSelectorTerms = (terms.length > 0 ? terms : [{ matchExpressions: [] }]).map((each) => {
-      const others = each.matchExpressions.filter(({ key }) => key !== CONVERTED_LABEL);
-      return { ...each, matchExpressions: [...others, { key: CONVERTED_LABEL, operator: "DoesNotExist" }] };
-    });
-    const narrowed = { ...nodeAffinity, requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms } };
-    return { ...pod, affinity: { ...pod.affinity, nodeAffinity: narrowed } };
-  }
-  return withPod(daemonSet, edit, { updateStrategy: { type: "OnDelete" } });
+  const { metadata } = daemonSet;
+  const annotations = { [FORMER_STRATEGY]: JSON.stringify(specOf(daemonSet).updateStrategy), ...metadata.annotations };
+  const edit = (pod: PodSpec): PodSpec => withLabelRule(pod, [{ key: CONVERTED_LABEL, operator: "DoesNotExist" }]);
+  return withPod({ ...daemonSet, metadata: { ...metadata, annotations } }, edit, {
+    updateStrategy: { type: "OnDelete" },
+  });
+}
+
+/** Undoes `keptOffConverted`. */
+export function onEveryNode(daemonSet: StoredObject): StoredObject {
+  const { [FORMER_STRATEGY]: former, ...annotations } = daemonSet.metadata.annotations ?? {};
+  if (former === undefined) return daemonSet;
+  const restored = { ...daemonSet, metadata: { ...daemonSet.metadata, annotations } };
+  return withPod(restored, (pod) => withLabelRule(pod, []), { updateStrategy: decodeJson(strategy, former) });
 }
 
 export const configMapsOf = (daemonSet: StoredObject): string[] =>

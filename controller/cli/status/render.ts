@@ -59,7 +59,7 @@ function factsOf({ versions, rollouts, audited, nodes }: Status): string[] {
       ({ kind, name, updated, desired }) => `rolling out: ${kind}/${name}, ${updated} of ${desired} updated`,
     ),
     audited.length > 0 ? `in audit mode, where NetworkPolicy denies nothing: ${audited.join(", ")}` : [],
-    unenforced.length > 0 ? `set not to enforce NetworkPolicy: ${someOf(unenforced)}` : [],
+    unenforced.length > 0 ? `not enforcing NetworkPolicy: ${someOf(unenforced)}` : [],
     nodes.length > MAX_WATCHED_PEERS + 1
       ? `each node probes ${MAX_WATCHED_PEERS} of its peers; podwire doctor probes others`
       : [],

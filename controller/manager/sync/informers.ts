@@ -5,7 +5,7 @@ import { type ClaimingPod, claimingPodOf, readStatefulSet } from "../../api/clai
 import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS, STATEFUL_SETS } from "../../api/index.ts";
 import { readNamespace } from "../../api/namespace.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
-import { readNode } from "../../api/node.ts";
+import { isFlannels, readNode } from "../../api/node.ts";
 import type { StoredObject } from "../../api/object.ts";
 import { type PodObject, parsePod } from "../../api/pod.ts";
 import { readPool } from "../../api/pool.ts";
@@ -79,7 +79,15 @@ export class ManagerInformers extends InformerGroup {
   /** Warnings about pods that list an address outside their node's blocks. */
   get strayWarnings(): Warning[] {
     const strays = [...this.#pods.values()].flatMap(({ stray }) => stray ?? []);
-    return strayWarnings(strays, this.#blocksOf);
+    // flannel's pods need no block, and run before their node has one.
+    const isFlannelsPod = ({ node: name }: Stray): boolean => {
+      const node = this.nodes.get(name);
+      return node !== undefined && isFlannels(node);
+    };
+    return strayWarnings(
+      strays.filter((stray) => !isFlannelsPod(stray)),
+      this.#blocksOf,
+    );
   }
 
   /**

@@ -40,6 +40,7 @@ let traffic: Awaited<ReturnType<typeof holdConnections>>;
 let api: Awaited<ReturnType<typeof callApiServer>>;
 let churn: ReturnType<typeof startChurn>;
 let before: object;
+let flanneld: object;
 
 async function migrate(...flags: string[]): Promise<string> {
   const { exitCode, stdout, stderr } = await laptop.podwire("migrate", "flannel", ...flags);
@@ -48,6 +49,8 @@ async function migrate(...flags: string[]): Promise<string> {
 }
 
 const phases = async () => (await laptop.json("migrate", "flannel")).nodes.map(({ phase }) => phase);
+
+const flanneldSpec = async () => (await cluster.get("daemonset", "-n", "kube-flannel", "kube-flannel-ds")).spec;
 
 async function identities() {
   const { items } = await cluster.get("pods", "-l", "lasting");
@@ -168,6 +171,8 @@ story("a flannel cluster is taken over with no pod restarted and no connection b
     expect(await phases()).toEqual(["Standby", "Standby", "Standby"]);
     expect((await laptop.podwire("status")).stdout).toContain("run podwire migrate flannel");
     expect((await laptop.podwire("migrate", "flannel", "--finish")).stderr).toContain("convert every node first");
+    expect(await cluster.kubectl(["events", "-A", "--types=Warning"])).not.toMatch(/AddressIgnored|OtherNetworkConfig/);
+    flanneld = await flanneldSpec();
     churn = startChurn();
   },
 
@@ -183,6 +188,7 @@ story("a flannel cluster is taken over with no pod restarted and no connection b
     await echoServer(routed);
     await migrate("--hand-back", "node-1");
     expect(await phases()).toEqual(["HandedBack", "Standby", "Standby"]);
+    expect(await flanneldSpec()).toEqual(flanneld);
     await traffic.expectOpen();
     const bridged = await cluster.startPod("bridged", cluster.nodes[0]);
     expect(bridged.addresses).not.toContain(routed.addresses[0]);
@@ -246,5 +252,18 @@ story("a flannel cluster is taken over with no pod restarted and no connection b
     const { passed, failed } = await runUpstream(cluster, POD_NETWORK_TESTS);
     expect(failed).toEqual([]);
     expect(passed).toHaveLength(5);
+  },
+
+  async function flannelInstalledAgainIsNamed() {
+    await applyFlannel(cluster);
+    const warning = "flannel has been installed over podwire";
+    await eventually(
+      async () => expect((await laptop.podwire("migrate", "flannel")).stdout).toContain(warning),
+      60_000,
+    );
+    expect(await laptop.podwire("migrate", "flannel", "--finish")).toMatchObject({
+      exitCode: 1,
+      stderr: expect.stringContaining(warning),
+    });
   },
 ]);

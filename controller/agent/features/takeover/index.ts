@@ -39,10 +39,12 @@ export const takeover: Feature = {
     attachments.some(isAdopted) ? unlessTableIsActive(ADOPTED_TABLE, "routes between adopted pods") : [],
 
   problems(node) {
-    const { takeover, want = [] } = node.report ?? {};
+    const { takeover, blocks = [], want = [] } = node.report ?? {};
     if (!takeover || !isMigrating(takeover.phase)) return [];
+    const own = Math.max(0, ...blocks.map(({ used }) => used));
+    const role = own > 0 ? `still routes ${own} pods that it started` : "stands by";
     const phase = isFlannels(node)
-      ? { reason: "FlannelActive", message: `flannel has this node, and podwire stands by; run ${COMMAND}` }
+      ? { reason: "FlannelActive", message: `flannel has this node, and podwire ${role}; run ${COMMAND}` }
       : {
           reason: "MigrationUnfinished",
           message: `it has been taken over from flannel; ${COMMAND} shows what is left`,
