@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
 import { RateLimiter } from "./rate-limiter.ts";
 
-function clocked(restFactor: number) {
+function clocked(pauseFactor: number, maxPauseMs?: number) {
   const clock = { now: 0 };
-  const limiter = new RateLimiter(restFactor, () => clock.now);
+  const limiter = new RateLimiter(pauseFactor, { maxPauseMs, now: () => clock.now });
   return { clock, limiter, work: (ms: number) => limiter.run(() => (clock.now += ms)) };
 }
 
@@ -25,5 +25,14 @@ test("runs that cannot wait do not pile up a debt", async () => {
   for (let run = 0; run < 100; run++) await work(1000);
   expect(limiter.isDue).toBe(false);
   clock.now += 20_000;
+  expect(limiter.isDue).toBe(true);
+});
+
+test("one run that a busy machine stalled delays the next by the longest pause at most", async () => {
+  const { clock, limiter, work } = clocked(200, 15_000);
+  await work(2000);
+  clock.now += 14_999;
+  expect(limiter.isDue).toBe(false);
+  clock.now += 1;
   expect(limiter.isDue).toBe(true);
 });

@@ -4,12 +4,14 @@ const CREDIT_MS = 30_000;
 /** Rate-limits recurring work to a share of wall time, however long a run takes and however often it is requested. */
 export class RateLimiter {
   readonly #pauseFactor: number;
+  readonly #maxPauseMs: number;
   readonly #now: () => number;
   #dueAt = Number.NEGATIVE_INFINITY;
 
-  /** After each run, the next is due after a pause `pauseFactor` times as long. */
-  constructor(pauseFactor: number, now = (): number => performance.now()) {
+  /** After each run, the next is due after a pause `pauseFactor` times as long, and `maxPauseMs` at most. */
+  constructor(pauseFactor: number, { maxPauseMs = Infinity, now = (): number => performance.now() } = {}) {
     this.#pauseFactor = pauseFactor;
+    this.#maxPauseMs = maxPauseMs;
     this.#now = now;
   }
 
@@ -24,7 +26,8 @@ export class RateLimiter {
     } finally {
       // A run that could not wait for its turn replaces the debt, which would otherwise grow without bound.
       const from = Math.min(started, Math.max(this.#dueAt, started - CREDIT_MS));
-      this.#dueAt = from + (this.#now() - started) * (this.#pauseFactor + 1);
+      const ended = this.#now();
+      this.#dueAt = Math.min(from + (ended - started) * (this.#pauseFactor + 1), ended + this.#maxPauseMs);
     }
   }
 }

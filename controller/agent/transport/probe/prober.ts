@@ -58,8 +58,8 @@ export class Prober {
   readonly #events: ProberEvents;
   readonly #log: PacketLog | undefined;
   readonly #pairs = new Map<string, Pair>();
-  /** Rate-limits conntrack dumps, which take half a second on a busy node. */
-  readonly #pinsLimiter = new RateLimiter(200);
+  /** Rate-limits conntrack dumps, which take half a second on a busy node. A path cannot return during the pause. */
+  readonly #pinsLimiter = new RateLimiter(200, { maxPauseMs: 15_000 });
   #pins: { at: number; addresses: AddressSet } | undefined;
   #remembered: Remembered | undefined;
   #bySender = new Map<string, Pair>();
