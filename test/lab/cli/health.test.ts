@@ -77,9 +77,9 @@ test("a fault outlasts its agent's restart, and clears", { timeout: 240_000 }, a
 });
 
 test("peers tell of an agent that has frozen, and blame no path", async () => {
-  const { nodes } = await startThree(testScope());
+  const { nodes, freeze } = await startThree(testScope());
   const [a, b] = nodes;
-  process.kill(b.agent().pid, "SIGSTOP");
+  await freeze(b.agent());
   await comesTo(a, ["AgentNotReady b"]).finally(() => process.kill(b.agent().pid, "SIGCONT"));
   await comesTo(a, []);
 });

@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { withLock } from "@podwire/shared/system/lock";
 import type { Question } from "../../../controller/cli/demo/echo.ts";
 import { openStore } from "../../../controller/runtime/open-store.ts";
 import { type AgentHost, type AgentPod, agentHost, type PodOptions } from "../../support/agent.ts";
@@ -6,6 +7,7 @@ import { eventually } from "../../support/eventually.ts";
 import { actAsSwitch, bridge, veth } from "../../support/links.ts";
 import { Namespace } from "../../support/namespace.ts";
 import { PODWIRE } from "../../support/plugin.ts";
+import type { Daemon } from "../../support/process.ts";
 import type { Scope } from "../../support/scope.ts";
 import { echoServer, probe } from "../../support/traffic.ts";
 
@@ -63,6 +65,8 @@ export async function startLab(scope: Scope, options: LabOptions = {}) {
     controller: startController(),
     startController,
     addNode,
+    /** Stops a daemon with SIGSTOP, at a moment when it does not hold the store's lock, which would stop all others. */
+    freeze: ({ pid }: Daemon) => withLock(storeSpec.slice("dir:".length), () => process.kill(pid, "SIGSTOP")),
     /** Gives a node that has lost its eth0 a new one, with the same addresses. */
     replug({ namespace, addresses }: AgentHost): Promise<void> {
       const [, , link, number] = addresses[0].split(".").map(Number);

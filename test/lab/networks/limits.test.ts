@@ -95,7 +95,7 @@ test("a pod joins 16 networks, which it asks for at once, and one that names 17 
 
   // With the controller held no block comes, so every network is asked for before any is joined.
   const waiting = () => readdirSync(a.stateDir, { recursive: true }).filter((file) => /\/wait-/.test(file));
-  process.kill(lab.controller.pid, "SIGSTOP");
+  await lab.freeze(lab.controller);
   const joined = lab.join(a, "from", names);
   await eventually(() => expect(waiting()).toHaveLength(16), 30_000).finally(() =>
     process.kill(lab.controller.pid, "SIGCONT"),
