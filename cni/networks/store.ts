@@ -64,7 +64,7 @@ export async function release(store: AddressStore, key: string, netns?: string):
     return transaction.entries.allocations.has(key) ? (transaction.detailsOf(key) ?? {}) : undefined;
   };
   const isPresent = knows(store, key) || !store.liveness.isDead(key, () => undefined);
-  const found = isPresent ? await store.transaction(lookUp) : undefined;
+  const found = isPresent ? await store.ifStored(lookUp) : undefined;
   const path = netns || found?.netns;
   const hadTap = path ? removeTap(path, key).length > 0 : false;
   if (!found && store.liveness.isDead(key, () => undefined)) return hadTap;

@@ -15,7 +15,7 @@ import { formatResult, readDns, readPreviousResult } from "../protocol/result.ts
 import { annotationOf, readAddressRequest } from "../protocol/runtime-config.ts";
 import type { Details } from "../store/record.ts";
 import { drifted } from "../verbs/check.ts";
-import { collectGarbage, finishAll, readValidAttachments } from "../verbs/gc.ts";
+import { findGarbage, finishAll, readValidAttachments } from "../verbs/gc.ts";
 import { openPodNamespace } from "../wiring/pod-namespace.ts";
 import { readNetworksConfig } from "./config.ts";
 import { type JoinContext, join, requestBlocks } from "./join.ts";
@@ -151,7 +151,10 @@ async function gc(call: Call, named: boolean): Promise<undefined> {
     // Match only this config's attachments: a store also holds other owners', which the runtime's list does not cover.
     const isUnlisted = (key: string, details: Details | undefined): boolean =>
       !kept.has(key) && key === keyFor(details?.containerId, details?.ifname);
-    return () => collectGarbage(store, valid && isUnlisted, (key) => release(store, key));
+    return async () => {
+      const stale = (await store.ifStored((transaction) => findGarbage(transaction, valid && isUnlisted))) ?? [];
+      await finishAll(stale.map((key) => () => release(store, key)));
+    };
   });
   await finishAll(jobs);
 }

@@ -70,22 +70,22 @@ export class AddressStore {
   /** Runs `action` under the store's lock. An ADD is one transaction, so no other ever sees a half-wired pod. */
   async transaction<T>(action: (transaction: Transaction) => T, lockTimeoutMs?: number): Promise<T> {
     if (!existsSync(this.#root)) mkdirSync(this.#root, { recursive: true, mode: 0o700 });
-    return withLock(
-      this.#root,
-      () => {
-        const files = unless(["ENOENT"], () => readdirSync(this.directory));
-        if (files) return action(new Transaction(this.directory, this.liveness, this.#history, parseEntries(files)));
-        for (const earlier of readdirSync(this.#root)) {
-          this.#history.recordBoot(`${this.#root}/${earlier}`);
-          rmSync(`${this.#root}/${earlier}`, { recursive: true });
-        }
-        mkdirSync(this.directory);
-        const transaction = new Transaction(this.directory, this.liveness, this.#history, parseEntries([]));
-        transaction.recover();
-        return action(transaction);
-      },
-      lockTimeoutMs,
-    );
+    return withLock(this.#root, () => action(this.#begin()), lockTimeoutMs);
+  }
+
+  /**
+   * Runs `action` under the lock of a store that exists, and makes none. The agent removes a deleted Network's store as
+   * soon as its last veth has gone, which may be in the middle of that veth's DEL.
+   */
+  async ifStored<T>(action: (transaction: Transaction) => T): Promise<T | undefined> {
+    const isGone = (): boolean => !unless(["ENOENT", "ENOTDIR"], () => statSync(this.#root));
+    if (isGone()) return undefined;
+    try {
+      return await withLock(this.#root, () => action(this.#begin()));
+    } catch (error) {
+      if (hasCode(error, "ENOENT") && isGone()) return undefined;
+      throw error;
+    }
   }
 
   /** The store's entries, read with no lock. They may be changing. */
@@ -100,11 +100,11 @@ export class AddressStore {
   async release(key: string): Promise<void> {
     this.liveness.dismantle(key);
     if (!unless(["ENOENT", "ENOTDIR"], () => statSync(this.directory))) return;
-    const backlog = await this.transaction((transaction) => {
+    const backlog = await this.ifStored((transaction) => {
       transaction.free(key);
       return transaction.entries.unflushed.length;
     });
-    if (backlog > 0 && (backlog % FLUSH_BATCH === 0 || this.liveness.conntrack?.isSmall())) await this.flushConntrack();
+    if (backlog && (backlog % FLUSH_BATCH === 0 || this.liveness.conntrack?.isSmall())) await this.flushConntrack();
   }
 
   /**
@@ -120,6 +120,20 @@ export class AddressStore {
       await new Promise(setImmediate);
     }
     for (const { file } of unflushed) unless(["ENOENT"], () => unlinkSync(this.#path(file)));
+  }
+
+  /** Reads the store, under its lock. The first reader of a boot clears what earlier boots left. */
+  #begin(): Transaction {
+    const files = unless(["ENOENT"], () => readdirSync(this.directory));
+    if (files) return new Transaction(this.directory, this.liveness, this.#history, parseEntries(files));
+    for (const earlier of readdirSync(this.#root)) {
+      this.#history.recordBoot(`${this.#root}/${earlier}`);
+      rmSync(`${this.#root}/${earlier}`, { recursive: true });
+    }
+    mkdirSync(this.directory);
+    const transaction = new Transaction(this.directory, this.liveness, this.#history, parseEntries([]));
+    transaction.recover();
+    return transaction;
   }
 
   #path(file: string): string {

@@ -3,7 +3,7 @@ import * as z from "zod/mini";
 import type { Call } from "../protocol/call.ts";
 import { anyCase, field, validate } from "../protocol/input.ts";
 import type { Details } from "../store/record.ts";
-import type { AddressStore } from "../store/store.ts";
+import type { Transaction } from "../store/store.ts";
 import type { OpenStore } from "./open-store.ts";
 
 /** The config keys that list the valid attachments. The specification and libcni have differed on the name. */
@@ -14,24 +14,21 @@ export async function gc(call: Call, open: OpenStore): Promise<undefined> {
   const { network, store } = open(call);
   const valid = readValidAttachments(call);
   const kept = valid && new Set(valid.map(({ containerID, ifname }) => podLinkName(network.name, containerID, ifname)));
-  await collectGarbage(store, kept && ((key) => !kept.has(key)), (key) => store.release(key));
+  const stale = await store.transaction((transaction) => findGarbage(transaction, kept && ((key) => !kept.has(key))));
+  await finishAll(stale.map((key) => () => store.release(key)));
 }
 
-/** Releases the allocations that `isUnlisted` picks, or with no such test, those that are dead. */
-export async function collectGarbage(
-  store: AddressStore,
+/** The keys of the allocations that `isUnlisted` picks. With no such test it frees the dead ones, and gives none. */
+export function findGarbage(
+  transaction: Transaction,
   isUnlisted: ((key: string, details: Details | undefined) => boolean) | undefined,
-  release: (key: string) => Promise<unknown>,
-): Promise<void> {
-  const stale = await store.transaction((transaction) => {
-    transaction.recover();
-    if (!isUnlisted) transaction.collect();
-    return [...transaction.entries.allocations.keys()].filter((key) => {
-      const details = transaction.detailsOf(key);
-      return isUnlisted?.(key, details) && !isNewerThanCall(details);
-    });
+): string[] {
+  transaction.recover();
+  if (!isUnlisted) transaction.collect();
+  return [...transaction.entries.allocations.keys()].filter((key) => {
+    const details = transaction.detailsOf(key);
+    return isUnlisted?.(key, details) && !isNewerThanCall(details);
   });
-  await finishAll(stale.map((key) => () => release(key)));
 }
 
 /** Runs every job in turn, even after one fails, and then throws the first failure. */

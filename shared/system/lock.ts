@@ -17,19 +17,20 @@ export class LockTimeout extends Error {}
  * its holder, so a crash leaves none behind. It polls, so that a daemon keeps serving and a frozen holder is named.
  */
 export async function withLock<T>(path: string, action: () => T, timeoutMs = TIMEOUT_MS): Promise<T> {
-  const fd = openSync(path, "r");
-  try {
-    for (let waited = 0; !tryLock(fd); ) {
-      if (waited > timeoutMs) {
-        throw new LockTimeout(`${path} has been locked for ${timeoutMs / 1000} s; find its holder with lslocks`);
-      }
-      const pause = Math.min(1 + Math.floor(waited * PAUSE_SHARE), MAX_PAUSE_MS);
-      await new Promise((resolve) => setTimeout(resolve, pause));
-      waited += pause;
+  for (let waited = 0; ; ) {
+    // Opened for each try: the holder may remove the path, and a lock on what was there would exclude nobody.
+    const fd = openSync(path, "r");
+    try {
+      if (tryLock(fd)) return action();
+    } finally {
+      closeSync(fd);
     }
-    return action();
-  } finally {
-    closeSync(fd);
+    if (waited > timeoutMs) {
+      throw new LockTimeout(`${path} has been locked for ${timeoutMs / 1000} s; find its holder with lslocks`);
+    }
+    const pause = Math.min(1 + Math.floor(waited * PAUSE_SHARE), MAX_PAUSE_MS);
+    await new Promise((resolve) => setTimeout(resolve, pause));
+    waited += pause;
   }
 }
 

@@ -86,7 +86,7 @@ test("Networks leave no trace before their first member, nor after their deletio
 
   // Deleting the Networks leaves no kernel object, file, pool or block, and frees their numbers.
   for (const pod of Object.values(pods).flat()) {
-    expect((await pod.del()).exitCode).toBe(0);
+    expect(await pod.del()).toMatchObject({ exitCode: 0, stdout: "" });
     expect(await linksIn(pod)).toEqual(["lo"]);
   }
   await eventually(async () => (await lab.podwire(["delete", "networks", "bridged", "wire"])).exitCode === 0);
