@@ -1,9 +1,10 @@
 import { type Prefix, PrefixTable } from "@podwire/shared/ip";
 import { type Block, bySeniority } from "./block.ts";
+import { difference } from "./difference.ts";
 
 /** The cluster's blocks, by range and by node. An update does work only for the blocks that changed. */
 export class BlockIndex {
-  readonly #known = new Set<Block>();
+  #known: Block[] = [];
   readonly #byRange = new PrefixTable<Block>();
   readonly #byNode = new Map<string, Block[]>();
 
@@ -22,11 +23,10 @@ export class BlockIndex {
   /** Replaces the indexed blocks. One that has not changed must be the same object. */
   update(blocks: Iterable<Block>): void {
     const all = [...blocks];
-    const added = all.filter((block) => !this.#known.has(block));
-    if (all.length - added.length < this.#known.size) {
-      for (const block of this.#known.difference(new Set(all))) this.#remove(block);
-    }
-    for (const block of added) this.#add(block);
+    const { gone, come } = difference(this.#known, all);
+    this.#known = all;
+    for (const block of gone) this.#remove(block);
+    for (const block of come) this.#add(block);
   }
 
   overlapping(range: Prefix): Block[] {
@@ -46,13 +46,11 @@ export class BlockIndex {
 
   #add(block: Block): void {
     this.#renewAround(block);
-    this.#known.add(block);
     this.#byRange.set(block.cidr, block);
     this.#edit(block.node, (list) => [...list, block].sort(bySeniority));
   }
 
   #remove(block: Block): void {
-    this.#known.delete(block);
     this.#byRange.delete(block.cidr);
     this.#edit(block.node, (list) => list.filter((other) => other !== block));
     this.#renewAround(block);

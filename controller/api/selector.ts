@@ -1,4 +1,5 @@
 import * as z from "zod/mini";
+import { isName } from "./object.ts";
 
 export type Labels = Record<string, string>;
 
@@ -37,4 +38,36 @@ export function matches(selector: Selector | undefined, labels: Labels): boolean
 
 export function selectsAll(selector: Selector | undefined): boolean {
   return Object.keys(selector?.matchLabels ?? {}).length === 0 && !selector?.matchExpressions?.length;
+}
+
+export type Requirement = NonNullable<Selector["matchExpressions"]>[number];
+
+/** All that a selector asks, in one form. */
+export function requirementsOf({ matchLabels = {}, matchExpressions = [] }: Selector): Requirement[] {
+  const equal = Object.entries(matchLabels).map(
+    ([key, value]): Requirement => ({ key, operator: "In", values: [value] }),
+  );
+  return [...equal, ...matchExpressions];
+}
+
+const LABEL_NAME = /^[a-z0-9]([\w.-]{0,61}[a-z0-9])?$/i;
+
+/** Whether Kubernetes would take the key and the values. It does not check those of a custom resource's selectors. */
+export function isWellFormed({ key, values = [] }: Requirement): boolean {
+  const [name = "", prefix, more] = key.split("/").reverse();
+  return (
+    LABEL_NAME.test(name) &&
+    (prefix === undefined || isName(prefix)) &&
+    more === undefined &&
+    values.every((value) => value === "" || LABEL_NAME.test(value))
+  );
+}
+
+/** The selector as `kubectl get -l` takes it. Its requirements must be well formed. */
+export function formatSelector(selector: Selector): string {
+  const format = ({ key, operator, values = [] }: Requirement): string => {
+    if (operator === "Exists" || operator === "DoesNotExist") return operator === "Exists" ? key : `!${key}`;
+    return `${key} ${operator.toLowerCase()} (${values})`;
+  };
+  return requirementsOf(selector).map(format).join();
 }

@@ -1,13 +1,12 @@
 import { messageOf } from "@podwire/shared/system/text";
 import { type Kind, keyOf, type StoredObject } from "../api/object.ts";
-import { type Fields, type Store, StoreError, type WatchHandler } from "../store/index.ts";
+import { type Filter, type Store, StoreError, type WatchHandler } from "../store/index.ts";
 import { backoff, pause } from "../store/waiting.ts";
 import { detailsOf, type Logger } from "./log.ts";
 
 const MAX_BACKOFF_MS = 15_000;
 
-export interface InformerOptions<T> {
-  fields?: Fields;
+export interface InformerOptions<T> extends Filter {
   /**
    * Transforms an object into the value to cache. Undefined caches nothing; a throw is logged, and caches only the
    * version.
@@ -19,6 +18,9 @@ export interface InformerOptions<T> {
   /** Treats a kind that the store does not serve as empty. */
   optional?: boolean;
 }
+
+/** `changed` are the keys whose values have come, gone or changed. */
+type Listener = (changed: ReadonlySet<string>) => void;
 
 interface Entry<T> {
   version: string | undefined;
@@ -37,14 +39,17 @@ export class Informer<T> {
   problem: string | undefined;
   /** Whether its last try failed, as opposed to an initial list that is still under way. */
   isFailing = false;
+  /** Whether the store refused that try, as it does for want of a right. */
+  isRefused = false;
 
   readonly #store: Store;
   readonly #kind: Kind;
   readonly #options: InformerOptions<T>;
   readonly #waiters = new Map<string, Set<() => void>>();
-  readonly #listeners = new Set<() => void>();
+  readonly #listeners = new Set<Listener>();
   #entries = new Map<string, Entry<T>>();
-  #notifyPending = false;
+  /** The keys that the listeners are about to be told of. */
+  #changed: Set<string> | undefined;
 
   constructor(store: Store, kind: Kind, options: InformerOptions<T>) {
     this.#store = store;
@@ -56,11 +61,11 @@ export class Informer<T> {
 
   /** Lists and watches until `signal` aborts. After any failure it relists, with backoff. */
   async run(signal: AbortSignal): Promise<void> {
-    const { fields = {}, optional, log } = this.#options;
+    const { fields, labels, optional, log } = this.#options;
     for (let failures = 0; !signal.aborted; failures++) {
       const started = performance.now();
       try {
-        await this.#store.listAndWatch(this.#kind, fields, this.#handler(), signal);
+        await this.#store.listAndWatch(this.#kind, { fields, labels }, this.#handler(), signal);
       } catch (error) {
         if (optional && error instanceof StoreError && error.failure === "missing") {
           this.#swap(new Map());
@@ -69,6 +74,7 @@ export class Informer<T> {
           if (problem !== this.problem) log.warn(detailsOf(error), `${problem}; trying again`);
           this.problem = problem;
           this.isFailing = true;
+          this.isRefused = error instanceof StoreError && error.failure === "refused";
         }
       }
       if (performance.now() - started > 4 * MAX_BACKOFF_MS) failures = 0;
@@ -77,7 +83,7 @@ export class Informer<T> {
   }
 
   /** Adds a listener, so that one watch serves several readers. Returns the function that removes it. */
-  subscribe(onChange: () => void): () => void {
+  subscribe(onChange: Listener): () => void {
     this.#listeners.add(onChange);
     return () => this.#listeners.delete(onChange);
   }
@@ -88,6 +94,10 @@ export class Informer<T> {
 
   *values(): Iterable<T> {
     for (const { value } of this.#entries.values()) if (value !== undefined) yield value;
+  }
+
+  keys(): Iterable<string> {
+    return this.#entries.keys();
   }
 
   /** The object's resourceVersion, even if `read` threw. */
@@ -156,7 +166,7 @@ export class Informer<T> {
   }
 
   #update(key: string, entry: Entry<T> | undefined): void {
-    if (!Object.is(this.get(key), entry?.value)) this.#notify();
+    if (!Object.is(this.get(key), entry?.value)) this.#notify([key]);
     if (entry) this.#entries.set(key, entry);
     else this.#entries.delete(key);
     this.#wake(key);
@@ -164,11 +174,12 @@ export class Informer<T> {
 
   #swap(entries: Map<string, Entry<T>>): void {
     const differs = (key: string): boolean => !Object.is(this.get(key), entries.get(key)?.value);
-    if (!this.synced || entries.keys().some(differs) || this.#entries.keys().some(differs)) this.#notify();
+    const changed = [...entries.keys().filter(differs), ...this.#entries.keys().filter(differs)];
+    if (!this.synced || changed.length > 0) this.#notify(changed);
     this.#entries = entries;
     this.synced = true;
     this.problem = undefined;
-    this.isFailing = false;
+    this.isFailing = this.isRefused = false;
     for (const key of this.#waiters.keys()) this.#wake(key);
   }
 
@@ -177,12 +188,14 @@ export class Informer<T> {
   }
 
   /** Notifies the listeners, once for all the changes that arrive in one tick. */
-  #notify(): void {
-    if (this.#notifyPending) return;
-    this.#notifyPending = true;
+  #notify(keys: string[]): void {
+    const changed = this.#changed ?? new Set();
+    for (const key of keys) changed.add(key);
+    if (this.#changed) return;
+    this.#changed = changed;
     queueMicrotask(() => {
-      this.#notifyPending = false;
-      for (const listener of this.#listeners) listener();
+      this.#changed = undefined;
+      for (const listener of this.#listeners) listener(changed);
     });
   }
 }

@@ -8,15 +8,22 @@ export class Selection<T> {
   readonly close: () => void;
 
   constructor(informer: Informer<T>, isWanted: (value: T) => boolean, onChange: () => void) {
-    const select = (): T[] => [...informer.values()].filter(isWanted);
+    const selected = new Map<string, T>();
+    /** Gives whether the selection has changed. */
+    function update(key: string): boolean {
+      const value = informer.get(key);
+      if (value === undefined || !isWanted(value)) return selected.delete(key);
+      const isNew = selected.get(key) !== value;
+      selected.set(key, value);
+      return isNew;
+    }
     let wasSynced = informer.synced;
-    this.values = select();
-    this.close = informer.subscribe(() => {
-      const now = select();
-      const isSame = now.length === this.values.length && now.every((value, index) => value === this.values[index]);
-      if (isSame && wasSynced) return;
+    for (const key of informer.keys()) update(key);
+    this.values = [...selected.values()];
+    this.close = informer.subscribe((changed) => {
+      if ([...changed].filter(update).length === 0 && wasSynced) return;
       wasSynced = true;
-      this.values = now;
+      this.values = [...selected.values()];
       onChange();
     });
   }

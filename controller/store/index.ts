@@ -1,8 +1,16 @@
 // The cluster store: one interface, and a folder for each backend. It imports api and shared.
 import type { Kind, Patch, Ref, StoredObject } from "../api/object.ts";
+import type { Selector } from "../api/selector.ts";
 
-/** Narrows `listAndWatch` to objects whose fields equal these, such as `{ "metadata.name": "a" }`. */
+/** The values that fields must have, such as `{ "metadata.name": "a" }`. */
 export type Fields = Record<string, string>;
+
+/** Narrows `listAndWatch`. An object that stops matching is removed. */
+export interface Filter {
+  fields?: Fields;
+  /** Its keys and values must be valid in a label. */
+  labels?: Selector;
+}
 
 /** Receives a listing (`begin`, a `put` for each object, `synced`), then each change in the order it happened. */
 export interface WatchHandler {
@@ -69,7 +77,7 @@ export interface Store {
    * Lists, then watches until `signal` aborts (it resolves) or the changes can no longer be had in order (it
    * rejects). A handler that has been told of an object has been told of every older one that still exists.
    */
-  listAndWatch(kind: Kind, fields: Fields, handler: WatchHandler, signal: AbortSignal): Promise<void>;
+  listAndWatch(kind: Kind, filter: Filter, handler: WatchHandler, signal: AbortSignal): Promise<void>;
   /** Atomic: of several creations of one name, exactly one succeeds. */
   create(kind: Kind, object: StoredObject): Promise<StoredObject>;
   /** Compare-and-swap on `metadata.resourceVersion`. It leaves `status` as it is. */

@@ -2,7 +2,8 @@
 
 import { randomUUID } from "node:crypto";
 import { type Kind, keyOf, type Patch, type Ref, type StoredObject, storedObject, timestamp } from "../api/object.ts";
-import { type Fields, StoreError } from "./index.ts";
+import { matches } from "../api/selector.ts";
+import { type Filter, StoreError } from "./index.ts";
 import { missing } from "./names.ts";
 
 export const MAX_OBJECT = 2 ** 20;
@@ -39,10 +40,13 @@ export function asObject(value: unknown, ref: Ref): StoredObject {
   return object;
 }
 
-export function hasFields(object: StoredObject, fields: Fields): boolean {
+export function passes(object: StoredObject, { fields = {}, labels }: Filter): boolean {
   const fieldAt = (path: string): unknown =>
     path.split(".").reduce<unknown>((value, key) => (isRecord(value) ? value[key] : undefined), object);
-  return Object.entries(fields).every(([path, value]) => String(fieldAt(path) ?? "") === value);
+  return (
+    Object.entries(fields).every(([path, value]) => String(fieldAt(path) ?? "") === value) &&
+    matches(labels, object.metadata.labels ?? {})
+  );
 }
 
 export function isDeeperThan(levels: number, value: unknown): boolean {

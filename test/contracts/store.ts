@@ -14,7 +14,7 @@ export const uniqueName = () => `x${randomUUID()}`;
 const failsAs = (failure: string, action: Promise<unknown>) => expect(action).rejects.toMatchObject({ failure });
 
 /** Watches until the test ends, and notes what it is told. */
-export async function record(store: Store, kind: Kind, fields: Fields = {}) {
+export async function record(store: Store, kind: Kind, fields: Fields = {}, labels?: object) {
   const told: string[] = [];
   const stopping = new AbortController();
   testScope().defer(() => stopping.abort());
@@ -24,7 +24,7 @@ export async function record(store: Store, kind: Kind, fields: Fields = {}) {
     remove: ({ metadata }) => told.push(`remove ${metadata.name}`),
     synced: () => told.push("synced"),
   };
-  const watching = store.listAndWatch(kind, fields, handler, stopping.signal);
+  const watching = store.listAndWatch(kind, { fields, labels }, handler, stopping.signal);
   await Promise.race([watching, eventually(() => told.includes("synced"))]);
   return { told, watching, stop: () => stopping.abort() };
 }
@@ -37,6 +37,30 @@ export function storeContract(open: () => Promise<Store>) {
     const ref = { name: uniqueName() };
     return { store, ref, made: await store.create(WIDGETS, { metadata: ref, spec: { size } }) };
   }
+
+  test("a watch by labels hears of an object only while it matches", async () => {
+    const { store, ref } = await widget();
+    const labels = {
+      matchLabels: { "example.com/test": ref.name },
+      matchExpressions: [
+        { key: "app", operator: "In", values: ["a", ""] },
+        { key: "tier", operator: "NotIn", values: ["db"] },
+        { key: "tier", operator: "Exists" },
+        { key: "old", operator: "DoesNotExist" },
+      ],
+    };
+    const { told } = await record(store, WIDGETS, {}, labels);
+    const fitting = { "example.com/test": ref.name, app: "", tier: "web" };
+    const expected = ["begin", "synced"];
+    for (const change of [{ app: "b" }, { tier: "db" }, { tier: undefined }, { old: "" }]) {
+      for (const labels of [fitting, { ...fitting, ...change }]) {
+        const { metadata, ...rest } = await store.get(WIDGETS, ref);
+        await store.replace(WIDGETS, { ...rest, metadata: { ...metadata, labels } });
+        expected.push(labels === fitting ? `put ${ref.name} 1` : `remove ${ref.name}`);
+        await eventually(() => expect(told).toEqual(expected));
+      }
+    }
+  });
 
   describe("writes", () => {
     test("a new object gets its identity, and another client reads it back", async () => {

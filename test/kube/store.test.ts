@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { copyFileSync, readFileSync, writeFileSync } from "node:fs";
+import https from "node:https";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { beforeAll, expect, test, vi } from "vitest";
@@ -82,7 +83,40 @@ test("a silent watch resumes and misses nothing, a silent request ends, and a qu
 
   await direct.create(NODES, { metadata: { name: second } });
   await eventually(() => expect(quietly.told).toEqual(["begin", "synced", `put ${second}`]));
-  expect(quiet.connections()).toBe(1);
+  // One for the list, and one for the watch.
+  expect(quiet.connections()).toBe(2);
+});
+
+test("watches share a connection, a hundred to each", async () => {
+  const { store, connections } = await relayed();
+  const name = uniqueName();
+  const watches = [];
+  for (let n = 0; n < 120; n++) watches.push(await record(store, NODES, { "metadata.name": name }));
+  await store.create(NODES, { metadata: { name } });
+  await eventually(() => watches.every(({ told }) => told.includes(`put ${name}`)));
+  expect(connections()).toBe(3);
+});
+
+test("behind a proxy that speaks only HTTP/1.1, a watch works, and is renewed often enough to notice silence", async () => {
+  const { server: url, "certificate-authority": ca } = JSON.parse(readFileSync(kubeconfig, "utf8")).clusters[0].cluster;
+  const identity = { cert: readFileSync(ca), key: readFileSync(ca.replace(/crt$/, "key")) };
+  const asked: string[] = [];
+  const proxy = https.createServer(identity, (request, response) => {
+    asked.push(request.url);
+    const onward = https.request(url + request.url, { headers: request.headers, ca: identity.cert }, (answer) => {
+      response.writeHead(answer.statusCode, answer.headers).flushHeaders();
+      answer.pipe(response);
+    });
+    response.on("close", () => onward.destroy());
+    onward.on("error", () => response.destroy()).end();
+  });
+  await once(proxy.listen({ host: "127.0.0.1", port: 0, signal: testScope().signal() }), "listening");
+  const name = uniqueName();
+  const store = await open({ apiServer: `https://localhost:${proxy.address().port}` });
+  const { told } = await record(store, NODES, { "metadata.name": name });
+  await (await open()).create(NODES, { metadata: { name } });
+  await eventually(() => expect(told).toEqual(["begin", "synced", `put ${name}`]));
+  expect(asked.at(-1)).toMatch(/watch=1&timeoutSeconds=2[0-5]$/);
 });
 
 test("requests share one connection", async () => {

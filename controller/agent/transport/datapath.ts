@@ -59,7 +59,7 @@ export function datapathPlanner(nodeName: string, choose: Choose = UNPROVEN): Pl
     }
     peerAddresses.update(peers);
     const transports = TRANSPORTS.filter(
-      (transport) => transport.isKept?.(localNode) || peers.some((peer) => peer.transports.includes(transport)),
+      (transport) => transport.isKept?.(localNode) || peerAddresses.isUsing(transport),
     );
     return { localNode, ranges, peers, transports, peerAddresses };
   };

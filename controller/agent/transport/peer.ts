@@ -2,11 +2,11 @@
 
 import { type Address, AddressSet, type Family, Prefix } from "@podwire/shared/ip";
 import type { Block } from "../../api/block.ts";
+import { difference } from "../../api/difference.ts";
 import type { Peer } from "../../api/peer.ts";
 import { FAMILIES } from "../../api/pool.ts";
 import { needsFlannel, standsBy } from "../../api/takeover.ts";
 import type { Fault } from "../../api/warning.ts";
-import { difference } from "../kernel/nftables/difference.ts";
 import { type Adjacency, adjacencyOf, type Choice, type Choose } from "./adjacency.ts";
 import { flannelPath } from "./flannel.ts";
 import { fallbackOf, pathsTo } from "./index.ts";

@@ -86,7 +86,7 @@ async function listOnce<T>(
   };
   await store.listAndWatch(
     kind,
-    fields,
+    { fields },
     { begin() {}, put, remove() {}, synced },
     AbortSignal.any([signal, stop.signal]),
   );

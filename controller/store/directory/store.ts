@@ -38,7 +38,7 @@ export async function openDirectory(root: string): Promise<Store> {
     registersNodes: false,
     namespace: "podwire",
     get: (kind, ref) => locked(root, () => find(kind, ref)),
-    listAndWatch: (kind, fields, handler, signal) => listAndWatch(root, kind, fields, handler, signal),
+    listAndWatch: (kind, filter, handler, signal) => listAndWatch(root, kind, filter, handler, signal),
     create: (kind, object) =>
       locked(root, () => {
         const folder = folderOf(root, kind);

@@ -1,8 +1,8 @@
 import { watch } from "node:fs";
 import { unless } from "@podwire/shared/system/libc";
 import { type Kind, keyOf, type StoredObject } from "../../api/object.ts";
-import type { Fields, WatchHandler } from "../index.ts";
-import { hasFields } from "../semantics.ts";
+import type { Filter, WatchHandler } from "../index.ts";
+import { passes } from "../semantics.ts";
 import { pause } from "../waiting.ts";
 import { fileOf, folderOf, makeFolder, readObject, refsIn, statOf } from "./files.ts";
 import { locked } from "./root.ts";
@@ -18,7 +18,7 @@ type Snapshot = Map<string, { signature: string | undefined; object: StoredObjec
 export async function listAndWatch(
   root: string,
   kind: Kind,
-  fields: Fields,
+  filter: Filter,
   handler: WatchHandler,
   signal: AbortSignal,
 ): Promise<void> {
@@ -39,7 +39,7 @@ export async function listAndWatch(
       const next = await locked(root, () => scan(folder, known));
       if (signal.aborted) return;
       if (!known) handler.begin();
-      tell(handler, matching(known, fields), matching(next, fields));
+      tell(handler, matching(known, filter), matching(next, filter));
       if (!known) handler.synced();
       known = next;
       // Pausing as long as the scan took leaves the lock to the writers for at least half the time.
@@ -75,10 +75,10 @@ function latest(old: StoredObject | undefined, read: StoredObject | undefined): 
   return JSON.stringify(object) === JSON.stringify(old) ? old : object;
 }
 
-function matching(snapshot: Snapshot | undefined, fields: Fields): Map<string, StoredObject> {
+function matching(snapshot: Snapshot | undefined, filter: Filter): Map<string, StoredObject> {
   const objects = new Map<string, StoredObject>();
   for (const [key, { object }] of snapshot ?? []) {
-    if (hasFields(object, fields)) objects.set(key, object);
+    if (passes(object, filter)) objects.set(key, object);
   }
   return objects;
 }

@@ -63,7 +63,7 @@ export function openEtcd(members: string[], options: StoreOptions): Store {
     registersNodes: false,
     namespace: "podwire",
     get,
-    listAndWatch: (kind, fields, handler, signal) => listAndWatch(gateway, kind, fields, handler, signal),
+    listAndWatch: (kind, filter, handler, signal) => listAndWatch(gateway, kind, filter, handler, signal),
     async create(kind, object) {
       refuseBadName(kind, object.metadata);
       return (await save(kind, object)) ?? Promise.reject(taken(kind, object.metadata));

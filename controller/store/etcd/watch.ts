@@ -1,7 +1,7 @@
 import * as z from "zod/mini";
 import type { Kind } from "../../api/object.ts";
-import { type Fields, StoreError, type WatchHandler } from "../index.ts";
-import { hasFields } from "../semantics.ts";
+import { type Filter, StoreError, type WatchHandler } from "../index.ts";
+import { passes } from "../semantics.ts";
 import { backoff, pause } from "../waiting.ts";
 import type { Gateway } from "./gateway.ts";
 import { decode, header, keyAfter, type Pair, pair, rangeFor, refOf, revision } from "./keys.ts";
@@ -26,11 +26,11 @@ const message = z.object({
 export async function listAndWatch(
   gateway: Gateway,
   kind: Kind,
-  fields: Fields,
+  filter: Filter,
   handler: WatchHandler,
   signal: AbortSignal,
 ): Promise<void> {
-  const range = rangeFor(kind, fields["metadata.name"]);
+  const range = rangeFor(kind, filter.fields?.["metadata.name"]);
   const told = new Set<string>();
   /** The handler knows of every change up to this revision. */
   let reached = 0n;
@@ -38,7 +38,7 @@ export async function listAndWatch(
 
   function tell(found: Pair, deleted: boolean): void {
     const object = deleted ? undefined : decode(found);
-    if (object && hasFields(object, fields)) {
+    if (object && passes(object, filter)) {
       told.add(found.key);
       handler.put(object);
     } else if (told.delete(found.key)) {

@@ -2,13 +2,16 @@
 import http, { type ClientRequest, type OutgoingHttpHeaders } from "node:http";
 import https from "node:https";
 import { isIP } from "node:net";
-import { type ConnectionOptions, checkServerIdentity, type SecureContext } from "node:tls";
+import { type ConnectionOptions, checkServerIdentity, type SecureContext, TLSSocket } from "node:tls";
 import { isDeepStrictEqual } from "node:util";
+import { unlessAborted } from "../waiting.ts";
+import type { Multiplexer, Reply } from "./multiplexer.ts";
 import { hostOf, type Route } from "./proxy.ts";
 import { type Certificates, secureContextOf } from "./tls.ts";
 import type { Target } from "./tunnel.ts";
 
 const MAX_IDLE_CONNECTIONS = 32;
+const DIAL_MS = 15_000;
 
 export interface Server {
   url: URL;
@@ -37,13 +40,18 @@ export class Transport {
   readonly #module: typeof http | typeof https;
   readonly #agent: http.Agent;
   readonly #verification: ConnectionOptions;
+  readonly #closed = new AbortController();
   #latest?: { certificates: Certificates; context: SecureContext };
+  #multiplexers: Multiplexer[] = [];
+  #dialing: Promise<void> | undefined;
+  #lacksHttp2: boolean;
 
   /** A connection is closed after `idleMs` without use. */
   constructor(server: Server, idleMs?: number) {
     const { url, routes, tlsName, insecure } = server;
     this.#server = server;
     this.#module = url.protocol === "https:" ? https : http;
+    this.#lacksHttp2 = this.#module === http;
     const name = tlsName ?? hostOf(url);
     this.#verification = {
       servername: isIP(name) ? "" : name,
@@ -68,12 +76,29 @@ export class Transport {
 
   /** `path` goes below the path of the server's URL, and may have a query. */
   request(path: string, { certificates, ...options }: Request): ClientRequest {
-    const { url } = this.#server;
-    return this.#module.request(url, {
+    return this.#module.request(this.#server.url, {
       ...options,
       ...this.connectionOptions(certificates, options.signal),
-      path: `${url.pathname.replace(/\/+$/, "")}${path}`,
+      path: this.#below(path),
     });
+  }
+
+  /**
+   * A GET over HTTP/2, which fails within half a minute of its connection's falling silent. Undefined where the server
+   * does not speak it. `path` is called only if it does.
+   */
+  async stream(path: () => string, { certificates, headers, signal }: Request): Promise<Reply | undefined> {
+    while (!this.#lacksHttp2) {
+      // Rotated certificates retire the connections.
+      this.#contextFor(certificates);
+      const multiplexer = this.#multiplexers.find(({ isOpen, hasRoom }) => isOpen && hasRoom);
+      if (multiplexer) return multiplexer.get(this.#below(path()), headers, signal);
+      this.#dialing ??= this.#dialHttp2(certificates).finally(() => {
+        this.#dialing = undefined;
+      });
+      await unlessAborted(this.#dialing, signal);
+    }
+    return undefined;
   }
 
   /** The options that make a request, also another library's, use these connections. */
@@ -96,12 +121,36 @@ export class Transport {
   }
 
   close(): void {
+    this.#closed.abort();
     this.#agent.destroy();
+    for (const multiplexer of this.#multiplexers) multiplexer.close();
+  }
+
+  #below(path: string): string {
+    return `${this.#server.url.pathname.replace(/\/+$/, "")}${path}`;
+  }
+
+  async #dialHttp2(certificates: Certificates): Promise<void> {
+    const { url, routes } = this.#server;
+    const [{ connectByAny }, { Multiplexer }] = await Promise.all([import("./tunnel.ts"), import("./multiplexer.ts")]);
+    const secureContext = this.#contextFor(certificates);
+    const tls = { ...this.#verification, secureContext, ALPNProtocols: ["h2", "http/1.1"] };
+    const signal = AbortSignal.any([this.#closed.signal, AbortSignal.timeout(DIAL_MS)]);
+    const socket = await connectByAny(routes, { url, tls, certificates }, signal);
+    if (socket instanceof TLSSocket && socket.alpnProtocol === "h2") {
+      // Idle connections took the same path, and each would cost another timeout.
+      const multiplexer = new Multiplexer(url, socket, () => this.dropIdle());
+      this.#multiplexers = [...this.#multiplexers.filter(({ isOpen }) => isOpen), multiplexer];
+    } else {
+      this.#lacksHttp2 = true;
+      socket.destroy();
+    }
   }
 
   #contextFor(certificates: Certificates): SecureContext {
     if (!this.#latest || !isDeepStrictEqual(this.#latest.certificates, certificates)) {
       this.#latest = { certificates, context: secureContextOf(certificates) };
+      for (const multiplexer of this.#multiplexers) multiplexer.retire();
     }
     return this.#latest.context;
   }

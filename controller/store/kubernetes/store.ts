@@ -55,7 +55,7 @@ export async function openKubernetes(options: StoreOptions): Promise<Store> {
         throw error;
       }
     },
-    listAndWatch: (kind, fields, handler, signal) => listAndWatch(api, kind, fields, handler, signal),
+    listAndWatch: (kind, filter, handler, signal) => listAndWatch(api, kind, filter, handler, signal),
     async create(kind, object) {
       refuseBadName(kind, object.metadata);
       return ask({ method: "POST", path: collectionPath(kind, object.metadata.namespace), body: typed(kind, object) });

@@ -1,6 +1,7 @@
 import * as z from "zod/mini";
 import { isName, type Kind, storedObject } from "../../api/object.ts";
-import { type Fields, StoreError, type WatchHandler } from "../index.ts";
+import { formatSelector } from "../../api/selector.ts";
+import { type Filter, StoreError, type WatchHandler } from "../index.ts";
 import { backoff, pause } from "../waiting.ts";
 import type { Api } from "./api.ts";
 import { collectionPath } from "./paths.ts";
@@ -8,11 +9,6 @@ import { expecting, Refusal } from "./refusal.ts";
 
 const PAGE_SIZE = 250;
 const PAGE_DEADLINE_MS = 60_000;
-// A quiet watch and a dead one look alike, so the server is asked to end each after 20 to 25 s. It sends a bookmark
-// first, and the next watch starts from there on the same connection. One that overstays is dead.
-const MIN_WATCH_S = 20;
-const WATCH_SPREAD_S = 5;
-const OVERSTAY_S = 5;
 const MAX_FAILURES = 3;
 const GONE = 410;
 
@@ -29,7 +25,7 @@ const change = z.discriminatedUnion("type", [
 export async function listAndWatch(
   api: Api,
   kind: Kind,
-  fields: Fields,
+  { fields = {}, labels }: Filter,
   handler: WatchHandler,
   signal: AbortSignal,
 ): Promise<void> {
@@ -39,13 +35,14 @@ export async function listAndWatch(
   const fieldSelector = Object.entries(fields)
     .map(([field, value]) => `${field}=${value.replace(/[\\,=]/g, "\\$&")}`)
     .join(",");
+  const selectors = { fieldSelector, ...(labels && { labelSelector: formatSelector(labels) }) };
   let resourceVersion = "";
 
   async function list(): Promise<void> {
     let token = "";
     handler.begin();
     do {
-      const query = { fieldSelector, limit: String(PAGE_SIZE), continue: token };
+      const query = { ...selectors, limit: String(PAGE_SIZE), continue: token };
       const answer = await api.json({ method: "GET", path, query, signal, deadlineMs: PAGE_DEADLINE_MS });
       const { metadata, items } = expecting(page, answer);
       // Listed objects of the built-in kinds do not say what they are, as watched ones do.
@@ -57,15 +54,8 @@ export async function listAndWatch(
   }
 
   async function watch(): Promise<void> {
-    const seconds = MIN_WATCH_S + Math.round(Math.random() * WATCH_SPREAD_S);
-    const query = {
-      fieldSelector,
-      resourceVersion,
-      watch: "1",
-      allowWatchBookmarks: "1",
-      timeoutSeconds: String(seconds),
-    };
-    await api.lines({ method: "GET", path, query, signal }, (seconds + OVERSTAY_S) * 1000, (line) => {
+    const query = { ...selectors, resourceVersion, allowWatchBookmarks: "1" };
+    await api.watch({ method: "GET", path, query, signal }, (line) => {
       const event = expecting(change, line);
       if (event.type === "ERROR") throw new Refusal(`watch ${path}`, 500, event.object);
       if (event.type === "DELETED") handler.remove(event.object);

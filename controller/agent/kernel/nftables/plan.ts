@@ -13,10 +13,10 @@ import {
   flushChain,
   flushSet,
 } from "@podwire/shared/netlink/nftables-commands";
+import { difference } from "../../../api/difference.ts";
 import { type CompiledSet, compileSet, entriesOf, hasEndElements } from "./compile/sets.ts";
 import type { Table } from "./compile/source.ts";
 import type { CompiledChain, CompiledTable } from "./compile/table.ts";
-import { difference } from "./difference.ts";
 import { allMissing, type Drift, type ElementDrift, type State } from "./drift.ts";
 
 export interface Plan {
