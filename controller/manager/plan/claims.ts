@@ -23,7 +23,7 @@ const SLOW_HANDOVER_MS = 10_000;
 /** The most refusals that one namespace has recorded at a time, so that it cannot crowd out others' Events. */
 const MAX_WARNINGS_PER_NAMESPACE = 50;
 
-const ownerOf = ({ claim }: Block): string => `${claim?.namespace}/${claim?.pod}`;
+export const ownerOf = ({ claim }: Block): string => `${claim?.namespace}/${claim?.pod}`;
 
 /** The claims that still have a use. */
 export function claimPurposes(cluster: Cluster, pools: AdmittedPool[]): Map<Block, Purpose> {
@@ -47,7 +47,7 @@ export function claimPurposes(cluster: Cluster, pools: AdmittedPool[]): Map<Bloc
  * that runs with the address keeps it all the same, as its set may just have been deleted.
  */
 function holderOf(block: Block, cluster: Cluster): ClaimingPod | undefined {
-  const pod = cluster.claimingPods?.get(ownerOf(block));
+  const pod = (cluster.claimingPods ?? cluster.pendingPods)?.get(ownerOf(block));
   if (!pod?.statefulSet || !whyNotSticky(pod, cluster)) return pod;
   const isRunning = block.node === pod.node && pod.running.some((address) => block.cidr.contains(address));
   return isRunning ? pod : undefined;
@@ -153,11 +153,13 @@ export function grantClaims(
 
   const refusals = new Map<string, number>();
   // Of two pods that ask for one address, the older gets it.
-  for (const pod of [...(cluster.claimingPods?.values() ?? [])].sort((a, b) => a.created.localeCompare(b.created))) {
+  const pods = cluster.claimingPods ?? cluster.pendingPods;
+  for (const pod of [...(pods?.values() ?? [])].sort((a, b) => a.created.localeCompare(b.created))) {
     const node = cluster.nodes.get(pod.node ?? "");
     const refusal = pod.problem ?? (node && cluster.namespaces.get(pod.namespace) && serve(pod, node));
     const count = refusals.get(pod.namespace) ?? 0;
-    if (!refusal || count === MAX_WARNINGS_PER_NAMESPACE) continue;
+    // A refusal that rests on part of the pods may not last.
+    if (!refusal || !cluster.claimingPods || count === MAX_WARNINGS_PER_NAMESPACE) continue;
     refusals.set(pod.namespace, count + 1);
     warnings.push(warning(PODS, pod, ADDRESS_REFUSED, refusal));
   }

@@ -28,6 +28,8 @@ export interface Cluster {
    * to wait on.
    */
   claimingPods: Collection<ClaimingPod> | undefined;
+  /** Until then, those of them that are Pending. That a pod is not among these means nothing. */
+  pendingPods?: Collection<ClaimingPod>;
   statefulSets: Collection<StatefulSet>;
   serviceRanges: Prefix[];
 }

@@ -8,7 +8,7 @@ import { poolOf } from "../../api/pool.ts";
 import { type Warning, warning } from "../../api/warning.ts";
 import { type AdmittedPool, isOpenTo } from "./admit.ts";
 import { assign, inPhase, inPool, withCurrentPeer } from "./assign.ts";
-import { claimPurposes } from "./claims.ts";
+import { claimPurposes, ownerOf } from "./claims.ts";
 import type { Cluster, PlanOptions } from "./cluster.ts";
 import type { FreeSpace } from "./free-space.ts";
 
@@ -49,7 +49,8 @@ export function reviewBlocks(
       return { kept };
     }
     // With too little to judge it by, a block goes on as it is.
-    if (pool?.problem || holder?.damaged || (block.claim && !cluster.claimingPods)) {
+    const isOwnerUnknown = block.claim && !cluster.claimingPods && !cluster.pendingPods?.get(ownerOf(block));
+    if (pool?.problem || holder?.damaged || isOwnerUnknown) {
       const inService = block.phase !== "Recalled" && (block.lease ?? block.peer);
       return { node: inService ? holder : undefined, kept: kept || block.claim?.statefulSet !== undefined };
     }

@@ -17,6 +17,7 @@ import type { Logger } from "../../runtime/log.ts";
 import type { Store } from "../../store/index.ts";
 import type { Cluster, Collection } from "../plan/cluster.ts";
 import { type BlocksOf, type Stray, strayOf, strayWarnings } from "../plan/strays.ts";
+import { PendingPods } from "./pending-pods.ts";
 
 interface StoredBlock {
   block?: Block;
@@ -39,6 +40,7 @@ export class ManagerInformers extends InformerGroup {
   readonly nodes;
   readonly #namespaces;
   readonly #pods: Informer<KeptPod>;
+  readonly #pendingPods: PendingPods;
   readonly #statefulSets;
   readonly #serviceRanges;
   readonly #blocksListed = Promise.withResolvers<void>();
@@ -60,6 +62,7 @@ export class ManagerInformers extends InformerGroup {
       onChange,
       log,
     });
+    this.#pendingPods = new PendingPods(store, log, onChange);
     this.#statefulSets = this.add(STATEFUL_SETS, readStatefulSet);
     // Optional, because Kubernetes serves ServiceCIDRs only since 1.33.
     this.#serviceRanges = this.add(SERVICE_CIDRS, readServiceRanges, { optional: true });
@@ -69,7 +72,7 @@ export class ManagerInformers extends InformerGroup {
   override async run(signal: AbortSignal): Promise<void> {
     const others = super.run(signal);
     await Promise.race([others, this.#blocksListed.promise]);
-    await Promise.all([others, this.#pods.run(signal)]);
+    await Promise.all([others, this.#pods.run(signal), this.#pendingPods.run(this.#pods, signal)]);
   }
 
   override get problem(): string | undefined {
@@ -105,7 +108,9 @@ export class ManagerInformers extends InformerGroup {
       unreadable: blocks.flatMap(({ unreadable }) => unreadable ?? []),
       nodes: this.nodes,
       namespaces: this.#namespaces,
-      claimingPods: this.#pods.synced ? claimingPodsOf(this.#pods) : undefined,
+      ...(this.#pods.synced
+        ? { claimingPods: this.#pendingPods.over(claimingPodsOf(this.#pods)) }
+        : { claimingPods: undefined, pendingPods: this.#pendingPods.over(undefined) }),
       statefulSets: this.#statefulSets,
       serviceRanges: [...this.#serviceRanges.values()].flat(),
     };
