@@ -1,4 +1,4 @@
-import { POLICY_TABLE } from "@podwire/shared/contracts/leases";
+import { heldIn, POLICY_TABLE } from "@podwire/shared/contracts/leases";
 import { POD_GROUP, podGroup, podLinkName } from "@podwire/shared/contracts/marks";
 import type { Address } from "@podwire/shared/ip";
 import { hasLink } from "@podwire/shared/netlink/link";
@@ -60,9 +60,8 @@ export async function add({ cniVersion, input, environment, warn }: Call): Promi
       if (subnets) return fixedCandidates(byFamily(subnets), request);
       const leases = transaction.readLeases();
       sources = leases?.sources ?? [];
-      // `held` lists the namespaces that have a NetworkPolicy. The link group isolates their pods from the first packet.
-      const hasPolicy = (namespaces?: string[]): boolean => namespaces?.includes(request.pod?.namespace ?? "") ?? false;
-      group = podGroup({ ingress: hasPolicy(leases?.held?.ingress), egress: hasPolicy(leases?.held?.egress) });
+      // The link group isolates a pod that a policy may concern, from its first packet.
+      group = podGroup(heldIn(leases?.held, request.pod?.namespace));
       return group === POD_GROUP || isPolicyLoaded() ? leasedCandidates(leases, request) : AWAITING_POLICY;
     },
     isInUse: conflictFinder(host),

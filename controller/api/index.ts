@@ -11,5 +11,10 @@ export const NAMESPACES: Kind = { apiVersion: "v1", kind: "Namespace", plural: "
 export const CONFIG_MAPS: Kind = { apiVersion: "v1", kind: "ConfigMap", plural: "configmaps" };
 export const STATEFUL_SETS: Kind = { apiVersion: "apps/v1", kind: "StatefulSet", plural: "statefulsets" };
 export const SERVICE_CIDRS: Kind = { apiVersion: "networking.k8s.io/v1", kind: "ServiceCIDR", plural: "servicecidrs" };
+export const CRDS: Kind = {
+  apiVersion: "apiextensions.k8s.io/v1",
+  kind: "CustomResourceDefinition",
+  plural: "customresourcedefinitions",
+};
 
 export const EVENTS: Kind = { apiVersion: "v1", kind: "Event", plural: "events" };

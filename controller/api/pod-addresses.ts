@@ -1,6 +1,7 @@
 // Which addresses in a pod's status count. Its node writes the status, and could list any, so an address counts only
 // inside a block of that node. The agent and the commands both take the rule from here.
-import { Address } from "@podwire/shared/ip";
+import { layOut } from "@podwire/shared/contracts/block-layout";
+import { Address, AddressSet, Range } from "@podwire/shared/ip";
 import type { Block } from "./block.ts";
 import type { BlockIndex } from "./block-index.ts";
 import type { Pod } from "./pod.ts";
@@ -9,13 +10,24 @@ import type { Pod } from "./pod.ts";
 export const isInside = (blocks: Block[], address: Address): boolean =>
   blocks.some(({ cidr }) => cidr.contains(address));
 
+/** The addresses that nodes may give to pods. `blocks` are the default network's. */
+export function podRangesOf(blocks: Block[]): AddressSet {
+  const usable = blocks.filter(({ cidr, node }) => node !== undefined && (cidr.isSingle || cidr.size >= 4n));
+  return AddressSet.of(usable.map(({ cidr }) => layOut(cidr)).map(({ first, last }) => Range.of(first, last)));
+}
+
+/** The pod with only the addresses that count. `blocks` are those that are routed to its node. */
+export function withAddressesIn(blocks: Block[], pod: Pod): Pod {
+  const counts = (text: string): boolean => isInside(blocks, Address.parse(text));
+  return pod.addresses.every(counts) ? pod : { ...pod, addresses: pod.addresses.filter(counts) };
+}
+
 /** The pods, each with only the addresses that count. `blockIndex` holds the default network's blocks. */
 export function* withLeasedAddresses(pods: Iterable<Pod>, blockIndex: BlockIndex): Iterable<Pod> {
   const routed = new Map<string, Block[]>();
   for (const pod of pods) {
     const blocks = routed.getOrInsertComputed(pod.node ?? "", (node) => blockIndex.routedTo(node));
-    const counts = (text: string): boolean => isInside(blocks, Address.parse(text));
-    yield pod.addresses.every(counts) ? pod : { ...pod, addresses: pod.addresses.filter(counts) };
+    yield withAddressesIn(blocks, pod);
   }
 }
 

@@ -21,16 +21,26 @@ export interface Leases {
   defaults?: [namespace: string, pool: string][];
   /** Every namespace that the agent has seen. Present only if the pool depends on the namespace. */
   namespaces?: string[];
-  /** The namespaces whose new pods start isolated. Absent while no namespace has a NetworkPolicy. */
+  /** The namespaces whose new pods start isolated. Absent while no policy calls for that. */
   held?: Held;
   /** The node's addresses, from which it talks to its pods. */
   sources?: Address[];
 }
 
-/** The namespaces with a NetworkPolicy for each direction. Their new pods start isolated in it. */
+/** The namespaces that a policy concerns in each direction. Their new pods start isolated in it. */
 export interface Held {
   ingress: string[];
   egress: string[];
+  /** The other namespaces that the agent has seen. Where it is present, one in no list is held both ways. */
+  others?: string[];
+}
+
+/** The directions in which a new pod of a namespace starts isolated. */
+export function heldIn(held: Held | undefined, namespace: string | undefined): { ingress?: boolean; egress?: boolean } {
+  if (!held || namespace === undefined) return {};
+  const [ingress, egress] = [held.ingress.includes(namespace), held.egress.includes(namespace)];
+  const isUnseen = !ingress && !egress && held.others?.includes(namespace) === false;
+  return { ingress: ingress || isUnseen, egress: egress || isUnseen };
 }
 
 export interface PoolLeases {
@@ -59,7 +69,7 @@ export function leasesSchema(): z.ZodMiniType<Leases> {
     closed: pairs,
     defaults: pairs,
     namespaces: names,
-    held: z.optional(z.object({ ingress: z.array(name), egress: z.array(name) })),
+    held: z.optional(z.object({ ingress: z.array(name), egress: z.array(name), others: names })),
     sources: z.optional(z.array(addressText())),
   });
 }

@@ -149,12 +149,12 @@ export const deleteSet = (table: string, name: string): Command =>
   command(`delete set ${name} of`, NFT_MSG.DELSET, 0, table, attribute(NFTA_SET.NAME, cString(name)));
 
 /** Adds or deletes set elements. An entry is one element, or an interval's two ends, which must share a message. */
-export function changeElements(
+export function* changeElements(
   verb: "add" | "delete",
   table: string,
   set: Pick<NewSet, "name" | "id">,
   entries: Iterable<Element[]>,
-): Command[] {
+): Generator<Command> {
   const adds = verb === "add";
   const head = command(
     `${verb} elements ${adds ? "to" : "of"} set ${set.name} of`,
@@ -164,19 +164,18 @@ export function changeElements(
     attribute(NFTA_SET_ELEM_LIST.SET, cString(set.name)),
     optional(NFTA_SET_ELEM_LIST.SET_ID, set.id || undefined, be32),
   );
-  const commands: Command[] = [];
   let at = ATTRIBUTE_HEADER_BYTES;
-  function endList(): void {
+  function endList(): Command {
     writeHeader(NFTA_SET_ELEM_LIST.ELEMENTS | NLA_F_NESTED, 0, at);
-    commands.push({ ...head, body: Buffer.concat([head.body, scratch.subarray(0, at)]) });
+    const body = Buffer.concat([head.body, scratch.subarray(0, at)]);
     at = ATTRIBUTE_HEADER_BYTES;
+    return { ...head, body };
   }
   for (const entry of entries) {
     for (const element of entry) at = writeElement(element, adds, at);
-    if (at > FULL_LIST_BYTES) endList();
+    if (at > FULL_LIST_BYTES) yield endList();
   }
-  if (at > ATTRIBUTE_HEADER_BYTES) endList();
-  return commands;
+  if (at > ATTRIBUTE_HEADER_BYTES) yield endList();
 }
 
 // Elements come by the hundred thousand, so these write straight into `scratch`. Each gives the offset of its end.

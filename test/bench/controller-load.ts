@@ -14,8 +14,11 @@ const PODS = 20;
 /** Long enough for a node's usage to be reported, and then its pool's. */
 const QUIET_MS = 20_000;
 const IDLE_MS = 90_000;
+/** Long enough for every watch to be renewed. */
+const RENEWALS_MS = 225_000;
 /** Of what podwire uses, all but Leases, which the API server writes for itself too. */
-const RESOURCES = /^(nodes|pods|namespaces|events|networkpolicies|networks|address(pools|blocks))$/;
+const RESOURCES =
+  /^(nodes|pods|namespaces|events|customresourcedefinitions|networkpolicies|networks|address(pools|blocks))$/;
 
 await benchmark(async (scope) => {
   const plane = await startControlPlane(scope, { dualStack: true });
@@ -82,6 +85,11 @@ await benchmark(async (scope) => {
     }),
   );
   for (const [watch, growth] of watches) printFigure(`An agent: ${watch}`, { value: growth / JOINS, unit: "open" });
+
+  // The API server counts a watch when it ends, and its own and the controller's are among these.
+  const requests = await growthOf("apiserver_request_total", () => pause(RENEWALS_MS));
+  const each = requests.reduce((sum, [, growth]) => sum + growth, 0) / (JOINS + 1) / (RENEWALS_MS / 1000);
+  printFigure("Idle agents, scaled to 5,000", { value: 5000 * each, unit: "requests/s", atMost: 325 });
 
   await cost("A pod starts alone", 1, () => nodes[0].addPod("alone"));
   await cost(`A pod starts among ${PODS} on its node`, PODS, () =>

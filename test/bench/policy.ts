@@ -1,9 +1,9 @@
 // A node with 100 pods under 1,000 policies in a cluster of 10,000 pods, beside a node that enforces none.
 import { setTimeout as pause } from "node:timers/promises";
 import { PODS } from "../../controller/api/index.ts";
-import { tap } from "../lab/policy/packets.ts";
 import { memoryOf } from "../support/usage.ts";
 import { startCluster } from "./policy/cluster.ts";
+import { firstPackets, tapOf } from "./policy/first-packets.ts";
 import { trafficBetween } from "./policy/traffic.ts";
 import { NAMESPACES, PORT } from "./policy/workload.ts";
 import { benchmark, interleave, median, quantile, timed } from "./run/measure.ts";
@@ -11,31 +11,19 @@ import { printFigure, printHeading, printRatio } from "./run/report.ts";
 
 const ROUNDS = 1000;
 const CHANGES = 20;
-const TIMEOUT_MS = 60_000;
 
 await benchmark(async (scope) => {
   const { store, guarded, plain, startPod } = await startCluster(scope);
-  type Pod = Awaited<ReturnType<typeof startPod>>;
-  const tapOf = (pod: Pod) => tap(pod, { namespace: pod.node.namespace, link: pod.veth });
-
-  /** Gives a function that sends first packets until they arrive, or until they no longer do. */
-  async function watch(from: Pod, to: Pod) {
-    const [sender, receiver] = [await tapOf(from), await tapOf(to)];
-    return async (arrives: boolean): Promise<void> => {
-      for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; ) {
-        const number = sender.send({ from: from.addresses[0], to: to.addresses[0], protocol: "UDP", port: PORT });
-        await pause(2);
-        if (receiver.arrived().includes(number) === arrives) return;
-      }
-      throw new Error(`packets from ${from.ref.name} to ${to.ref.name} were never ${arrives ? "allowed" : "denied"}`);
-    };
-  }
-
   for (let space = 1; space < NAMESPACES; space++) await startPod(guarded, space, "local");
   const [server, client] = [await startPod(guarded, 0, "server"), await startPod(guarded, 0, "client")];
   const [farServer, farClient] = [await startPod(plain, 0, "far-server"), await startPod(plain, 0, "far-client")];
 
-  const untilPackets = await watch(farClient, server);
+  const untilPackets = firstPackets(
+    await tapOf(farClient),
+    farClient.addresses[0],
+    await tapOf(server),
+    server.addresses[0],
+  );
   await untilPackets(true);
   const delays: number[] = [];
   for (let change = 0; change < CHANGES; change++) {

@@ -12,7 +12,7 @@ export interface CheckContext {
   settings: AgentSettings;
   /** What the agent should know of this node. Rejects where that cannot be worked out. */
   state(): Promise<NodeState>;
-  /** Whether the cluster has an object of this kind. */
+  /** Whether the cluster has an object of this kind that the caller may list. */
   hasAny(kind: Kind): Promise<boolean>;
   /** The only peer to probe, if not all. */
   peer: string | undefined;

@@ -1,8 +1,9 @@
-// What an agent tells `podwire flows`: the connections that NetworkPolicy has judged on its node.
+// What an agent tells `podwire flows`: the connections that policy has judged on its node.
 
 import { openSync } from "node:fs";
 import * as z from "zod/mini";
-import { DIRECTIONS } from "./network-policy.ts";
+import { TIERS } from "./cluster-policy.ts";
+import { DIRECTIONS } from "./rule.ts";
 
 /** "audit" would have been denied, had the namespace not been in audit mode. */
 export const VERDICTS = ["denied", "audit", "allowed"] as const;
@@ -31,14 +32,17 @@ const flowSchema = z.object({
   /** Of first packets, so each retry of a denied connection counts. */
   count,
   /**
-   * With "unknown-peer", no rule allows it and the node knew no pod with the peer's address. With "pending", the
+   * With "unknown-peer", no rule allows it and the node knew of no selected pod at that address. With "pending", the
    * kernel's rules were not yet those of the policies.
    */
   reason: z.literal(["rule", "not-isolated", "no-rule", "unknown-peer", "pending"]),
-  /** The policy that allows it, or else those that isolate the pod. */
+  /** The policy whose rule decides, or else those that isolate the pod. */
   policies: z.array(z.string()),
-  /** The rule that allows it, such as "spec.ingress[0]". */
+  /** That rule, such as "spec.ingress[0]". */
   rule: z.optional(z.string()),
+  /** These two only for a rule of a ClusterNetworkPolicy. */
+  tier: z.optional(z.literal(TIERS)),
+  ruleName: z.optional(z.string()),
 });
 
 /** One line of the agent's answer. The first has all that it remembers, and later ones what has changed. */

@@ -3,12 +3,16 @@ import { keyOf } from "../object.ts";
 import type { Pod } from "../pod.ts";
 import { resolvePorts } from "../ports.ts";
 import { matches } from "../selector.ts";
-import { isolates, type NamespaceLabels, reaches } from "./match.ts";
-import type { Direction, Policy, Rule } from "./network-policy.ts";
+import type { ClusterRule } from "./cluster-policy.ts";
+import { isolates, type NamespaceLabels, reaches, type Tiers } from "./match.ts";
+import type { Policy } from "./network-policy.ts";
+import type { Direction, Rule } from "./rule.ts";
 
 export interface End {
   address: Address;
   pod?: Pod;
+  /** Whether a block has the address for pods, be that pod known or not. */
+  isForPods?: boolean;
 }
 
 /** The first packet of a connection. */
@@ -51,8 +55,32 @@ export function judge(policies: Policy[], labelsOf: NamespaceLabels, packet: Pac
   };
 }
 
-function admitsPeer(rule: Rule, { address, pod }: End, labelsOf: NamespaceLabels): boolean {
-  if (rule.anyone || rule.addresses?.contains(address)) return true;
+/** What the NetworkPolicies make of a packet. "audit" is a denial that is not enforced. */
+export type Middle = "allowed" | "denied" | "audit" | "not-isolated";
+
+/**
+ * Evaluates the tiers around the NetworkPolicies. `matched` has the first rule to match in each tier that is reached,
+ * and `deciding` is the one of them that settles the packet.
+ */
+export function judgeTiers(
+  tiers: Tiers,
+  middle: Middle,
+  labelsOf: NamespaceLabels,
+  packet: Packet,
+  direction: Direction,
+): { matched: ClusterRule[]; deciding?: ClusterRule } {
+  const peer = direction === "egress" ? packet.to : packet.from;
+  const fits = (rule: Rule): boolean => admitsPeer(rule, peer, labelsOf) && admitsPort(rule, packet);
+  const admin = tiers.Admin.find(fits);
+  if (admin && admin.action !== "Pass") return { matched: [admin], deciding: admin };
+  const baseline = middle === "audit" || middle === "not-isolated" ? tiers.Baseline.find(fits) : undefined;
+  // What an audit finds is still worth telling where the baseline would accept it.
+  const decides = baseline?.action === "Deny" || (baseline?.action === "Accept" && middle === "not-isolated");
+  return { matched: [admin, baseline].filter((rule) => rule !== undefined), deciding: decides ? baseline : undefined };
+}
+
+function admitsPeer(rule: Rule, { address, pod, isForPods }: End, labelsOf: NamespaceLabels): boolean {
+  if (rule.anyone || rule.addresses?.contains(address) || (rule.anyPod && (pod || isForPods))) return true;
   if (!pod) return false;
   const own = labelsOf(pod.namespace);
   return rule.selectors.some(

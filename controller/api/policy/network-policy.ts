@@ -1,23 +1,19 @@
 // Parses NetworkPolicy objects into rules.
 
-import { hash } from "node:crypto";
-import { parsedText } from "@podwire/shared/contracts/schemas";
-import { AddressError, AddressSet, type Prefix, parseInterfaceAddress, type Range } from "@podwire/shared/ip";
+import { AddressSet, type Range } from "@podwire/shared/ip";
 import { messageOf } from "@podwire/shared/system/text";
 import * as z from "zod/mini";
 import type { Kind, StoredObject } from "../object.ts";
 import { parse } from "../parse.ts";
 import { LAST_PORT, type PortName, type PortRange, protocolSchema } from "../ports.ts";
-import { type Selector, selectorSchema } from "../selector.ts";
+import type { Selector } from "../selector.ts";
+import { cidr, DIRECTIONS, type Direction, portNumber as number, type Rule, ruleOf, strictSelector } from "./rule.ts";
 
 export const NETWORK_POLICIES: Kind = {
   apiVersion: "networking.k8s.io/v1",
   kind: "NetworkPolicy",
   plural: "networkpolicies",
 };
-
-export const DIRECTIONS = ["ingress", "egress"] as const;
-export type Direction = (typeof DIRECTIONS)[number];
 
 export interface Policy {
   namespace: string;
@@ -30,38 +26,19 @@ export interface Policy {
   problem?: string;
 }
 
-export interface Rule {
-  /** A hash of the rule's content, so that equal rules share a key. */
-  key: string;
-  /** Whether it names no peer, and so admits all. */
-  anyone: boolean;
-  /** `namespaces` is a selector, or the name of one. */
-  selectors: { namespaces: Selector | string; pods: Selector }[];
-  /** What its ipBlocks hold, if it has any. */
-  addresses?: AddressSet;
-  /** Absent for every port of every protocol. */
-  ports?: (PortRange | PortName)[];
+/** A policy whose rules are still text. Most of a cluster's policies select no pod of a given node. */
+export interface UnreadPolicy extends Omit<Policy, "rules" | "problem"> {
+  /** Those in which it isolates its pods. */
+  directions: Direction[];
+  text: string;
 }
 
 const MAX_RULES = 1000;
 const MAX_PORTS = 1000;
 const MAX_PEERS = 10_000;
 
-// Every object is strict, because a misspelt key that was ignored would widen its rule.
 const list = <T extends z.ZodMiniType>(item: T, max: number) => z.nullish(z.array(item).check(z.maxLength(max)));
-const selector = z.nullish(
-  z
-    .strictObject(selectorSchema.shape)
-    .check(
-      z.refine(
-        ({ matchExpressions = [] }) =>
-          matchExpressions.every(({ operator, values }) => operator.endsWith("In") === Boolean(values?.length)),
-        "In and NotIn need values, and the other operators take none",
-      ),
-    ),
-);
-const number = z.int().check(z.gte(1), z.lte(LAST_PORT));
-const cidr = parsedText(readCidr);
+const selector = z.nullish(strictSelector);
 const ipBlock = z.strictObject({ cidr, except: list(cidr, MAX_PEERS) });
 
 const peer = z
@@ -109,8 +86,8 @@ export function readPolicy(object: StoredObject): Policy {
   try {
     const { podSelector, policyTypes, ingress, egress } = parse(policySchema, object).spec;
     const written = {
-      ingress: ingress?.map(({ from, ports }) => ruleOf(namespace, from ?? [], ports ?? [])),
-      egress: egress?.map(({ to, ports }) => ruleOf(namespace, to ?? [], ports ?? [])),
+      ingress: ingress?.map(({ from, ports }) => readRule(namespace, from ?? [], ports ?? [])),
+      egress: egress?.map(({ to, ports }) => readRule(namespace, to ?? [], ports ?? [])),
     };
     const implied: Direction[] = egress?.length ? ["ingress", "egress"] : ["ingress"];
     const rules: Policy["rules"] = {};
@@ -122,26 +99,41 @@ export function readPolicy(object: StoredObject): Policy {
   }
 }
 
+export function skimPolicy(object: StoredObject): UnreadPolicy {
+  const { namespace = "default", name, uid } = object.metadata;
+  const { spec, damaged } = object;
+  // Kubernetes always fills in the types. Without them, the rules tell the directions.
+  const { podSelector, rules } = typesIn(spec)?.length ? salvage(object) : readPolicy(object);
+  const directions = DIRECTIONS.filter((direction) => rules[direction]);
+  return { namespace, name, uid, podSelector, directions, text: JSON.stringify({ spec, damaged }) };
+}
+
+export const readSkimmed = ({ namespace, name, uid, text }: UnreadPolicy): Policy =>
+  readPolicy({ ...JSON.parse(text), metadata: { namespace, name, uid } });
+
+const typesSchema = z.object({ policyTypes });
+const subjectSchema = z.object({ podSelector: selector });
+const typesIn = (spec: unknown): Direction[] | null | undefined => typesSchema.safeParse(spec).data?.policyTypes;
+
 /** Whom a broken policy isolates, and in which directions: everything, as far as that cannot be read either. */
 function salvage({ spec }: StoredObject): Pick<Policy, "podSelector" | "rules"> {
-  const types = z.object({ policyTypes }).safeParse(spec).data?.policyTypes;
+  const types = typesIn(spec);
   return {
-    podSelector: z.object({ podSelector: selector }).safeParse(spec).data?.podSelector ?? {},
+    podSelector: subjectSchema.safeParse(spec).data?.podSelector ?? {},
     rules: Object.fromEntries((types?.length ? types : DIRECTIONS).map((direction) => [direction, []])),
   };
 }
 
-function ruleOf(namespace: string, peers: z.output<typeof peer>[], ports: z.output<typeof port>[]): Rule {
+function readRule(namespace: string, peers: z.output<typeof peer>[], ports: z.output<typeof port>[]): Rule {
   const blocks = peers.flatMap(({ ipBlock }) => (ipBlock ? rangesOf(ipBlock) : []));
-  const rule = {
+  return ruleOf({
     anyone: peers.length === 0,
     selectors: peers
       .filter(({ ipBlock }) => !ipBlock)
       .map((peer) => ({ namespaces: peer.namespaceSelector ?? namespace, pods: peer.podSelector ?? {} })),
     addresses: blocks.length > 0 ? AddressSet.of(blocks) : undefined,
     ports: ports.length > 0 ? ports.map(portOf) : undefined,
-  };
-  return { key: hash("sha256", JSON.stringify(rule), "base64"), ...rule };
+  });
 }
 
 /** An ipBlock's ranges. An `except` narrows its own block, and denies nothing. */
@@ -154,11 +146,4 @@ function rangesOf({ cidr, except }: z.output<typeof ipBlock>): Range[] {
 function portOf({ protocol, port: given, endPort }: z.output<typeof port>): PortRange | PortName {
   if (typeof given === "string") return { protocol, name: given };
   return { protocol, first: given ?? 0, last: endPort ?? given ?? LAST_PORT };
-}
-
-/** Parses a CIDR that may have host bits set: Kubernetes has long taken 10.0.0.5/24 for 10.0.0.0/24. */
-function readCidr(text: string): Prefix {
-  const { address, prefix } = parseInterfaceAddress(text);
-  if (address.isMapped) throw new AddressError(`write ${text} as an IPv4 range`);
-  return prefix;
 }

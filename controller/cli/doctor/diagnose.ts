@@ -7,7 +7,7 @@ import { standsBy } from "../../api/takeover.ts";
 import type { Fault } from "../../api/warning.ts";
 import { type AgentSettings, agentSettings } from "../../config/index.ts";
 import { UsageError } from "../../config/usage-error.ts";
-import { withCluster } from "../cluster/listing.ts";
+import { ifPermitted, withCluster } from "../cluster/listing.ts";
 import type { ClientConfig } from "../cluster/settings.ts";
 import { checkAgent, checkLeases } from "./agent.ts";
 import { checkKernelState } from "./drift.ts";
@@ -48,7 +48,8 @@ export async function diagnose(client: ClientConfig, peer?: string): Promise<Dia
     settings,
     peer: peer?.trim().toLowerCase(),
     state: () => (first ??= readState()),
-    hasAny: (kind) => withCluster(client.access, async (list) => (await list(kind, () => true)).items.length > 0),
+    hasAny: (kind) =>
+      withCluster(client.access, async (list) => Boolean((await ifPermitted(list(kind, () => true)))?.items.length)),
     note: (text) => diagnosis.notes.push(text),
   };
 

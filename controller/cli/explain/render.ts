@@ -1,12 +1,14 @@
 import { TRANSPORTS } from "../../agent/transport/index.ts";
+import type { Tier } from "../../api/policy/cluster-policy.ts";
 import type { Finding } from "../../api/policy/judge.ts";
-import { DIRECTIONS, type Direction } from "../../api/policy/network-policy.ts";
+import { DIRECTIONS, type Direction } from "../../api/policy/rule.ts";
+import { describeOrigin } from "../output/cluster-rule.ts";
 import { type Cell, formatFields, formatTable, printable, Styled } from "../output/index.ts";
 import type { Check, Explanation, Party } from "./explain.ts";
 import type { Route } from "./route.ts";
 import type { ServiceExplanation } from "./service.ts";
 
-const REASONS: Record<Check["reason"], string> = {
+const REASONS: Record<Exclude<Check["reason"], "cluster-rule">, string> = {
   "not-a-pod": "allowed: this end is not a pod",
   "same-pod": "allowed: a pod can always reach itself",
   "own-node": "allowed: a node can always reach its own pods",
@@ -30,9 +32,14 @@ export function explanationAsLines(explanation: Explanation): string[] {
     egress: describeCheck(explanation.egress, "egress"),
     ingress: describeCheck(explanation.ingress, "ingress"),
   });
-  const rows = DIRECTIONS.toReversed().flatMap((way) =>
-    explanation[way].policies.flatMap((found) => rowsOf(found, way)),
-  );
+  const rows = DIRECTIONS.toReversed().flatMap((way) => {
+    const { policies, clusterRules = [] } = explanation[way];
+    const inTier = (wanted: Tier): Cell[][] =>
+      clusterRules
+        .filter(({ tier }) => tier === wanted)
+        .map(({ policy, rule, action }) => [policy, rule, `${action}, in the ${wanted} tier`]);
+    return [...inTier("Admin"), ...policies.flatMap((found) => rowsOf(found, way)), ...inTier("Baseline")];
+  });
   const table = rows.length > 0 ? ["", ...formatTable(["policy", "rule", "result"], rows)] : [];
   return [...summary, ...table, ...notesAsLines(explanation.notes)];
 }
@@ -81,7 +88,10 @@ function describeRoute(route: Route): string {
   }
 }
 
-function describeCheck({ reason, policies }: Check, direction: Direction): string {
+function describeCheck({ allowed, reason, policies, clusterRules = [] }: Check, direction: Direction): string {
+  if (reason === "cluster-rule") {
+    return `${allowed ? "allowed" : "blocked"} by the ${clusterRules.slice(-1).map(describeOrigin)}`;
+  }
   const deciding = policies.find(({ rules }) => rules.includes("allows"));
   if (!deciding) return REASONS[reason];
   return `${REASONS[reason]} ${deciding.policy}, spec.${direction}[${deciding.rules.indexOf("allows")}]`;

@@ -84,7 +84,7 @@ export async function explainService(
   const endpoints = ready
     .filter(({ address }) => address.family === family)
     .sort((a, b) => Address.compare(a.address, b.address))
-    .map(({ address, port }) => explain(snapshot, { ...question, to: String(address), port }));
+    .map(({ address, port }) => explain(snapshot, { ...question, to: String(address), port, isTranslated: true }));
   const allowed = endpoints.length > 0 && endpoints.every((endpoint) => endpoint.allowed);
   return { allowed, service: keyOf(service), protocol, port, onlyOn, endpoints };
 }

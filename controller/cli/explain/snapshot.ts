@@ -1,4 +1,4 @@
-import type { Prefix } from "@podwire/shared/ip";
+import type { AddressSet, Prefix } from "@podwire/shared/ip";
 import { type Block, readBlock } from "../../api/block.ts";
 import { BlockIndex } from "../../api/block-index.ts";
 import { BLOCKS, NAMESPACES, NODES, PODS, SERVICE_CIDRS } from "../../api/index.ts";
@@ -7,11 +7,19 @@ import { isOfNetwork } from "../../api/network-number.ts";
 import { readNode } from "../../api/node.ts";
 import { keyOf } from "../../api/object.ts";
 import { type Pod, readPod } from "../../api/pod.ts";
-import { ownersOf, withLeasedAddresses } from "../../api/pod-addresses.ts";
+import { ownersOf, podRangesOf, withLeasedAddresses } from "../../api/pod-addresses.ts";
+import {
+  byPrecedence,
+  type ClusterPolicy,
+  type ClusterRule,
+  readClusterPolicy,
+} from "../../api/policy/cluster-policy.ts";
 import { NETWORK_POLICIES, type Policy, readPolicy } from "../../api/policy/network-policy.ts";
+import { readNodePeer, withNodes } from "../../api/policy/node-peers.ts";
 import type { Report } from "../../api/report.ts";
 import type { Labels } from "../../api/selector.ts";
 import { readServiceRanges } from "../../api/service-range.ts";
+import { listClusterPolicies } from "../cluster/cluster-policies.ts";
 import { agentsByNode, type DaemonPod, readDaemonPod } from "../cluster/daemons.ts";
 import { ifPermitted, type List } from "../cluster/listing.ts";
 import { Unanswered } from "../cluster/unanswered.ts";
@@ -19,6 +27,10 @@ import { Unanswered } from "../cluster/unanswered.ts";
 /** All that decides a connection. */
 export interface PolicySnapshot {
   policies: Policy[];
+  /** In order of precedence. Undefined where the caller may not list them. */
+  clusterPolicies: ClusterPolicy[] | undefined;
+  /** The addresses that blocks have for pods. */
+  podRanges: AddressSet;
   /** By NAMESPACE/NAME. Undefined for a pod that exists, and is not on the pod network. */
   pods: Map<string, Pod | undefined>;
   /** By the text of an address. */
@@ -35,21 +47,32 @@ export interface PolicySnapshot {
 }
 
 export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
-  const [policies, pods, namespaces, blocks, nodes, services] = await Promise.all([
+  const [policies, pods, namespaces, blocks, nodes, services, ofCluster] = await Promise.all([
     list(NETWORK_POLICIES, readPolicy),
     list(PODS, (object) => [keyOf(object.metadata), readPod(object), readDaemonPod(object)] as const),
     list(NAMESPACES, readNamespace),
     list(BLOCKS, readBlock),
-    ifPermitted(list(NODES, readNode)),
+    ifPermitted(list(NODES, (object) => ({ ...readNode(object), asPeer: readNodePeer(object) }))),
     ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),
+    listClusterPolicies(list, readClusterPolicy),
   ]);
   // An agent may still hold what the policy said before it was damaged.
   const [damaged] = policies.unreadable;
   if (damaged) throw new Unanswered(`cannot read NetworkPolicy ${damaged.name}: ${damaged.reason}`);
-  const blockIndex = new BlockIndex(blocks.items.filter((block) => !isOfNetwork(block)));
+  const ownBlocks = blocks.items.filter((block) => !isOfNetwork(block));
+  const blockIndex = new BlockIndex(ownBlocks);
+  const nodePeers = nodes?.items.map(({ asPeer }) => asPeer) ?? [];
+  const resolved = (rules: ClusterRule[]): ClusterRule[] => rules.map((rule) => withNodes(rule, nodePeers, blockIndex));
   const running = pods.items.flatMap(([, pod]) => pod ?? []);
   return {
     policies: policies.items.sort((a, b) => (keyOf(a) < keyOf(b) ? -1 : 1)),
+    clusterPolicies: ofCluster
+      ?.map((policy) => ({
+        ...policy,
+        rules: { ingress: resolved(policy.rules.ingress), egress: resolved(policy.rules.egress) },
+      }))
+      .sort(byPrecedence),
+    podRanges: podRangesOf(ownBlocks),
     pods: new Map(pods.items.map(([key, pod]) => [key, pod])),
     owners: ownersOf(withLeasedAddresses(running, blockIndex)),
     namespaces: new Map(namespaces.items.map((each) => [each.name, labelsOfNamespace(each)])),

@@ -1,4 +1,5 @@
 import type { Flow, FlowBatch } from "../../api/policy/flow.ts";
+import { describeOrigin } from "../output/cluster-rule.ts";
 import { type Cell, formatTable, printable, Styled } from "../output/index.ts";
 
 export type NodeFlow = Flow & { node: string };
@@ -6,7 +7,7 @@ export type NodeFlow = Flow & { node: string };
 const HEADING = ["time", "verdict", "direction", "from", "to", "port", "count", "node", "why"];
 const COLOURS = { denied: "red", audit: "yellow", allowed: "green" } as const;
 /** A stream cannot know its widest cell, so these keep most of its lines aligned. */
-const STREAM_WIDTHS = [20, 7, 9, 28, 28, 9, 5, 12];
+const STREAM_WIDTHS = [20, 7, 9, 28, 28, 12, 5, 12];
 
 /** As `-o json` has it. Labels serve only `--suggest`. */
 export function publicFlow({ time, since, node, from, to, ...rest }: NodeFlow): NodeFlow {
@@ -45,7 +46,9 @@ export function leftOutNote(
 function cellsOf(flow: NodeFlow): Cell[] {
   const { time, verdict, direction, from, to, protocol, port, count, node } = flow;
   const ends = [from, to].map(({ pod, address }) => pod ?? address);
-  const where = port === undefined ? protocol : `${port}/${protocol}`;
+  // Pods' names do not tell a connection in one family from its like in the other.
+  const family = from.pod && to.pod && from.address.includes(":") ? " v6" : "";
+  const where = `${port === undefined ? "" : `${port}/`}${protocol}${family}`;
   return [
     time.replace(/\.\d+Z$/, "Z"),
     new Styled(COLOURS[verdict], verdict),
@@ -58,12 +61,15 @@ function cellsOf(flow: NodeFlow): Cell[] {
   ];
 }
 
-function whyOf({ reason, policies, rule }: Flow): string {
+function whyOf({ reason, policies, rule = "", tier, ruleName }: Flow): string {
+  if (tier) return describeOrigin({ tier, policy: String(policies[0]), rule, ruleName });
+  const noRule =
+    policies.length > 0 ? `no rule of ${policies.join(", ")}` : "its policies allow nothing; see the pod's Events";
   const texts = {
     rule: `${policies[0]}, ${rule}`,
     "not-isolated": "no policy isolates the pod",
-    "no-rule": `no rule of ${policies.join(", ")}`,
-    "unknown-peer": `no rule of ${policies.join(", ")}; the node knew no pod with the peer's address`,
+    "no-rule": noRule,
+    "unknown-peer": `${noRule}; the node knew of no selected pod at that address`,
     pending: "the node's rules were not up to date yet",
   };
   return texts[reason];

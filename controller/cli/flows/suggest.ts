@@ -3,7 +3,8 @@
 import { hash } from "node:crypto";
 import { Address, AddressSet } from "@podwire/shared/ip";
 import type { Flow } from "../../api/policy/flow.ts";
-import { DIRECTIONS, type Direction, NETWORK_POLICIES } from "../../api/policy/network-policy.ts";
+import { NETWORK_POLICIES } from "../../api/policy/network-policy.ts";
+import { DIRECTIONS, type Direction } from "../../api/policy/rule.ts";
 import { mergePorts, type PortRange, PROTOCOLS } from "../../api/ports.ts";
 import type { Labels } from "../../api/selector.ts";
 import { namespaceOf } from "./filter.ts";

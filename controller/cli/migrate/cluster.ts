@@ -14,6 +14,7 @@ import type { Request } from "../../api/takeover.ts";
 import { describeFault } from "../../api/warning.ts";
 import { type Store, StoreError } from "../../store/index.ts";
 import { findAgents, forEachNode } from "../cluster/agents.ts";
+import { listClusterPolicies } from "../cluster/cluster-policies.ts";
 import { DAEMON_SETS } from "../cluster/daemons.ts";
 import type { List } from "../cluster/listing.ts";
 import { diagnoseRemotely } from "../doctor/remote.ts";
@@ -47,18 +48,19 @@ export async function readSurvey(list: List): Promise<Survey> {
     const pod = parsePod(object);
     return isOnPodNetwork(pod) ? pod.node : undefined;
   };
-  const [nodes, flanneld, pods, policies, namespaces] = await Promise.all([
+  const [nodes, flanneld, pods, policies, clusterPolicies, namespaces] = await Promise.all([
     list(NODES, readNode),
     findFlanneld(list),
     list(PODS, nodeOf),
     list(NETWORK_POLICIES, ({ metadata }) => keyOf(metadata)),
+    listClusterPolicies(list, ({ metadata }) => `ClusterNetworkPolicy ${metadata.name}`),
     list(NAMESPACES, readNamespace),
   ]);
   return {
     nodes: nodes.items,
     daemonSet: flanneld && keyOf(flanneld.metadata),
     pods: new Map(Array.from(Map.groupBy(pods.items, String), ([node, { length }]) => [node, length])),
-    policies: policies.items,
+    policies: [...policies.items, ...(clusterPolicies ?? [])],
     audited: auditedAmong(namespaces.items),
   };
 }

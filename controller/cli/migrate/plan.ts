@@ -11,7 +11,7 @@ export interface Survey {
   daemonSet: string | undefined;
   /** The number of pods with an address of their own, by node. */
   pods: Map<string, number>;
-  /** `namespace/name` of each NetworkPolicy. */
+  /** `namespace/name` of each NetworkPolicy, and the kind and name of each ClusterNetworkPolicy. */
   policies: string[];
   /** The namespaces in audit mode. */
   audited: string[];

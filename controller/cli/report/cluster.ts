@@ -5,6 +5,7 @@ import * as z from "zod/mini";
 import { BLOCKS, EVENTS, NETWORKS, NODES, POOLS } from "../../api/index.ts";
 import type { Kind, StoredObject } from "../../api/object.ts";
 import { NETWORK_POLICIES } from "../../api/policy/network-policy.ts";
+import { listClusterPolicies } from "../cluster/cluster-policies.ts";
 import type { List } from "../cluster/listing.ts";
 import type { Parts } from "./parts.ts";
 
@@ -39,7 +40,15 @@ export async function collectCluster(parts: Parts, list: List): Promise<void> {
     const { items } = await list(EVENTS, (object) => [event.parse(object)].find(isAboutTheNetwork));
     return items.sort((a, b) => ((a.lastTimestamp ?? "") < (b.lastTimestamp ?? "") ? -1 : 1)).slice(-MAX_EVENTS);
   });
-  await Promise.all([...objects, events]);
+  const clusterPolicies = parts.add("clusternetworkpolicies.json", async () => {
+    const items = await listClusterPolicies(list, (object) => ({
+      metadata: metadataOf(object),
+      ...whole.parse(object),
+    }));
+    if (!items) throw new Error("these credentials may not list them");
+    return { items };
+  });
+  await Promise.all([...objects, clusterPolicies, events]);
 }
 
 function metadataOf({

@@ -1,9 +1,11 @@
 import { NAMESPACES } from "../../api/index.ts";
 import { readNamespace } from "../../api/namespace.ts";
+import { readClusterPolicy, warningsOn } from "../../api/policy/cluster-policy.ts";
 import { quoted } from "../../api/values.ts";
 import { UsageError } from "../../config/usage-error.ts";
 import { fetchStated, mismatchWarnings } from "../../manager/default-pool/stated.ts";
 import type { Store } from "../../store/index.ts";
+import { listClusterPolicies } from "../cluster/cluster-policies.ts";
 import { readDaemons, readWorkloads } from "../cluster/daemons.ts";
 import { ifPermitted, type List, withCluster } from "../cluster/listing.ts";
 import { readRefusals } from "../cluster/refusals.ts";
@@ -15,11 +17,12 @@ import { readPodsToRestart } from "./restarts.ts";
 import { type Status, summarise } from "./summary.ts";
 
 export async function readStatus(list: List, store: Store): Promise<Status> {
-  const [snapshot, stated, daemons, namespaces] = await Promise.all([
+  const [snapshot, stated, daemons, namespaces, clusterPolicies] = await Promise.all([
     readSnapshot(list),
     fetchStated(store),
     readDaemons(list),
     ifPermitted(list(NAMESPACES, readNamespace)),
+    listClusterPolicies(list, readClusterPolicy),
   ]);
   const workloads = store.containers ? await readWorkloads(list, daemons.namespace) : [];
   const status = summarise(snapshot, { ...daemons, workloads }, namespaces?.items, Date.now());
@@ -29,9 +32,11 @@ export async function readStatus(list: List, store: Store): Promise<Status> {
     readRefusals(list, snapshot.blocks),
   ]);
   const unseen = refusals ? [] : ["pods that cannot start: these credentials may not list Events and pods"];
+  if (!clusterPolicies) unseen.push("ClusterNetworkPolicies: these credentials may not list them");
+  const flaws = clusterPolicies?.flatMap(warningsOn).map(problemOf) ?? [];
   return {
     ...status,
-    problems: [...mismatches, ...status.problems, ...restarts, ...(refusals ?? [])],
+    problems: [...mismatches, ...status.problems, ...restarts, ...(refusals ?? []), ...flaws],
     unchecked: [...status.unchecked, ...unseen],
   };
 }

@@ -49,9 +49,9 @@ export async function startControlPlane(scope: Scope, options: ControlPlaneOptio
   }
 
   let apiServer: Daemon;
-  async function startApiServer(): Promise<void> {
+  async function startApiServer(timeoutMs = START_MS): Promise<void> {
     apiServer = launch("kube-apiserver", apiServerFlags(dir, address, families));
-    await eventually(() => kubectl(["get", "--raw=/readyz"]), START_MS).catch((cause) => {
+    await eventually(() => kubectl(["get", "--raw=/readyz"]), timeoutMs).catch((cause) => {
       throw new Error(`kube-apiserver did not become ready:\n${apiServer.log().slice(-4000)}`, { cause });
     });
   }

@@ -10,6 +10,7 @@ const MODULE = join(import.meta.dirname, "../tools");
 /** The programs that cannot share Kubernetes' versions of their dependencies. */
 const OWN_MODULES: Record<string, string | undefined> = {
   ocicni: join(import.meta.dirname, "../runtimes/ocicni"),
+  conformance: join(import.meta.dirname, "../policy/conformance"),
   flanneld: join(import.meta.dirname, "../migrate/flanneld"),
 };
 
@@ -27,6 +28,8 @@ const RECIPES = {
   /** etcd (named `server`), kube-apiserver, -controller-manager, -scheduler, -proxy, kubelet, kubeadm, kubectl, agnhost. */
   kubernetes: (out: string) => ["build", "-ldflags", STAMP, "-o", `${out}/`, "tool"],
   e2e: (out: string) => ["test", "-c", "-vet=off", "-ldflags", STAMP, "-o", `${out}/`, "k8s.io/kubernetes/test/e2e"],
+  /** Upstream's suite for ClusterNetworkPolicy, named `conformance.test`. */
+  conformance: (out: string) => ["test", "-c", "-vet=off", "-buildvcs=false", "-ldflags=-s -w", "-o", `${out}/`, "."],
   plugins: install("github.com/containernetworking/plugins/plugins", "v1.10.0", [
     "main/bridge",
     "main/loopback",

@@ -58,7 +58,7 @@ test.each([
   ["another key", swap("hairpins", '"eth0" . "eth0"', '"eth0" . "eth1"'), "hairpins"],
   ["another value", swap("ingress_pods4", "10.1.2.3", "10.1.2.3 : 9:9"), "ingress_pods4"],
   ["another verdict", swap("egress_links", '"eth0"', '"eth0" : accept'), "egress_links"],
-  ["a longer prefix", swap("egress_ranges4", "10.0.0.0/24", "10.0.0.0/25 : 1234:5678"), "egress_ranges4"],
+  ["a longer prefix", swap("egress_tier_ranges4", "10.0.0.0/24", "10.0.0.0/25 : 1234:5678"), "egress_tier_ranges4"],
   ["a wider range", swap("tcp_port_ranges", "1234:5678 . 1-1023", "1234:5678 . 1-1024"), "tcp_port_ranges"],
   ["a catch-all", `add element ${T} ingress_links { * : accept }`, "ingress_links"],
   ["a size", redeclare("inet_proto . inet_service;", "inet_proto . inet_service; size 2;"), "ports"],
@@ -83,6 +83,26 @@ test.each([
   expect(await reconciler.converge(POLICY)).toBe("repaired");
   expect(await listing(namespace)).toEqual(before);
   expect(reconciler.needsCheck).toBe(false);
+});
+
+test("sets and chains come and go in one transaction, and the table is then as if written afresh", async () => {
+  const [namespace, fresh] = [await Namespace.create(testScope()), await Namespace.create(testScope())];
+  const tableWith = (name: string, address: string): Table => ({
+    name: "t",
+    sets: {
+      links: { declaration: "type ifname : verdict", elements: [`"eth0" : jump ${name}`] },
+      [name]: { declaration: "type ipv4_addr; flags interval", elements: [address] },
+    },
+    chains: { ...withRules("iifname vmap @links").chains, [name]: { rules: [`ip saddr @${name} drop`] } },
+  });
+  const reconciler = reconcilerIn(namespace, "t");
+  await reconciler.converge(tableWith("first", "10.0.0.0/8"));
+  const generation = rulesetGeneration(socketIn(namespace).netlink);
+  const second = tableWith("second", "192.0.2.0/24");
+  expect(await reconciler.converge(second)).toBe("written");
+  expect(rulesetGeneration(socketIn(namespace).netlink)).toBe(generation + 1);
+  await reconcilerIn(fresh, "t").converge(second);
+  expect(await listing(namespace)).toEqual(await listing(fresh));
 });
 
 test("a change to another table is no drift", async () => {

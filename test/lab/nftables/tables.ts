@@ -2,7 +2,7 @@
 
 import { Address, Prefix } from "@podwire/shared/ip";
 import { networksTable } from "../../../controller/agent/features/networks/rules.ts";
-import { compile } from "../../../controller/agent/features/policy/compile/compile.ts";
+import { emptyTable } from "../../../controller/agent/features/policy/compile/empty.ts";
 import { withFlowLog } from "../../../controller/agent/features/policy/flows/rules.ts";
 import type { Table } from "../../../controller/agent/kernel/nftables/compile/source.ts";
 import { tableOf } from "../../../controller/agent/node-plan.ts";
@@ -51,7 +51,7 @@ const underlay = { exits, localPorts: [32768, 60999], ipvs: [] };
 export const FIREWALL = filled(
   tableOf({ datapath, underlay, attachments: [], settings: { noMasquerade: [], vxlanPort: 4789 } }),
 );
-export const POLICY = withFlowLog(filled(compile([], [], () => undefined).table));
+export const POLICY = withFlowLog(filled(await emptyTable()));
 export const NETWORKS = filled(networksTable([], 4789));
 
 export const LANGUAGE: Table = {

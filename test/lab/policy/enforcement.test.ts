@@ -109,20 +109,29 @@ test("with no policy there is no table", async () => {
   expect(await drops(a, "ingress", "denied")).toBe(0);
 });
 
-test("other nodes' pods are watched only for a rule that needs them", async () => {
-  // An agent that reads this pod complains of it.
-  const metadata = { namespace: "lazy", name: "garbled" };
-  await lab.store.create(PODS, { metadata, spec: { nodeName: "elsewhere", containers: "text" } });
-  testScope().defer(() => remove(lab.store, PODS, "lazy", "garbled"));
-  const complains = (node: AgentHost) => node.agent().log().includes("lazy/garbled");
+test("other nodes' pods are watched only as far as a rule needs them", async () => {
+  // An agent that reads one of these pods complains of it.
+  for (const name of ["other", "unnamed"]) {
+    const metadata = { namespace: "lazy", name, labels: { app: name } };
+    await lab.store.create(PODS, { metadata, spec: { nodeName: "elsewhere", containers: "text" } });
+    testScope().defer(() => remove(lab.store, PODS, "lazy", name));
+  }
+  const complains = (node: AgentHost, name = "") => node.agent().log().includes(`Pod lazy/${name}`);
   const pod = await startPod(lab.store, b, "lazy", "pod");
   await putPolicy(lab.store, "lazy", "in", { ingress: [{ from: [{ ipBlock: { cidr: "192.168.9.0/24" } }] }] });
   await blocked(other, pod);
   expect(complains(b)).toBe(false);
   await putPolicy(lab.store, "lazy", "in", { ingress: [{ from: [{ namespaceSelector: {} }] }] });
   await allowed(other, pod);
-  await eventually(() => complains(b));
-  expect(complains(a)).toBe(false);
+  expect(complains(b)).toBe(false);
+  await blocked(a.namespace, pod);
+  await putPolicy(lab.store, "lazy", "in", {
+    ingress: [{ from: [{ namespaceSelector: {}, podSelector: app("other") }] }],
+  });
+  await eventually(() => complains(b, "other"));
+  await blocked(web, pod);
+  await allowed(other, pod);
+  expect([complains(b, "unnamed"), complains(a)]).toEqual([false, false]);
 });
 
 test("a policy isolates running pods, keeps their open connections, and counts its drops", async () => {
@@ -310,7 +319,9 @@ test("while pods cannot be listed, a new policy still isolates and the agent say
   const folder = folderOf(lab.storeSpec.slice("dir:".length), PODS);
   renameSync(folder, `${folder}.away`);
   writeFileSync(folder, "");
-  await putPolicy(lab.store, "shop", "peers", { ingress: [{ from: [{ namespaceSelector: {} }] }] });
+  await putPolicy(lab.store, "shop", "peers", {
+    ingress: [{ from: [{ namespaceSelector: {}, podSelector: app("other") }] }],
+  });
   await blocked(other, client);
   await eventually(async () => (await b.ask("/readyz")).body.includes("cannot watch pods"));
   rmSync(folder);

@@ -4,7 +4,7 @@ import { EVENTS } from "../../../controller/api/index.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import { listAll } from "../../../controller/store/list.ts";
 import { cap } from "../../support/caps.ts";
-import { eventually, probe, testScope } from "../../support/index.ts";
+import { attempt, eventually, PODWIRE, probe, testScope } from "../../support/index.ts";
 import { startLab } from "../cluster/lab.ts";
 import { app, type LabPod, putPolicy, remove, startPod } from "./objects.ts";
 
@@ -68,4 +68,35 @@ test.each([
   await remove(store, NETWORK_POLICIES, "shop", "excess");
   await eventually(() => reaches(client, web), 60_000);
   expect(await reaches(other, web)).toBe(false);
+});
+
+test("a namespace past its budget is isolated and named, another is served, and it recovers", async () => {
+  const { store, startNode, storeSpec } = await startLab(testScope());
+  const node = await startNode("a");
+  const [client, web] = [await startPod(store, node, "shop", "client"), await startPod(store, node, "shop", "web")];
+  const greedy = await startPod(store, node, "greedy", "pod");
+  const reaches = (from: LabPod, to: LabPod) =>
+    probe(from, "udp", to.addresses[0], { timeoutMs: 500 }).then(Boolean, () => false);
+  const problems = async () =>
+    JSON.parse((await attempt([PODWIRE, "status", `--store=${storeSpec}`, "-o", "json"])).stdout).problems;
+  const from = times(2001, (i) => ({ podSelector: app(`a${i}`) }));
+  await putPolicy(store, "greedy", "modest", { ingress: [admitting(client.addresses[0])] });
+  await putPolicy(store, "greedy", "bulk", { ingress: [{ from }] });
+  await putPolicy(store, "shop", "web", { ingress: [{ from: [{ podSelector: app("client") }] }] });
+
+  const message = expect.stringContaining("namespace greedy need more than 2000 peer selectors");
+  await eventually(
+    async () => expect(await problems()).toEqual([{ kind: "Node", name: "a", reason: "PoliciesTooLarge", message }]),
+    30_000,
+  );
+  const involvedObject = expect.objectContaining({ kind: "Pod", namespace: "greedy" });
+  expect(await listAll(store, EVENTS)).toContainEqual(
+    expect.objectContaining({ reason: "PoliciesTooLarge", involvedObject }),
+  );
+  await eventually(() => reaches(client, web));
+  expect([await reaches(client, greedy), await reaches(greedy, web)]).toEqual([false, false]);
+
+  await remove(store, NETWORK_POLICIES, "greedy", "bulk");
+  await eventually(() => reaches(client, greedy));
+  await eventually(async () => expect(await problems()).toEqual([]), 30_000);
 });

@@ -46,7 +46,11 @@ beforeAll(async () => {
   marker = await startPod(lab.store, b, "shop", "marker");
   await putPolicy(lab.store, "shop", "web", {
     podSelector: app("web"),
-    ingress: [{ from: [{ podSelector: app("client") }] }],
+    // A node hears only of the pods that its policies name.
+    ingress: [
+      { from: [{ podSelector: app("client") }] },
+      { from: [{ podSelector: app("twin") }], ports: [{ port: 1 }] },
+    ],
   });
   await settled();
 });
@@ -84,7 +88,8 @@ test.for([
 test("an address that two pods of one node list is neither's elsewhere, and explain says so", async () => {
   await forge("twin", "twin", client.addresses, { nodeName: "b" });
   expect(await reaches(client)).toBe(false);
-  expect(await explain("shop/client")).toMatchObject({ allowed: false });
+  const notes = [expect.stringContaining("another pod lists")];
+  expect(await explain("shop/client")).toMatchObject({ allowed: false, notes });
   await remove(lab.store, PODS, "shop", "twin");
 });
 

@@ -1,7 +1,7 @@
 import { setTimeout as pause } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { NAMESPACES as NAMESPACE_KIND } from "../../../controller/api/index.ts";
+import { NAMESPACES as NAMESPACE_KIND, NODES } from "../../../controller/api/index.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
 import { withCluster } from "../../../controller/cli/cluster/listing.ts";
 import { explain } from "../../../controller/cli/explain/explain.ts";
@@ -9,9 +9,17 @@ import { readPolicySnapshot } from "../../../controller/cli/explain/snapshot.ts"
 import { attempt, eventually, PODWIRE, testScope } from "../../support/index.ts";
 import { podwireJson } from "../cli/operator.ts";
 import { startLab } from "../cluster/lab.ts";
-import { put, putPolicy, remove, startPod } from "./objects.ts";
+import {
+  CLUSTER_POLICIES,
+  defineClusterPolicies,
+  put,
+  putClusterPolicy,
+  putPolicy,
+  remove,
+  startPod,
+} from "./objects.ts";
 import { type Shot, tap } from "./packets.ts";
-import { MAX_POLICIES, PORTS, PROTOCOLS, randomCase } from "./random.ts";
+import { MAX_CLUSTER_POLICIES, MAX_POLICIES, PORTS, PROTOCOLS, randomCase } from "./random.ts";
 import { isAllowed } from "./reference.ts";
 
 const SEED = Number(process.env.POLICY_SEED ?? 1);
@@ -65,12 +73,23 @@ async function startHosts() {
 
 const nameOf = ({ from, to, protocol, port }: Shot) => `${from} > ${to} ${port}/${protocol}`;
 
-test("real packets, the reference, explain and flows agree on random policies", { timeout: CASES * 8000 }, async () => {
+test("real packets, the reference, explain and flows agree on random policies of all three tiers", {
+  timeout: CASES * 8000,
+}, async () => {
   const { lab, nodes, pods, shots, volley, addresses } = await startHosts();
   const { store, storeSpec } = lab;
   await eventually(async () => expect(await volley()).toEqual(shots.map(nameOf)));
 
+  // The outside host is also a Node, which has no agent.
+  const host = { metadata: { name: "outside" } };
+  await put(store, NODES, {
+    ...host,
+    status: { addresses: lab.outside.addresses.map((address) => ({ type: "ExternalIP", address })) },
+  });
+  await defineClusterPolicies(store);
+
   const outcomes = new Set<string>();
+  const deciders = new Set<string>();
   // A failure prints its case. Shrinking would wait out the deadline at every step.
   for (const [round, world] of fc
     .sample(randomCase(pods.length, addresses), { seed: SEED, numRuns: CASES, unbiased: true })
@@ -84,10 +103,17 @@ test("real packets, the reference, explain and flows agree on random policies", 
         else await remove(store, NETWORK_POLICIES, name, `p${index}`);
       }
     }
+    for (let index = 0; index < MAX_CLUSTER_POLICIES; index++) {
+      const spec = world.clusterPolicies[index];
+      if (spec) await putClusterPolicy(store, `c${index}`, spec);
+      else await remove(store, CLUSTER_POLICIES, undefined, `c${index}`);
+    }
+    await eventually(() => put(store, NODES, { metadata: { ...host.metadata, labels: world.nodeLabels } }));
     for (const [index, { labels, ports }] of world.pods.entries()) await pods[index].describe(labels, ports);
 
     const end = (index: number, address: string) => {
-      return { address, pod: pods[index] && { ...world.pods[index], namespace: pods[index].ref.namespace } };
+      if (!pods[index]) return { address, node: world.nodeLabels };
+      return { address, pod: { ...world.pods[index], namespace: pods[index].ref.namespace } };
     };
     const expected = shots
       .filter((shot) => isAllowed(world, { ...shot, from: end(shot.source, shot.from), to: end(shot.target, shot.to) }))
@@ -104,7 +130,10 @@ test("real packets, the reference, explain and flows agree on random policies", 
     const denials = shots.flatMap((shot) => {
       const { egress, ingress } = explain(cluster, { ...shot, namespace: "default" });
       const [direction, check] = egress.allowed ? ["ingress", ingress] : ["egress", egress];
-      return check.allowed ? [] : `${nameOf(shot)} ${direction} ${check.policies.map(({ policy }) => policy).sort()}`;
+      const rule = check.reason === "cluster-rule" ? check.clusterRules.at(-1) : undefined;
+      for (const { tier, action } of check.clusterRules ?? []) deciders.add(`${tier} ${action}`);
+      const why = rule ? `${rule.policy} ${rule.tier} ${rule.rule}` : check.policies.map(({ policy }) => policy).sort();
+      return check.allowed ? [] : `${nameOf(shot)} ${direction} ${why}`;
     });
     await eventually(async () => {
       await pause(600);
@@ -115,7 +144,7 @@ test("real packets, the reference, explain and flows agree on random policies", 
         .flatMap(({ flows }) => flows.filter(({ time, port }) => time >= since && PORTS.includes(port)))
         .map(
           (flow) =>
-            `${nameOf({ ...flow, from: flow.from.address, to: flow.to.address })} ${flow.direction} ${flow.policies}`,
+            `${nameOf({ ...flow, from: flow.from.address, to: flow.to.address })} ${flow.direction} ${flow.policies}${flow.tier ? ` ${flow.tier} ${flow.rule}` : ""}`,
         );
       expect(shown.sort(), about).toEqual(denials.sort());
     }, 45_000);
@@ -125,5 +154,6 @@ test("real packets, the reference, explain and flows agree on random policies", 
     const { exitCode } = await attempt([PODWIRE, "explain", shot.from, shot.to, ...flags]);
     expect(exitCode, about).toBe(expected.includes(nameOf(shot)) ? 0 : 1);
   }
+  expect(deciders.size, "each action of each tier has matched").toBe(6);
   expect(outcomes.size).toBeGreaterThan(CASES / 2);
 });

@@ -1,12 +1,13 @@
 // Random labels and policies, from so few words that selectors often match and often miss.
 import { Address, Prefix } from "@podwire/shared/ip";
 import fc from "fast-check";
-import type { Peer, Port, Selector, Spec } from "./reference.ts";
+import type { ClusterSpec, Peer, Port, Selector, Spec } from "./reference.ts";
 
 export const NAMESPACES = ["x", "y"];
 export const PROTOCOLS = ["TCP", "UDP", "SCTP"] as const;
 export const PORTS = [80, 81, 82];
 export const MAX_POLICIES = 5;
+export const MAX_CLUSTER_POLICIES = 4;
 
 const key = fc.constantFrom("app", "tier");
 const value = fc.constantFrom("a", "b");
@@ -72,6 +73,46 @@ function spec(addresses: string[]): fc.Arbitrary<Spec> {
   );
 }
 
+function clusterSpec(addresses: string[]): fc.Arbitrary<ClusterSpec> {
+  const namespaces = fc.oneof(selector, byName);
+  const pods = fc.oneof(
+    fc.record({ namespaces }),
+    fc.record({
+      pods: fc.record({ namespaceSelector: namespaces, podSelector: selector }, { requiredKeys: ["podSelector"] }),
+    }),
+  );
+  const networks = fc.record({
+    networks: some(
+      ipBlock(addresses).map((peer) => peer.ipBlock.cidr),
+      1,
+      2,
+    ),
+  });
+  const destinationPort = fc.oneof(
+    fc.record({ number }),
+    fc.record({ range: fc.record({ start: fc.constantFrom(1, 80), end: fc.constantFrom(81, 65535) }) }),
+  );
+  const numbered = fc
+    .tuple(protocol, destinationPort)
+    .map(([key, port]) => ({ [key.toLowerCase()]: { destinationPort: port } }));
+  const named = fc.oneof(numbered, fc.record({ destinationNamedPort: name }));
+  const action = fc.constantFrom("Accept", "Deny", "Pass");
+  const rule = (side: string, peer: fc.Arbitrary<object>, port: fc.Arbitrary<object>) =>
+    fc.record({
+      action,
+      [side]: some(peer, 1, 2),
+      protocols: fc.option(some(port, 1, 4), { nil: undefined, freq: 3 }),
+    });
+  const outward = fc.oneof(pods, networks, fc.record({ nodes: selector }));
+  return fc.record({
+    tier: fc.constantFrom("Admin", "Baseline"),
+    priority: fc.nat(1000),
+    subject: pods,
+    ingress: some(rule("from", pods, named), 0, 3),
+    egress: some(fc.oneof(rule("to", pods, named), rule("to", outward, numbered)), 0, 3),
+  });
+}
+
 /** Labels for each namespace, labels and named ports for `podCount` pods, and policies. */
 export function randomCase(podCount: number, addresses: string[]) {
   const declared = fc.uniqueArray(fc.record({ name, containerPort: number, protocol }), {
@@ -82,5 +123,10 @@ export function randomCase(podCount: number, addresses: string[]) {
     namespaces: fc.record(Object.fromEntries(NAMESPACES.map((name) => [name, labels]))),
     pods: some(fc.record({ labels, ports: declared }), podCount, podCount),
     policies: some(fc.record({ namespace: fc.constantFrom(...NAMESPACES), spec: spec(addresses) }), 1, MAX_POLICIES),
+    clusterPolicies: fc.uniqueArray(clusterSpec(addresses), {
+      selector: ({ priority }) => priority,
+      maxLength: MAX_CLUSTER_POLICIES,
+    }),
+    nodeLabels: labels,
   });
 }

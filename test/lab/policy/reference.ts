@@ -1,4 +1,4 @@
-// NetworkPolicy as its specification reads, on the raw objects. It shares no code with podwire.
+// NetworkPolicy and ClusterNetworkPolicy as their specifications read, on the raw objects. It shares no code with podwire.
 import { BlockList, isIPv6 } from "node:net";
 
 type Labels = Record<string, string>;
@@ -27,6 +27,30 @@ export interface Spec {
   egress?: { to?: Peer[]; ports?: Port[] }[];
 }
 
+export interface ClusterPeer {
+  namespaces?: Selector;
+  pods?: { namespaceSelector?: Selector; podSelector: Selector };
+  networks?: string[];
+  nodes?: Selector;
+}
+
+type Destination = { destinationPort: { number?: number; range?: { start: number; end: number } } };
+
+export interface ClusterRule {
+  action: string;
+  from?: ClusterPeer[];
+  to?: ClusterPeer[];
+  protocols?: { tcp?: Destination; udp?: Destination; sctp?: Destination; destinationNamedPort?: string }[];
+}
+
+export interface ClusterSpec {
+  tier: string;
+  priority: number;
+  subject: ClusterPeer;
+  ingress: ClusterRule[];
+  egress: ClusterRule[];
+}
+
 export interface ModelPod {
   namespace: string;
   labels: Labels;
@@ -36,11 +60,14 @@ export interface ModelPod {
 export interface World {
   namespaces: Record<string, Labels>;
   policies: { namespace: string; spec: Spec }[];
+  /** No two have the same priority. */
+  clusterPolicies: ClusterSpec[];
 }
 
 export interface Connection {
   from: { address: string; pod?: ModelPod };
-  to: { address: string; pod?: ModelPod };
+  /** `node` are the labels of the Node that has the address. */
+  to: { address: string; pod?: ModelPod; node?: Labels };
   protocol: string;
   port: number;
 }
@@ -50,6 +77,52 @@ export function isAllowed(world: World, connection: Connection): boolean {
 }
 
 function sideAllows(world: World, connection: Connection, type: "Ingress" | "Egress"): boolean {
+  return (
+    tierAllows(world, connection, type, "Admin") ??
+    namespaceAllows(world, connection, type) ??
+    tierAllows(world, connection, type, "Baseline") ??
+    true
+  );
+}
+
+/** Undefined where the tier does not decide. */
+function tierAllows(world: World, connection: Connection, type: string, tier: string): boolean | undefined {
+  const [own, other] = type === "Egress" ? [connection.from, connection.to] : [connection.to, connection.from];
+  for (const spec of world.clusterPolicies.toSorted((a, b) => a.priority - b.priority)) {
+    if (spec.tier !== tier || !isClusterPeer(world, spec.subject, own)) continue;
+    for (const { action, from, to, protocols } of type === "Egress" ? spec.egress : spec.ingress) {
+      if (!(from ?? to ?? []).some((peer) => isClusterPeer(world, peer, other))) continue;
+      if (protocols && !protocols.some((protocol) => isProtocol(protocol, connection))) continue;
+      return action === "Pass" ? undefined : action === "Accept";
+    }
+  }
+  return undefined;
+}
+
+function isClusterPeer(
+  world: World,
+  { namespaces, pods, networks, nodes }: ClusterPeer,
+  end: Connection["to"],
+): boolean {
+  if (networks) return networks.some((cidr) => holds(cidr, end.address));
+  if (nodes) return end.node !== undefined && selects(nodes, end.node);
+  return isPeer(
+    world,
+    "",
+    { namespaceSelector: namespaces ?? pods?.namespaceSelector ?? {}, podSelector: pods?.podSelector },
+    end,
+  );
+}
+
+function isProtocol(given: NonNullable<ClusterRule["protocols"]>[number], connection: Connection): boolean {
+  const { protocol, port } = connection;
+  if (given.destinationNamedPort) return isPort({ protocol, port: given.destinationNamedPort }, connection);
+  const { number, range } = given[protocol.toLowerCase()]?.destinationPort ?? {};
+  return port === number || (range !== undefined && range.start <= port && port <= range.end);
+}
+
+/** Undefined where no NetworkPolicy selects the pod. */
+function namespaceAllows(world: World, connection: Connection, type: "Ingress" | "Egress"): boolean | undefined {
   const [own, other] = type === "Egress" ? [connection.from, connection.to] : [connection.to, connection.from];
   let isolated = false;
   for (const { namespace, spec } of world.policies) {
@@ -65,7 +138,7 @@ function sideAllows(world: World, connection: Connection, type: "Ingress" | "Egr
       if (peerFits && (ports.length === 0 || ports.some((port) => isPort(port, connection)))) return true;
     }
   }
-  return !isolated;
+  return isolated ? false : undefined;
 }
 
 function isPeer(world: World, namespace: string, peer: Peer, { address, pod }: Connection["from"]): boolean {

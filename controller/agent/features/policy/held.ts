@@ -1,9 +1,37 @@
 import type { Held } from "@podwire/shared/contracts/leases";
-import type { Direction, Policy } from "../../../api/policy/network-policy.ts";
+import type { ClusterPolicy } from "../../../api/policy/cluster-policy.ts";
+import { reaches } from "../../../api/policy/match.ts";
+import type { UnreadPolicy } from "../../../api/policy/network-policy.ts";
+import { DIRECTIONS, type Direction } from "../../../api/policy/rule.ts";
+import type { Labels } from "../../../api/selector.ts";
+import { restrictsByLabels } from "./compile/tiers/guards.ts";
 
 /** The namespaces in which the plugin must start pods isolated. It cannot see their labels, so it goes by namespace. */
-export function heldBy(policies: Policy[]): Held | undefined {
-  const namespaces = (direction: Direction): string[] =>
-    [...new Set(policies.filter(({ rules }) => rules[direction]).map(({ namespace }) => namespace))].sort();
-  return policies.length > 0 ? { ingress: namespaces("ingress"), egress: namespaces("egress") } : undefined;
+export function heldBy(policies: UnreadPolicy[], governed: Governed | undefined): Held | undefined {
+  const heldIn = (direction: Direction): string[] => {
+    const own = policies.filter(({ directions }) => directions.includes(direction)).map(({ namespace }) => namespace);
+    return [...new Set([...own, ...(governed?.concerned ?? [])])].sort();
+  };
+  if (policies.length === 0 && !governed) return undefined;
+  const [ingress, egress] = [heldIn("ingress"), heldIn("egress")];
+  const listed = new Set([...ingress, ...egress]);
+  return { ingress, egress, others: governed?.others.filter((name) => !listed.has(name)) };
+}
+
+/** The known namespaces, by whether a ClusterNetworkPolicy may select their pods, or restrict them as peers. */
+export interface Governed {
+  concerned: string[];
+  others: string[];
+}
+
+export function governedAmong(namespaces: Map<string, Labels>, policies: ClusterPolicy[]): Governed | undefined {
+  const selections = policies.flatMap(({ subject, rules }) => {
+    const all = DIRECTIONS.flatMap((direction) => rules[direction]);
+    return all.length > 0 ? [subject, ...all.filter(restrictsByLabels).flatMap(({ selectors }) => selectors)] : [];
+  });
+  if (selections.length === 0) return undefined;
+  const { concerned = [], others = [] } = Object.groupBy([...namespaces.keys()].sort(), (name) =>
+    selections.some((each) => reaches(each.namespaces, name, namespaces.get(name))) ? "concerned" : "others",
+  );
+  return { concerned, others };
 }

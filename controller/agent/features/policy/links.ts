@@ -23,7 +23,10 @@ export class Links {
       const leases = transaction.readLeases();
       if (leases && !isSame(leases.held, held)) transaction.writeLeases({ ...leases, held });
       const links = attachments.map(({ key, addresses, details }) => ({ name: key, addresses, owner: details.pod }));
-      if (!isSame(links, this.#links)) this.#links = links;
+      // A link keeps its identity, so that what was compiled for it is used again.
+      const known = new Map(this.#links.map((link) => [link.name, link]));
+      const kept = links.map((link) => [known.get(link.name)].find((each) => isSame(each, link)) ?? link);
+      if (!isSame(links, this.#links)) this.#links = kept;
       this.#held = held;
       return this.#links;
     });

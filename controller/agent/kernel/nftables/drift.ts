@@ -15,6 +15,7 @@ import {
 } from "@podwire/shared/netlink/nftables";
 import { type Expression, fingerprintOf } from "@podwire/shared/netlink/nftables-expressions";
 import type { NftablesSocket } from "@podwire/shared/netlink/nftables-socket";
+import { giveWay } from "../../../runtime/time-slice.ts";
 import type { CompiledRule } from "./compile/rules.ts";
 import { type CompiledSet, compileElement, entriesOf, isDynamic } from "./compile/sets.ts";
 import type { CompiledTable } from "./compile/table.ts";
@@ -145,7 +146,8 @@ const isLeadingEnd = ({ key, flags }: Element): boolean => flags === NFT_SET_ELE
 async function compareElements(socket: NftablesSocket, ref: TableRef, set: CompiledSet): Promise<ElementDrift> {
   /** The text of each wanted element, until it has been seen. */
   const unseen = new Map<string, string | undefined>();
-  for (const text of set.elements) {
+  for (const [index, text] of set.elements.entries()) {
+    if (index % 1024 === 1023) await giveWay();
     for (const element of compileElement(set, text)) unseen.set(elementFingerprint(element), text);
   }
   const stale: Element[] = [];

@@ -8,7 +8,7 @@ import { RateLimiter } from "../../../runtime/rate-limiter.ts";
 import type { Table } from "./compile/source.ts";
 import { type CompiledTable, compileTable } from "./compile/table.ts";
 import { type Drift, findDrift, isIntact } from "./drift.ts";
-import { planEdit, planRepair, removalOf, replacementOf, withStagedSets } from "./plan.ts";
+import { encode, planEdit, planRepair, removalOf, replacementOf, withStagedSets } from "./plan.ts";
 import { socketFor } from "./ruleset.ts";
 
 /**
@@ -55,14 +55,17 @@ export class TableReconciler {
   }
 
   /**
-   * Applies a change of set elements alone. Undefined where editing elements is not enough. Reconciling then succeeds,
-   * or reports the real fault.
+   * Applies the difference between two tables, and reads nothing. Undefined where that is not enough. Reconciling then
+   * succeeds, or reports the real fault.
    */
   async #edit(before: Table | undefined, after: Table | undefined): Promise<Outcome | undefined> {
     if (before === after) return "nothing";
-    const commands = before && after && planEdit(before, after);
-    if (commands?.length === 0) return "nothing";
-    return commands && this.#socket.fits(commands) && (await this.#tryCommit(commands)) ? "edited" : undefined;
+    const edit = before && after && planEdit(before, after);
+    if (!edit) return undefined;
+    const commands = await encode(edit.steps);
+    if (commands.length === 0) return "nothing";
+    if (!this.#socket.fits(commands) || !(await this.#tryCommit(commands))) return undefined;
+    return edit.isReshaped ? "written" : "edited";
   }
 
   async #remove(): Promise<void> {
@@ -91,7 +94,8 @@ export class TableReconciler {
 
   /** Repairs the drift. Returns false, and changes nothing, where the cutover does not fit in one transaction. */
   async #repair(wanted: CompiledTable, drift: Drift): Promise<boolean> {
-    const { preparation, cutover } = planRepair(wanted, drift);
+    const plan = planRepair(wanted, drift);
+    const [preparation, cutover] = [await encode(plan.preparation), await encode(plan.cutover)];
     if (!this.#socket.fits(cutover)) return false;
     const whole = [...preparation, ...cutover];
     try {

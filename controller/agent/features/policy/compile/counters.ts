@@ -1,6 +1,6 @@
+import { POLICY_TABLE } from "@podwire/shared/contracts/leases";
 import { listTableRules, tableRef } from "@podwire/shared/netlink/nftables";
 import { netfilter } from "../../../kernel/nftables/ruleset.ts";
-import { POLICY_TABLE } from "./compile.ts";
 
 /** The packets that have come to each chain of the policy table that counts them. */
 export function readCounters(): Map<string, number> {

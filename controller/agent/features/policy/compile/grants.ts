@@ -1,92 +1,78 @@
-import type { Direction, Rule } from "../../../../api/policy/network-policy.ts";
-import { mergePorts, type NamedPort, type PortRange, resolvePorts } from "../../../../api/ports.ts";
-import { byKey, type Classes, overlapOf, type PeerClass, type Peers, podClasses, rangeClasses } from "./classes.ts";
-import { ANYONE, EVERY_PORT, type Ids } from "./ids.ts";
+// The ports that a profile allows to each class of pods.
+import { namesPeerPorts } from "../../../../api/policy/match.ts";
+import type { Direction, Rule } from "../../../../api/policy/rule.ts";
+import { giveWay } from "../../../../runtime/time-slice.ts";
+import { POD_LIMITS } from "./budget.ts";
+import { Ids } from "./ids.ts";
+import { type PeerClass, PodClasses } from "./pod-classes.ts";
+import { type PortSet, portSetOf } from "./port-sets.ts";
+import { elementsIn, type Profile } from "./profile.ts";
 import type { Subject } from "./subjects.ts";
 
-/** The most set elements that one pod may cost in one direction, so that no namespace can fill the node's memory. */
-export const MAX_ELEMENTS = 20_000;
-
-/** The same for the overlap of its ipBlocks, which costs time and memory before any element is counted. */
-const MAX_OVERLAP = 100_000;
-
-export interface PortSet {
-  id: string;
-  ranges: PortRange[];
+export interface Grant {
+  /** The id of a class, and that of its port set. */
+  pairs: [string, string][];
+  /** With the profile's own. */
+  portSets: Set<PortSet>;
+  /** How many classes the profile's own rules make. Others' rules may split those, and that is not charged to it. */
+  classes: number;
 }
 
-/** What one pod allows in one direction. */
-interface Grant {
-  /** The id of a port set, for the id of each class. */
-  ports: Map<string, string>;
-  portSets: Map<string, PortSet>;
-  elements: number;
-}
+/** The grants of one direction. One is worked out again only when a class of its rules has come or gone. */
+export class Grants {
+  readonly pods: PodClasses;
+  readonly #direction: Direction;
+  readonly #portIds: Ids<PortSet>;
+  readonly #known = new WeakMap<Profile, { revision: number; grant: Grant | undefined }>();
+  readonly #elements = new WeakMap<Subject, { grant: Grant; elements: string[] }>();
 
-export interface Grants {
-  pods: Classes["members"];
-  ranges: Classes["members"];
-  granted: Map<Subject, Grant>;
-  /** Those past the limit, which are granted nothing. */
-  refused: Subject[];
-}
-
-export function grantsOf(subjects: Subject[], direction: Direction, peers: Peers, ids: Ids): Grants {
-  const distinct = new Map<string, Rule>();
-  const holders = new Map<string, Set<Subject>>();
-  const refused = new Set<Subject>();
-  const overlaps = new Map<string, number>();
-  for (const subject of subjects) {
-    const own = subject.policies[direction]?.flatMap(({ rules }) => rules[direction] ?? []) ?? [];
-    const ranged = new Map(own.filter(({ addresses }) => addresses).map((rule) => [rule.key, rule]));
-    if (overlaps.getOrInsertComputed([...ranged.keys()].join(), () => overlapOf([...ranged.values()])) > MAX_OVERLAP) {
-      refused.add(subject);
-      continue;
-    }
-    for (const rule of own) {
-      distinct.set(rule.key, rule);
-      holders.getOrInsertComputed(rule.key, () => new Set()).add(subject);
-    }
+  constructor(direction: Direction, portIds: Ids<PortSet>) {
+    this.pods = new PodClasses(direction, new Ids("peers"));
+    this.#direction = direction;
+    this.#portIds = portIds;
   }
-  const rules = [...distinct.values()].sort(byKey);
-  const pods = podClasses(rules, direction, peers, ids);
-  const ranges = rangeClasses(rules, ids);
-  const anyone: PeerClass = { id: ANYONE, rules: rules.filter((rule) => rule.anyone) };
 
-  const granted = new Map<Subject, Grant>();
-  for (const peerClass of [anyone, ...pods.classes, ...ranges.classes]) {
-    for (const [subject, held] of rulesBySubject(peerClass.rules, holders)) {
-      if (refused.has(subject)) continue;
-      const portSet = portSetOf(held, direction === "ingress" ? subject.pod?.ports : peerClass.ports, ids);
-      if (!portSet) continue;
-      const grant = granted.getOrInsertComputed(subject, () => ({
-        ports: new Map(),
-        portSets: new Map(),
-        elements: 0,
-      }));
-      grant.elements += grant.portSets.has(portSet.id) ? 1 : 1 + portSet.ranges.length;
-      grant.ports.set(peerClass.id, portSet.id);
-      grant.portSets.set(portSet.id, portSet);
-      if (grant.elements <= MAX_ELEMENTS) continue;
-      granted.delete(subject);
-      refused.add(subject);
+  /** Undefined for a profile that is past the limit. */
+  async of(profile: Profile): Promise<Grant | undefined> {
+    const known = this.#known.get(profile);
+    if (known && !profile.peerRules.some((rule) => this.pods.hasChanged(rule, known.revision))) return known.grant;
+    const grant = profile.isRefused ? undefined : await this.#workOut(profile);
+    this.#known.set(profile, { revision: this.pods.revision, grant });
+    return grant;
+  }
+
+  elementsOf(subject: Subject, grant: Grant): string[] {
+    const known = this.#elements.get(subject);
+    if (known?.grant === grant) return known.elements;
+    const elements = grant.pairs.map(([peers, ports]) => `"${subject.link.name}" . ${peers} : ${ports}`);
+    this.#elements.set(subject, { grant, elements });
+    return elements;
+  }
+
+  async #workOut({ peerRules, declared, fixed, ...profile }: Profile): Promise<Grant | undefined> {
+    const matching = new Map<PeerClass, Rule[]>();
+    for (const rule of peerRules) {
+      for (const peerClass of this.pods.classesOf(rule)) matching.getOrInsertComputed(peerClass, () => []).push(rule);
+      await giveWay();
     }
+    const pairs = Array.from(fixed, ([peers, { id }]): [string, string] => [peers, id]);
+    const grant = { pairs, portSets: new Set(profile.portSets), classes: profile.classes };
+    const distinct = new Map<string, PortSet | undefined>();
+    let elements = grant.classes + elementsIn(grant.portSets);
+    for (const [{ id, ports }, rules] of matching) {
+      const named = rules.some((rule) => namesPeerPorts(rule, this.#direction)) ? JSON.stringify(ports) : "";
+      const portSet = distinct.getOrInsertComputed(rules.map(({ key }) => key).join() + named, () => {
+        const made = portSetOf(rules, declared ?? ports, this.#portIds);
+        if (!made) return undefined;
+        elements += grant.portSets.has(made) ? 1 : 1 + made.size;
+        grant.classes++;
+        grant.portSets.add(made);
+        return made;
+      });
+      if (elements > POD_LIMITS.elements) return undefined;
+      if (portSet) pairs.push([id, portSet.id]);
+      await giveWay();
+    }
+    return grant;
   }
-  return { pods: pods.members, ranges: ranges.members, granted, refused: [...refused] };
-}
-
-function rulesBySubject(rules: Rule[], holders: Map<string, Set<Subject>>): Map<Subject, Rule[]> {
-  const held = new Map<Subject, Rule[]>();
-  for (const rule of rules) {
-    for (const subject of holders.get(rule.key) ?? []) held.getOrInsertComputed(subject, () => []).push(rule);
-  }
-  return held;
-}
-
-/** The ports that the rules allow. Undefined where the rules name only ports that the destination does not declare. */
-function portSetOf(rules: Rule[], declared: NamedPort[] | undefined, ids: Ids): PortSet | undefined {
-  if (rules.some(({ ports }) => !ports)) return { id: EVERY_PORT, ranges: [] };
-  const ranges = mergePorts(rules.flatMap(({ ports = [] }) => resolvePorts(ports, declared)));
-  const meaning = ranges.map(({ protocol, first, last }) => `${protocol}${first}-${last}`).join();
-  return ranges.length > 0 ? { id: ids.of("ports", meaning), ranges } : undefined;
 }

@@ -11,7 +11,7 @@ import { withNetlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
 import { Counter } from "prom-client";
 import { type Flow, VERDICTS, type Verdict } from "../../../../api/policy/flow.ts";
-import { DIRECTIONS } from "../../../../api/policy/network-policy.ts";
+import { DIRECTIONS } from "../../../../api/policy/rule.ts";
 import type { Fault } from "../../../../api/warning.ts";
 import type { Table } from "../../../kernel/nftables/compile/source.ts";
 import { refusalOf } from "../../../kernel/requirements.ts";

@@ -12,10 +12,9 @@ export class FlowRing {
 
   /** Gives the flow that the packet now counts in. `time` is in ISO form. */
   add(sighting: Sighting, time: string): Flow {
-    const { verdict, direction, from, to, protocol, port, reason, policies, rule } = sighting;
-    const key = [direction, from.address, from.pod, to.address, to.pod, protocol, port, reason, policies, rule].join(
-      " ",
-    );
+    const { verdict, direction, from, to, protocol, port, reason, policies, rule, tier, ruleName } = sighting;
+    const why = [reason, policies, rule, tier, ruleName];
+    const key = [direction, from.address, from.pod, to.address, to.pod, protocol, port, ...why].join(" ");
     const ring = this.#rings[verdict];
     const flow = ring.get(key) ?? { time, since: time, ...sighting, count: 0 };
     flow.time = time;
