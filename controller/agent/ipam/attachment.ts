@@ -8,6 +8,7 @@ import {
 } from "@podwire/cni";
 import { Address } from "@podwire/shared/ip";
 import type { Netlink } from "@podwire/shared/netlink/socket";
+import type { DesiredState } from "../kernel/desired-state.ts";
 
 /** The name of the network in the config that the agent writes. */
 export const NETWORK = "podwire";
@@ -41,4 +42,13 @@ export function attachmentsIn(stateDir: string): Attachment[] {
 
 export function describeAttachment({ key, addresses, details: { pod } }: Attachment): string {
   return `${addresses.join(",")} (${pod ? `pod ${pod.namespace}/${pod.name}` : key})`;
+}
+
+/** What the host's end of an attachment needs. */
+export function podLinkOf({
+  key: name,
+  addresses,
+  details,
+}: Attachment): NonNullable<DesiredState["podLinks"]>[number] {
+  return { name, families: addresses.map(({ family }) => family), routesLocalnet: Boolean(details.ports?.length) };
 }

@@ -107,3 +107,6 @@ export function localNodeOf(input: LocalNodeInput): LocalNode {
     flannel: isMigrating(takeover?.phase) ? takeover?.flannel : undefined,
   };
 }
+
+/** The addresses from which the node talks to its pods. */
+export const sourcesAt = ({ uplinks }: LocalNode): Address[] => uplinks.map(({ address }) => address);

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import type { Family } from "@podwire/shared/ip";
 import { missingLinkKinds } from "../../kernel/requirements.ts";
 import { familiesAt } from "../../transport/datapath.ts";
+import { sourcesAt } from "../../transport/local-node.ts";
 import { PATHS_FILE } from "../../transport/probe/memory.ts";
 import { PROBER_REASONS } from "../../transport/probe/report.ts";
 import { probeRules } from "../../transport/probe/rules.ts";
@@ -14,7 +15,7 @@ import { checkFirewalls } from "./firewalls/index.ts";
 import { checkNetworkManagers } from "./network-managers.ts";
 import { checkPeers } from "./paths/check.ts";
 import { PathWatch } from "./paths/watch.ts";
-import { planNode, planPods, sourcesAt } from "./routes.ts";
+import { planNode, planPods } from "./routes.ts";
 import { baseRules, steeringRules } from "./rules.ts";
 
 export const podnet: Feature = {

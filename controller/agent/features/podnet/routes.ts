@@ -3,29 +3,24 @@
 import { layOut } from "@podwire/shared/contracts/block-layout";
 import { NODE_MARK, NODE_RULE_PRIORITY, NODE_TABLE, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
 import { routesToPod } from "@podwire/shared/contracts/pod-routes";
-import { type Address, AddressSet, type Family } from "@podwire/shared/ip";
+import { AddressSet, type Family } from "@podwire/shared/ip";
 import { MAIN_TABLE } from "@podwire/shared/netlink/route";
 import type { Rule } from "@podwire/shared/netlink/rule";
-import type { Attachment } from "../../ipam/attachment.ts";
+import { type Attachment, podLinkOf } from "../../ipam/attachment.ts";
 import type { DesiredState } from "../../kernel/desired-state.ts";
 import { priorityAmong } from "../../kernel/host-rules.ts";
 import { type Datapath, familiesAt } from "../../transport/datapath.ts";
-import type { LocalNode } from "../../transport/local-node.ts";
+import { sourcesAt } from "../../transport/local-node.ts";
 
 /** The metric of the blackhole routes: behind any route to a pod, even for a block of one address. */
 const BLACKHOLE_METRIC = 4096;
-
-/** The addresses from which the node talks to its pods. */
-export const sourcesAt = ({ uplinks }: LocalNode): Address[] => uplinks.map(({ address }) => address);
 
 /** What the plugin made on the host for each pod. The agent puts back what is missing, and removes none of it. */
 export function planPods(attachments: Attachment[], { localNode, ranges }: Datapath): DesiredState {
   const sources = sourcesAt(localNode);
   const all = attachments.flatMap(({ key, addresses }) => addresses.map((address) => ({ device: key, address })));
   return {
-    podLinks: attachments.map(({ key: name, addresses, details }) => {
-      return { name, families: addresses.map(({ family }) => family), routesLocalnet: Boolean(details.ports?.length) };
-    }),
+    podLinks: attachments.map(podLinkOf),
     routes: all.flatMap(({ device, address }) => routesToPod(address, sources).map((route) => ({ ...route, device }))),
     addresses: all.flatMap(({ device, address }) => {
       const range = ranges.find(({ cidr }) => cidr.contains(address));

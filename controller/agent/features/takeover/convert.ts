@@ -13,9 +13,10 @@ import { CREATE_OR_REPLACE } from "@podwire/shared/netlink/message";
 import { addRoute, deleteRoute } from "@podwire/shared/netlink/route";
 import { deleteIngress } from "@podwire/shared/netlink/traffic-control";
 import { installConflist } from "../../install/conflist.ts";
-import { type Attachment, listAttachments, NETWORK } from "../../ipam/attachment.ts";
+import { type Attachment, listAttachments, NETWORK, podLinkOf } from "../../ipam/attachment.ts";
 import { applySettings } from "../../kernel/apply.ts";
 import type { TableReconciler } from "../../kernel/nftables/index.ts";
+import { sourcesAt } from "../../transport/local-node.ts";
 import { addressesOf, adoptedTable, adoptedVeths, proxiesOf, proxyOn } from "./adopted.ts";
 import { shaperOf } from "./flannel-rules.ts";
 import { loosen, neighboursOf, rename, runForPods } from "./pod-links.ts";
@@ -39,12 +40,12 @@ export function replaceConflist({ settings: { cniConfDir, stateDir }, localNode,
   done(`replaced ${config.name}`);
 }
 
-/** Adopts every pod on the bridge, and deletes the bridge. */
-export async function adoptPods(context: StepContext, table: TableReconciler): Promise<void> {
+/** Adopts every pod on the bridge, and deletes the bridge. It rejects if a port is still no known pod after `waitMs`. */
+export async function adoptPods(context: StepContext, table: TableReconciler, waitMs = 2 * ADD_MS): Promise<void> {
   const { settings, netlink, store, done } = context;
   const bridge = findLink(netlink, BRIDGE);
   if (bridge) loosen(settings.sysctlDir, BRIDGE);
-  const found = await identify(context);
+  const found = await identify(context, waitMs);
   const attachments = await store.transaction((transaction) => {
     const pods = found.map(([port, sandbox]) => podOf(port, sandbox));
     for (const pod of pods) claim(context, transaction, pod, bridge);
@@ -80,8 +81,8 @@ export async function adoptPods(context: StepContext, table: TableReconciler): P
 }
 
 /** Pairs each port with its sandbox, once the ADDs that are under way have ended. */
-async function identify({ settings, netlink, record }: StepContext): Promise<[BridgePort, Sandbox][]> {
-  for (const deadline = performance.now() + 2 * ADD_MS; ; await pause(POLL_MS)) {
+async function identify({ settings, netlink, record }: StepContext, waitMs: number): Promise<[BridgePort, Sandbox][]> {
+  for (const deadline = performance.now() + waitMs; ; await pause(POLL_MS)) {
     const ports = listPorts(netlink, record.subnets);
     const sandboxes = listSandboxes({ ...settings, ...record });
     const pairs = ports.flatMap((port): [BridgePort, Sandbox][] => {
@@ -90,7 +91,7 @@ async function identify({ settings, netlink, record }: StepContext): Promise<[Br
     });
     const unknown = ports.find((port) => !pairs.some(([known]) => known === port));
     if (!unknown) return pairs;
-    if (performance.now() > deadline)
+    if (performance.now() >= deadline)
       throw new Error(`${unknown.link.name} on ${BRIDGE} is no pod that ${settings.cniStateDir} knows`);
   }
 }
@@ -119,13 +120,11 @@ function claim({ netlink, record }: StepContext, transaction: Transaction, pod: 
 }
 
 function routeTo({ settings, netlink, localNode, record }: StepContext, pods: Pod[], all: Attachment[]): void {
-  const podLinks = pods.map(({ key: name, addresses, details }) => {
-    return { name, families: addresses.map(({ family }) => family), routesLocalnet: Boolean(details.ports?.length) };
-  });
+  const podLinks = pods.map(podLinkOf);
   // The bridge answers too, since the pods' own replies to each other are about to be taken for the host's.
   const proxies = [...proxiesOf(all), proxyOn(BRIDGE, addressesOf(all))];
   applySettings(netlink, settings.sysctlDir, { podLinks, proxies });
-  const sources = localNode.uplinks.map(({ address }) => address);
+  const sources = sourcesAt(localNode);
   const requests = pods.flatMap((pod) => {
     const { index: link } = pod.link;
     const subnets = record.subnets.filter((subnet) => pod.addresses.some((address) => subnet.contains(address)));

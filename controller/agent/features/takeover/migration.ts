@@ -220,7 +220,8 @@ export class Migration {
     if (isInBetween) {
       // An ADD that the runtime had begun, or a flanneld that has come back, can undo a step.
       if (findConfig(settings.cniConfDir)) replaceConflist(context);
-      if (hasLink(netlink, BRIDGE)) await adoptPods(context, this.#adopted);
+      // Upkeep comes round again, and must not hold up the routes meanwhile.
+      if (hasLink(netlink, BRIDGE)) await adoptPods(context, this.#adopted, 0);
       claimRoutes(context);
       await sweepEnded(context);
     }
