@@ -50,7 +50,7 @@ function conversion({ daemonSet, enforced }: Plan): string[] {
     "  new pods get their addresses from podwire, and packets between nodes keep to flannel's paths",
     `  ${HELD_BACK}`,
     enforced.length > 0
-      ? `  these NetworkPolicies, which flannel ignores, start to be enforced:`
+      ? `  these policies, which flannel ignores, start to be enforced:`
       : "  no NetworkPolicy starts to be enforced",
     ...enforced.map((name) => `    ${name}`),
   ];

@@ -1,5 +1,7 @@
 // ClusterNetworkPolicy where random.test.ts does not go: first packets, audit mode, and what cannot be enforced.
+import { readFileSync } from "node:fs";
 import { afterEach, beforeAll, expect, test } from "vitest";
+import { parse } from "yaml";
 import { CRDS, EVENTS, NAMESPACES, NODES, PODS } from "../../../controller/api/index.ts";
 import { CLUSTER_POLICY_CRD } from "../../../controller/api/policy/cluster-policy.ts";
 import { NETWORK_POLICIES } from "../../../controller/api/policy/network-policy.ts";
@@ -95,10 +97,12 @@ afterEach(async () => {
 
 test("a tenant's policy cannot undo a Deny, and explain and flows name the tier and the rule", async () => {
   await putPolicy(lab.store, "vault", "everyone", { ingress: [{}] });
-  await putClusterPolicy(lab.store, "keep-out", keepOut);
+  const manual = readFileSync(new URL("../../../docs/cluster-policy.md", import.meta.url), "utf8");
+  await put(lab.store, CLUSTER_POLICIES, parse(manual.split("```")[1].replace("yaml", "")));
   await dropped(a, "ingress_denied", tenant, vault);
   await allowed(other, vault);
   const why = 'Admin tier, keep-out, spec.ingress[0] "no-tenants"';
+  expect(manual).toContain(why);
   expect(await podwire("explain", "tenant/web", "vault/db", `--port=${ECHO_PORT}`)).toMatchObject({
     exitCode: 1,
     stdout: expect.stringContaining(`ingress  blocked by the ${why}`),

@@ -27,14 +27,15 @@ export interface Client {
 
 export type Site = Awaited<ReturnType<typeof startSite>>;
 
-export async function startSite(scope: Scope, root: Root) {
+/** `addFiles` is given what becomes the worker's /usr/local. */
+export async function startSite(scope: Scope, root: Root, addFiles?: (tree: string) => void) {
   const { manifest, image } = await release();
   const cluster = await startCluster(scope, { dualStack: true, nodes: 1 });
   const [node] = cluster.nodes;
   await node.loadImage(image);
   await cluster.kubectl(["apply", "-f", manifest]);
   await nodesReady(cluster);
-  const worker = await startWorker(cluster, root, image);
+  const worker = await startWorker(cluster, root, image, addFiles);
   await patiently(() => nodesReady(cluster, 0));
 
   const outside = cluster.outside.namespace;
