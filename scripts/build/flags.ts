@@ -25,10 +25,18 @@ export const DAEMONS = new Map([
   ["controller", DAEMON_FLAGS],
   // The agent is on every node. V8 would let its heap grow to four times what is live, and the last tier of its
   // compiler holds more memory than its speed is worth here. A heap that is kept small needs no GC when idle.
-  // Incremental marking would keep all that a full resync allocates meanwhile.
+  // Incremental marking would keep all that a full resync allocates meanwhile. Waking threads for a scavenge costs more
+  // than the scavenge.
   [
     "agent",
-    [...DAEMON_FLAGS, "--optimize-for-size", "--no-turbofan", "--no-memory-reducer", "--no-incremental-marking"],
+    [
+      ...DAEMON_FLAGS,
+      "--optimize-for-size",
+      "--no-turbofan",
+      "--no-memory-reducer",
+      "--no-incremental-marking",
+      "--no-parallel-scavenge",
+    ],
   ],
 ]);
 

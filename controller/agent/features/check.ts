@@ -1,11 +1,13 @@
 // What `podwire doctor` and the agent give a check, and take from it.
 
 import { qualified, tableRef, tableState } from "@podwire/shared/netlink/nftables";
+import type { Subscription } from "@podwire/shared/netlink/socket";
 import type { Kind } from "../../api/object.ts";
 import type { NodeProblem } from "../../api/report.ts";
 import type { Fault } from "../../api/warning.ts";
 import type { AgentSettings } from "../../config/index.ts";
 import { netfilter } from "../kernel/nftables/ruleset.ts";
+import { subscribe } from "../kernel/notifications.ts";
 import type { NodeState } from "./index.ts";
 
 export interface CheckContext {
@@ -27,6 +29,22 @@ export type Check = (context: CheckContext) => Fault[] | Promise<Fault[]>;
 
 /** A check that is cheap enough for the agent to repeat. */
 export type HostCheck = (context: Pick<CheckContext, "settings" | "state">) => Fault[] | Promise<Fault[]>;
+
+/**
+ * For a monitor that reads only links, routes and rules. Listing those is dear, so it is repeated only when the kernel has
+ * told of a change, or the node's state is another.
+ */
+export function onRoutingChange(check: HostCheck): HostCheck {
+  let changes: Subscription | undefined;
+  let last: { state: NodeState; faults: Fault[] } | undefined;
+  return async (context) => {
+    changes ??= subscribe({ neighbours: false });
+    const state = await context.state();
+    if (changes.drain(() => true) || last?.state !== state) last = undefined;
+    last ??= { state, faults: await check(context) };
+    return last.faults;
+  };
+}
 
 /** A check of what only the agent can know: the problems in the node's report that have one of these reasons. */
 export function checkReported(reasons: string[]): Check {

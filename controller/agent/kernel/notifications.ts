@@ -17,7 +17,8 @@ const RTNLGRP = {
   IPV6_NETCONF: 25,
 };
 
-export const subscribe = (): Subscription => new Subscription(Object.values(RTNLGRP));
+export const subscribe = ({ neighbours = true } = {}): Subscription =>
+  new Subscription(Object.values(RTNLGRP).filter((group) => neighbours || group !== RTNLGRP.NEIGH));
 
 /** By index, the links whose neighbours are podwire's. On one that is `true` the kernel learns none by itself. */
 export type WatchedLinks = Map<number | undefined, boolean>;

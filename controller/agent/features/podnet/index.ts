@@ -8,7 +8,7 @@ import { sourcesAt } from "../../transport/local-node.ts";
 import { PATHS_FILE } from "../../transport/probe/memory.ts";
 import { PROBER_REASONS } from "../../transport/probe/report.ts";
 import { probeRules } from "../../transport/probe/rules.ts";
-import { checkReported } from "../check.ts";
+import { checkReported, onRoutingChange } from "../check.ts";
 import type { Feature } from "../index.ts";
 import { checkForeignRoutes, checkForwarding, checkLinkMtus, checkRoutingRules } from "./check-host.ts";
 import { checkFirewalls } from "./firewalls/index.ts";
@@ -61,9 +61,9 @@ export const podnet: Feature = {
   monitors: {
     ForwardingOff: checkForwarding,
     FirewallBlocks: checkFirewalls,
-    RoutingRuleDiverts: checkRoutingRules,
-    ForeignRoutes: checkForeignRoutes,
-    MtuTooLarge: checkLinkMtus,
+    RoutingRuleDiverts: onRoutingChange(checkRoutingRules),
+    ForeignRoutes: onRoutingChange(checkForeignRoutes),
+    MtuTooLarge: onRoutingChange(checkLinkMtus),
   },
 
   paths: (stateDir) => [join(stateDir, PATHS_FILE)],

@@ -29,6 +29,8 @@ export class PathWatch implements FeatureRunner {
   #echo: Echo | undefined;
   #failure: NodeProblem | undefined;
   #hasSwept = false;
+  /** The targets of the last sweep, which hold while the state does and nothing fails. */
+  #chosen: { state: NodeState; targets: Map<string, EchoTarget> } | undefined;
 
   constructor(context: AgentContext) {
     this.#context = context;
@@ -59,7 +61,9 @@ export class PathWatch implements FeatureRunner {
   }
 
   async #sweep(state: NodeState, signal: AbortSignal): Promise<void> {
-    const targets = new Map(this.#targets(state).map((target) => [keyOf(target), target]));
+    const known = this.#chosen?.state === state && this.#findings.size === 0 ? this.#chosen.targets : undefined;
+    const targets = known ?? new Map(this.#targets(state).map((target) => [keyOf(target), target]));
+    this.#chosen = { state, targets };
     for (const key of this.#findings.keys()) if (!targets.has(key)) this.#findings.delete(key);
     const examinations: Promise<void>[] = [];
     for (const [key, target] of targets) {
