@@ -100,6 +100,12 @@ export function explain(snapshot: PolicySnapshot, question: Question): Explanati
   const notes = notesOn(snapshot, from, to);
   if (!snapshot.clusterPolicies)
     notes.push("these credentials may not list ClusterNetworkPolicies, which may decide otherwise");
+  const matched = new Set(
+    [egress, ingress].flatMap(({ clusterRules = [] }) => clusterRules.map(({ policy }) => policy)),
+  );
+  for (const { name, problems } of snapshot.clusterPolicies ?? []) {
+    if (matched.has(name)) notes.push(...problems.map((problem) => `ClusterNetworkPolicy ${name}: ${problem}`));
+  }
   for (const { address } of [from, to].filter((end) => isContested(end, snapshot))) {
     notes.push(`another pod lists ${address} too; a node whose policies name only one of them takes it for that one`);
   }

@@ -70,7 +70,7 @@ function whyOf({ reason, policies, rule = "", tier, ruleName }: Flow): string {
     "not-isolated": "no policy isolates the pod",
     "no-rule": noRule,
     "unknown-peer": `${noRule}; the node knew of no selected pod at that address`,
-    pending: "the node's rules were not up to date yet",
+    pending: "the node's rules were not up to date yet, or the pod's status listed no address",
   };
   return texts[reason];
 }

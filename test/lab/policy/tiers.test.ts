@@ -204,6 +204,9 @@ test("an Accept of domain names matches nothing, and an Event and status say so"
       expect.objectContaining({ reason: "InvalidPolicy", message }),
     ),
   );
+  expect((await podwire("explain", "tenant/web", lab.outside.addresses[0], "--port=1")).stdout).toMatch(
+    /note: .*domain names/,
+  );
   const { problems } = JSON.parse((await podwire("status", "-o", "json")).stdout);
   expect(problems).toContainEqual({ kind: "ClusterNetworkPolicy", name: "names", reason: "InvalidPolicy", message });
 });

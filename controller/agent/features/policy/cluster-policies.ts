@@ -50,11 +50,11 @@ export class ClusterPolicies {
   }
 
   /**
-   * Whether `values` can be enforced. An agent with an earlier release's role may not read the CRD. It then goes on
+   * Whether `values` can be enforced. An agent with an earlier release's role may not read them. It then goes on
    * without, unless that would lift rules that the kernel has.
    */
   get isKnown(): boolean {
-    return this.#wasListed || (this.#crd.isRefused && !areEnforced());
+    return this.#wasListed || (this.informers.some(({ isRefused }) => isRefused) && !areEnforced());
   }
 
   /** The informers that it needs now. */

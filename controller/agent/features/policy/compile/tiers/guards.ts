@@ -19,22 +19,26 @@ export function guardsOf(
   const surelyNames = ({ anyone, anyPod, selectors }: ClusterRule): boolean =>
     anyone || anyPod || selectors.some((each) => selects(each, candidate, labelsOf));
 
-  // What it sends is judged by the destinations' own ingress rules, turned round.
-  const egress = policies.flatMap(({ subject, rules }) =>
-    rules.ingress.flatMap((rule): ClusterRule[] => {
-      const denies = restrictsByLabels(rule) && mayName(rule);
-      const settles = rule.action !== "Pass" && surelyNames(rule);
-      if (!denies && !settles) return [];
-      return [
-        {
-          ...rule,
-          ...ruleOf({ selectors: [subject], ports: rule.ports }),
-          nodes: [],
-          action: denies ? "Deny" : "Pass",
-        },
-      ];
-    }),
-  );
+  // What it sends is judged by the destinations' own ingress rules, turned round. They are taken from the last, since a
+  // Pass that is missed does harm only by way of a rule after it.
+  const egress: ClusterRule[] = [];
+  let passMatters = false;
+  for (const { tier, subject, rules } of policies.toReversed()) {
+    for (const rule of rules.ingress.toReversed()) {
+      const passes = tier === "Admin" && rule.action === "Pass";
+      const denies: boolean = mayName(rule) && (rule.action === "Deny" || (passes && passMatters));
+      // A pod that is passed must still meet the baseline, and must not meet the Admin tier's later Accept of every pod.
+      passMatters ||= tier === "Baseline" ? denies : rule.action === "Accept" && rule.anyPod;
+      const settles = egress.length > 0 && surelyNames(rule) && !(passes && passMatters);
+      if (!denies && !settles) continue;
+      egress.unshift({
+        ...rule,
+        ...ruleOf({ selectors: [subject], ports: rule.ports }),
+        nodes: [],
+        action: denies ? "Deny" : "Pass",
+      });
+    }
+  }
   // No pod can rightly know its address yet, so none needs to reach it. The sender may be as new, and know it as little.
   const reason = policies
     .flatMap(({ subject, rules }) => [
@@ -44,6 +48,6 @@ export function guardsOf(
     .find(restrictsByLabels);
   return {
     ingress: reason ? [{ ...reason, ...ruleOf({ anyPod: true }), nodes: [], action: "Deny" }] : [],
-    egress: egress.slice(0, egress.findLastIndex(({ action }) => action === "Deny") + 1),
+    egress,
   };
 }
