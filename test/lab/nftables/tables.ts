@@ -2,7 +2,7 @@
 
 import { Address, Prefix } from "@podwire/shared/ip";
 import { networksTable } from "../../../controller/agent/features/networks/rules.ts";
-import { emptyTable } from "../../../controller/agent/features/policy/compile/empty.ts";
+import { emptyTable } from "../../../controller/agent/features/policy/empty-table.ts";
 import { withFlowLog } from "../../../controller/agent/features/policy/flows/rules.ts";
 import type { Table } from "../../../controller/agent/kernel/nftables/compile/source.ts";
 import { tableOf } from "../../../controller/agent/node-plan.ts";

@@ -17,7 +17,7 @@ import {
 import { Informer } from "../../../runtime/informer.ts";
 import { netfilter } from "../../kernel/nftables/ruleset.ts";
 import type { AgentContext } from "../index.ts";
-import { VERDICTS_CHAIN } from "./compile/tiers/chains.ts";
+import { VERDICTS_CHAIN } from "./tiers/chains.ts";
 
 const crdSchema = z.object({
   spec: z.object({ versions: z.array(z.object({ name: z.string().check(z.regex(/^\w+$/)), served: z.boolean() })) }),

@@ -120,7 +120,7 @@ export class Enforcer implements FeatureRunner {
     const { informers, recorder, log, wake } = this.#context;
     if (this.#watch?.isKnown === false || !informers.nodes.synced) return LISTING_POLL_MS;
     this.#wasFlannels = this.#isFlannels;
-    const policies = this.#watch?.snapshot(this.#flows.recordsAllowed);
+    const policies = await this.#watch?.snapshot(this.#flows.recordsAllowed);
     if (this.#policies?.held && !policies?.held) wake();
     this.#policies = policies;
 

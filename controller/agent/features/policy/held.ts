@@ -4,7 +4,8 @@ import { reaches } from "../../../api/policy/match.ts";
 import type { UnreadPolicy } from "../../../api/policy/network-policy.ts";
 import { DIRECTIONS, type Direction } from "../../../api/policy/rule.ts";
 import type { Labels } from "../../../api/selector.ts";
-import { restrictsByLabels } from "./compile/tiers/guards.ts";
+import { giveWay } from "../../../runtime/time-slice.ts";
+import { restrictsByLabels } from "./tiers/guards.ts";
 
 /** The namespaces in which the plugin must start pods isolated. It cannot see their labels, so it goes by namespace. */
 export function heldBy(policies: UnreadPolicy[], governed: Governed | undefined): Held | undefined {
@@ -24,14 +25,21 @@ export interface Governed {
   others: string[];
 }
 
-export function governedAmong(namespaces: Map<string, Labels>, policies: ClusterPolicy[]): Governed | undefined {
+/** Undefined where no policy has a rule. */
+export async function governedAmong(
+  namespaces: Map<string, Labels>,
+  policies: ClusterPolicy[],
+): Promise<Governed | undefined> {
   const selections = policies.flatMap(({ subject, rules }) => {
     const all = DIRECTIONS.flatMap((direction) => rules[direction]);
     return all.length > 0 ? [subject, ...all.filter(restrictsByLabels).flatMap(({ selectors }) => selectors)] : [];
   });
   if (selections.length === 0) return undefined;
-  const { concerned = [], others = [] } = Object.groupBy([...namespaces.keys()].sort(), (name) =>
-    selections.some((each) => reaches(each.namespaces, name, namespaces.get(name))) ? "concerned" : "others",
-  );
-  return { concerned, others };
+  const governed: Governed = { concerned: [], others: [] };
+  for (const name of [...namespaces.keys()].sort()) {
+    const isConcerned = selections.some((each) => reaches(each.namespaces, name, namespaces.get(name)));
+    governed[isConcerned ? "concerned" : "others"].push(name);
+    await giveWay();
+  }
+  return governed;
 }

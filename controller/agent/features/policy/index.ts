@@ -1,6 +1,6 @@
-// NetworkPolicy and ClusterNetworkPolicy, in an nftables table of their own. policies.ts watches them, peers/ the pods
-// that they name, compile/ is a pure function from those to the table, planner.ts feeds it, and enforcer.ts reconciles
-// the table. flows/ logs its verdicts.
+// NetworkPolicy and ClusterNetworkPolicy, in an nftables table of their own. policies.ts watches them, and peers/ the
+// pods that they name. compile/ is a pure function from those to the table, and tiers/ adds ClusterNetworkPolicy's part.
+// planner.ts feeds both, enforcer.ts reconciles the table, and flows/ logs its verdicts.
 // What a policy means is in api/policy, which `podwire explain` shares.
 
 import { join } from "node:path";
@@ -11,7 +11,7 @@ import { NETWORK_POLICIES } from "../../../api/policy/network-policy.ts";
 import { refusalOf } from "../../kernel/requirements.ts";
 import { checkReported, unlessTableIsActive } from "../check.ts";
 import type { Feature } from "../index.ts";
-import { emptyTable } from "./compile/empty.ts";
+import { emptyTable } from "./empty-table.ts";
 import { Enforcer } from "./enforcer.ts";
 
 export const policy: Feature = {

@@ -15,12 +15,13 @@ import type { AgentContext } from "../index.ts";
 import { Compiler, type Output } from "./compile/compiler.ts";
 import { type Link, placementsOf, type Stages, type Subject } from "./compile/subjects.ts";
 import type { Tenant, TenantInput } from "./compile/tenant.ts";
-import { guardsOf } from "./compile/tiers/guards.ts";
 import { Links } from "./links.ts";
 import { Newcomers } from "./newcomers.ts";
 import { Peers } from "./peers/index.ts";
 import type { Policies } from "./policies.ts";
 import { Tenants } from "./tenants.ts";
+import { TierCompiler } from "./tiers/compiler.ts";
+import { guardsOf } from "./tiers/guards.ts";
 
 /** How long a new policy waits for its pods to be listed, so that it need not briefly deny what it is about to allow. */
 const LISTING_GRACE_MS = 1000;
@@ -45,6 +46,7 @@ export class Planner {
   readonly #limiter = new RateLimiter(4);
   /** Each subject with its stages, and what those were worked out from. */
   readonly #governed = new WeakMap<Subject, { from: unknown[]; subject: Subject }>();
+  #tiers: TierCompiler | undefined;
   #plannedFor: { policies: Policies; links: Link[] } | undefined;
   #peersChanged = false;
   #unlistedSince: number | undefined;
@@ -56,12 +58,8 @@ export class Planner {
       wake();
     };
     this.#wake = wake;
-    this.#links = new Links(
-      new NodeIpam(
-        openAddressStore(settings.stateDir, this.#netlink, (text) => log.warn(text)),
-        wake,
-      ),
-    );
+    const store = openAddressStore(settings.stateDir, this.#netlink, (message) => log.warn(message));
+    this.#links = new Links(new NodeIpam(store, wake));
     this.#local = informers.localPods.subscribe(onLocalChange);
     this.#tenants = new Tenants(this.#compiler.portIds, onLocalChange);
     this.#peers = new Peers(context, () => {
@@ -122,7 +120,7 @@ export class Planner {
     const subjectsOf = (tenants: Pick<Tenant, "subjects">[]): Subject[] => tenants.flatMap(({ subjects }) => subjects);
     this.#newcomers.update(ofCluster.length > 0 ? subjectsOf(compiled) : [], performance.now());
     const governed = await mapSubjects(compiled, (subject) => this.#govern(subject, ofCluster, labelsOf));
-    this.#peers.watchFor(subjectsOf(governed), namespaces.labels, performance.now());
+    await this.#peers.watchFor(subjectsOf(governed), namespaces.labels, performance.now());
     if (local.synced && this.#peers.isListed) this.#unlistedSince = undefined;
     else if (waits()) return false;
 
@@ -132,8 +130,15 @@ export class Planner {
       admitted.has(subject.link.name) || !this.#peers.isBlindFor(subject) ? this.#withNodes(subject) : undefined,
     );
     const { podRanges } = this.#peers;
+    this.#tiers = ofCluster.length > 0 ? (this.#tiers ?? new TierCompiler()) : undefined;
     const output = await this.#limiter.run(async () =>
-      this.#compiler.compile({ tenants, remotePods: await this.#peers.pods(), labelsOf, podRanges }),
+      this.#compiler.compile({
+        tenants,
+        remotePods: await this.#peers.pods(),
+        labelsOf,
+        podRanges,
+        tiers: this.#tiers,
+      }),
     );
     const subjects = subjectsOf(tenants);
     const flawed = ofCluster.filter(
@@ -160,14 +165,9 @@ export class Planner {
 
   #withNodes(subject: Subject): Subject {
     const { stages } = subject;
-    if (
-      !stages ||
-      !Object.values(stages).some(({ Admin, Baseline }) =>
-        [...Admin, ...Baseline].some(({ nodes }) => nodes.length > 0),
-      )
-    ) {
-      return subject;
-    }
+    const namesNodes = ({ Admin, Baseline }: Stages): boolean =>
+      [...Admin, ...Baseline].some(({ nodes }) => nodes.length > 0);
+    if (!stages || !Object.values(stages).some(namesNodes)) return subject;
     const resolved = ({ Guard, Admin, Baseline }: Stages): Stages => {
       return { Guard, Admin: Admin.map(this.#peers.withNodes), Baseline: Baseline.map(this.#peers.withNodes) };
     };

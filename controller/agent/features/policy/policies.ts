@@ -29,8 +29,8 @@ export class PolicyWatch {
   readonly #labels = new WeakMap<Namespace, Labels>();
   // Each of these three is forgotten when what it was worked out from changes.
   #namespaces: Policies["namespaces"] | undefined;
-  #governed: { value: Governed | undefined } | undefined;
-  #snapshot: Policies | undefined;
+  #governed: Promise<Governed | undefined> | undefined;
+  #snapshot: { recordsAllowed: boolean; policies: Promise<Policies> } | undefined;
 
   constructor(context: AgentContext, wake: () => void) {
     const { store, informers, log } = context;
@@ -64,24 +64,26 @@ export class PolicyWatch {
     await Promise.all([this.#policies.run(signal), this.#ofCluster.run(signal)]);
   }
 
-  snapshot(recordsAllowed: boolean): Policies {
-    if (this.#snapshot?.recordsAllowed === recordsAllowed) return this.#snapshot;
+  snapshot(recordsAllowed: boolean): Promise<Policies> {
+    if (this.#snapshot?.recordsAllowed !== recordsAllowed)
+      this.#snapshot = { recordsAllowed, policies: this.#take(recordsAllowed) };
+    return this.#snapshot.policies;
+  }
+
+  async #take(recordsAllowed: boolean): Promise<Policies> {
     this.#namespaces ??= this.#readNamespaces();
-    const { labels, audited } = this.#namespaces;
+    const namespaces = this.#namespaces;
     const [policies, ofCluster] = [[...this.#policies.values()], this.#ofCluster.values];
-    this.#governed ??= { value: governedAmong(labels, ofCluster) };
-    this.#snapshot = {
+    const enforced = policies.filter(({ namespace }) => !namespaces.audited.has(namespace));
+    this.#governed ??= governedAmong(namespaces.labels, ofCluster);
+    return {
       byNamespace: Map.groupBy(policies, ({ namespace }) => namespace),
       ofCluster,
-      namespaces: this.#namespaces,
-      held: heldBy(
-        policies.filter(({ namespace }) => !audited.has(namespace)),
-        this.#governed.value,
-      ),
+      namespaces,
+      held: heldBy(enforced, await this.#governed),
       recordsAllowed,
-      needsTable: policies.length + ofCluster.length + audited.size > 0 || recordsAllowed,
+      needsTable: policies.length + ofCluster.length + namespaces.audited.size > 0 || recordsAllowed,
     };
-    return this.#snapshot;
   }
 
   #readNamespaces(): Policies["namespaces"] {

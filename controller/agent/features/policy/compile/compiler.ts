@@ -12,13 +12,13 @@ import type { Table } from "../../../kernel/nftables/compile/source.ts";
 import { POD_LIMITS } from "./budget.ts";
 import { type Grant, Grants } from "./grants.ts";
 import { ANY_POD, Ids } from "./ids.ts";
+import type { Peers } from "./pod-classes.ts";
 import type { PortSet } from "./port-sets.ts";
 import { elementsIn } from "./profile.ts";
 import { type Members, rangeText } from "./ranges.ts";
 import type { Subject } from "./subjects.ts";
-import { type Allowances, tableWith } from "./table.ts";
+import { type Allowances, type Contents, tableWith } from "./table.ts";
 import type { Tenant } from "./tenant.ts";
-import { TierCompiler } from "./tiers/compiler.ts";
 
 export interface Input {
   tenants: Pick<Tenant, "subjects" | "budget">[];
@@ -26,6 +26,8 @@ export interface Input {
   labelsOf: NamespaceLabels;
   /** The addresses that blocks have for pods. It is asked for only where a rule selects every pod. */
   podRanges(): AddressSet;
+  /** Absent while the cluster has no ClusterNetworkPolicy. */
+  tiers?: { compile(subjects: Subject[], peers: Peers): Promise<Contents["tiers"]> };
 }
 
 export interface Output {
@@ -47,7 +49,6 @@ export class Compiler {
   readonly portIds = new Ids<PortSet>("ports");
   readonly #grants = { ingress: new Grants("ingress", this.portIds), egress: new Grants("egress", this.portIds) };
   readonly #rangeTexts = new WeakMap<AddressSet, Members>();
-  #tiers: TierCompiler | undefined;
 
   /** Calls must not overlap. */
   async compile({ tenants, remotePods, labelsOf, ...input }: Input): Promise<Output> {
@@ -69,8 +70,7 @@ export class Compiler {
     const granted: Granted = [];
     for (const tenant of tenants) granted.push(...(await this.#grant(tenant, warnings, excesses)));
 
-    this.#tiers = subjects.some(({ stages }) => stages) ? (this.#tiers ?? new TierCompiler()) : undefined;
-    const tiers = await this.#tiers?.compile(subjects, { owners, labelsOf });
+    const tiers = await input.tiers?.compile(subjects, { owners, labelsOf });
     const podRanges = subjects.some(selectsEveryPod) ? withOwnPods(input.podRanges(), subjects) : NO_ADDRESSES;
     const table = tableWith({
       subjects,

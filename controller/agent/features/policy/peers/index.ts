@@ -30,7 +30,7 @@ export class Peers {
   readonly #blockInformer: Informer<Block>;
   /** A block index of its own, since the agent's must not change during a reconcile. */
   readonly #blockIndex = new BlockIndex();
-  // Each of these three holds what was last worked out, and from what.
+  // What was last worked out, and from what.
   readonly #vetted = new WeakMap<Pod, { blocks: Block[] | undefined; pod: Pod }>();
   readonly #podRanges = new WeakMap<Block[], AddressSet>();
   #resolved = { revision: -1, blocks: [] as Block[], rules: new WeakMap<Selector[], ClusterRule>() };
@@ -64,7 +64,7 @@ export class Peers {
   }
 
   /** Watches what the subjects' rules name, and nothing else. */
-  watchFor(subjects: Subject[], namespaces: Map<string, Labels>, now: number): void {
+  async watchFor(subjects: Subject[], namespaces: Map<string, Labels>, now: number): Promise<void> {
     const pods = new Set<PodSelection>();
     for (const direction of DIRECTIONS) {
       const profiles = new Set(subjects.map((subject) => subject.profiles[direction]));
@@ -79,8 +79,8 @@ export class Peers {
       DIRECTIONS.flatMap((direction) => orderedRulesOf(subject, direction)),
     );
     const nodes = [...new Set(ordered)].flatMap(nodesNamedBy);
-    this.#pods.want(pods, namespaces, now);
-    this.#nodes.want(nodes, NO_NAMESPACES, now);
+    await this.#pods.want(pods, namespaces, now);
+    await this.#nodes.want(nodes, NO_NAMESPACES, now);
     this.#isListed =
       pods.values().every((each) => this.#pods.hasListed(each)) && nodes.every((each) => this.#nodes.hasListed(each));
     this.#usesBlocks = pods.size + nodes.length > 0;

@@ -2,6 +2,7 @@
 import { reaches } from "../../../../api/policy/match.ts";
 import type { PodSelection } from "../../../../api/policy/rule.ts";
 import { isWellFormed, type Labels, type Requirement, requirementsOf, selectsAll } from "../../../../api/selector.ts";
+import { giveWay } from "../../../../runtime/time-slice.ts";
 import type { Filter } from "../../../../store/index.ts";
 
 /** More than a full node needs whose pods each name their own namespace. */
@@ -25,7 +26,7 @@ const WIDENINGS: ((query: Query) => Query)[] = [
   (query) => ({ namespace: firstIn(query).length > 0 ? undefined : query.namespace, requirements: firstIn(query) }),
 ];
 
-export function planWatches(selections: PodSelection[], namespaces: Map<string, Labels>): Filter[] {
+export async function planWatches(selections: PodSelection[], namespaces: Map<string, Labels>): Promise<Filter[]> {
   const known = new Map<string, (string | undefined)[]>();
   function scopesOf(wanted: PodSelection["namespaces"]): (string | undefined)[] {
     if (typeof wanted === "string") return [wanted];
@@ -33,14 +34,17 @@ export function planWatches(selections: PodSelection[], namespaces: Map<string, 
     const names = [...namespaces.keys()].filter((name) => reaches(wanted, name, namespaces.get(name)));
     return names.length > MAX_WATCHES ? [undefined] : names;
   }
-  const queries = selections.flatMap(({ namespaces: wanted, pods }) => {
+  const queries: Query[] = [];
+  for (const { namespaces: wanted, pods } of selections) {
     const requirements = requirementsOf(pods).filter(isUsable).sort(byRank);
     const scopes = known.getOrInsertComputed(JSON.stringify(wanted), () => scopesOf(wanted));
-    return scopes.map((namespace) => ({ namespace, requirements }));
-  });
+    queries.push(...scopes.map((namespace) => ({ namespace, requirements })));
+    await giveWay();
+  }
   for (const widen of WIDENINGS) {
     const merged = merge(queries.map(widen));
     if (merged.length <= MAX_WATCHES) return merged.map(filterOf);
+    await giveWay();
   }
   return [{}];
 }

@@ -64,7 +64,7 @@ export class Watches<T> {
   }
 
   /** Call it again after each change: while lists are under way no new plan is made, so that churn starves none. */
-  want(selections: Iterable<PodSelection>, namespaces: Map<string, Labels>, now: number): void {
+  async want(selections: Iterable<PodSelection>, namespaces: Map<string, Labels>, now: number): Promise<void> {
     const current = new Map(Array.from(selections, (selection) => [keyOf(selection), selection]));
     for (const [key, entry] of this.#wanted) {
       entry.until = Math.min(entry.until, now + LINGER_MS);
@@ -75,7 +75,7 @@ export class Watches<T> {
     const isPlanned = namespaces === this.#plan.namespaces && wanted.symmetricDifference(this.#plan.wanted).size === 0;
     if (isPlanned || this.informers.some(({ synced, isFailing }) => !synced && !isFailing)) return;
 
-    const planned = planWatches(
+    const planned = await planWatches(
       Array.from(this.#wanted.values(), ({ selection }) => selection),
       namespaces,
     );

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { readClusterPolicy } from "../../../../../api/policy/cluster-policy.ts";
+import { readClusterPolicy } from "../../../../api/policy/cluster-policy.ts";
 import { guardsOf } from "./guards.ts";
 
 const tenant = (name?: string) => ({

@@ -1,8 +1,8 @@
 // Other nodes learn of a pod from its status, which lists its addresses late, or never if a hook of its own stalls the
 // kubelet. Until then their rules that deny it by its labels do not match. So its own node stands in for them.
-import type { ClusterPolicy, ClusterRule } from "../../../../../api/policy/cluster-policy.ts";
-import { type Candidate, type NamespaceLabels, selects } from "../../../../../api/policy/match.ts";
-import { type Direction, ruleOf } from "../../../../../api/policy/rule.ts";
+import type { ClusterPolicy, ClusterRule } from "../../../../api/policy/cluster-policy.ts";
+import { type Candidate, type NamespaceLabels, selects } from "../../../../api/policy/match.ts";
+import { type Direction, ruleOf } from "../../../../api/policy/rule.ts";
 
 /** Whether a peer that is not known would escape the rule to its own gain. */
 export const restrictsByLabels = ({ action, selectors }: ClusterRule): boolean =>

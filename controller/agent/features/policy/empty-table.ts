@@ -1,5 +1,5 @@
-import type { Table } from "../../../kernel/nftables/compile/source.ts";
-import { type Allowances, tableWith } from "./table.ts";
+import type { Table } from "../../kernel/nftables/compile/source.ts";
+import { type Allowances, tableWith } from "./compile/table.ts";
 import { TierCompiler } from "./tiers/compiler.ts";
 
 /** A table with every fixed rule and no element, to ask a kernel whether it takes them. */

@@ -1,15 +1,15 @@
 // The sets of ClusterNetworkPolicy. Its classes are apart from NetworkPolicy's, so no tenant's rules can split them.
-import type { ClusterRule } from "../../../../../api/policy/cluster-policy.ts";
-import { DIRECTIONS, type Direction, type Rule } from "../../../../../api/policy/rule.ts";
-import type { NamedPort } from "../../../../../api/ports.ts";
-import { giveWay } from "../../../../../runtime/time-slice.ts";
-import type { Table } from "../../../../kernel/nftables/compile/source.ts";
-import { ACTION_IDS, ANY_POD, ANYONE, Ids } from "../ids.ts";
-import { type PeerClass, type Peers, PodClasses } from "../pod-classes.ts";
-import { setsOfPorts } from "../port-sets.ts";
-import { cutsOf, type Members, mapRanges } from "../ranges.ts";
-import type { Subject } from "../subjects.ts";
-import { addressMaps, type Contents, linkSet } from "../table.ts";
+import type { ClusterRule } from "../../../../api/policy/cluster-policy.ts";
+import { DIRECTIONS, type Direction, type Rule } from "../../../../api/policy/rule.ts";
+import type { NamedPort } from "../../../../api/ports.ts";
+import { giveWay } from "../../../../runtime/time-slice.ts";
+import type { Table } from "../../../kernel/nftables/compile/source.ts";
+import { ACTION_IDS, ANY_POD, ANYONE, Ids } from "../compile/ids.ts";
+import { type PeerClass, type Peers, PodClasses } from "../compile/pod-classes.ts";
+import { setsOfPorts } from "../compile/port-sets.ts";
+import { cutsOf, type Members, mapRanges } from "../compile/ranges.ts";
+import type { Subject } from "../compile/subjects.ts";
+import { addressMaps, type Contents, linkSet } from "../compile/table.ts";
 import { around, nameOf, STAGES, type Stage, TIER_CHAINS } from "./chains.ts";
 import { type Verdicts, verdictsOf } from "./verdicts.ts";
 

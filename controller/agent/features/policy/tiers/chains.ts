@@ -1,13 +1,13 @@
 // The chains of ClusterNetworkPolicy. A stage finds the peer's class, then the pod's verdicts for that class, and then
 // the one for the packet's port. The order of rules and priorities has been worked into those verdicts.
-import { DIRECTIONS, type Direction } from "../../../../../api/policy/rule.ts";
-import { PROTOCOLS } from "../../../../../api/ports.ts";
-import type { Table } from "../../../../kernel/nftables/compile/source.ts";
-import { bothFamilies } from "../../../../kernel/nftables/parts.ts";
-import { ENDS, type Surroundings } from "../chains.ts";
-import { ACTION_IDS, ANYONE } from "../ids.ts";
-import { portRangesOf } from "../port-sets.ts";
-import type { Stages } from "../subjects.ts";
+import { DIRECTIONS, type Direction } from "../../../../api/policy/rule.ts";
+import { PROTOCOLS } from "../../../../api/ports.ts";
+import type { Table } from "../../../kernel/nftables/compile/source.ts";
+import { bothFamilies } from "../../../kernel/nftables/parts.ts";
+import { ENDS, type Surroundings } from "../compile/chains.ts";
+import { ACTION_IDS, ANYONE } from "../compile/ids.ts";
+import { portRangesOf } from "../compile/port-sets.ts";
+import type { Stages } from "../compile/subjects.ts";
 
 export type Stage = keyof Stages;
 export const STAGES: Stage[] = ["Guard", "Admin", "Baseline"];
@@ -15,7 +15,7 @@ export const STAGES: Stage[] = ["Guard", "Admin", "Baseline"];
 /** The name of a stage's chain, and the stem of its sets' names. */
 export const nameOf = (direction: Direction, stage: Stage): string => `${direction}_${stage.toLowerCase()}`;
 
-/** A chain that the table has exactly while it enforces a ClusterNetworkPolicy. */
+/** A chain that the table has exactly while the cluster has a ClusterNetworkPolicy. */
 export const VERDICTS_CHAIN = "verdicts";
 
 export const around: Surroundings = (direction) => {

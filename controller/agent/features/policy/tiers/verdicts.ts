@@ -1,8 +1,8 @@
 // Ordered rules, flattened to one action for each port.
-import type { Action, ClusterRule } from "../../../../../api/policy/cluster-policy.ts";
-import { type NamedPort, type PortRange, PROTOCOLS, resolvePorts } from "../../../../../api/ports.ts";
-import { ACTION_IDS, type Ids } from "../ids.ts";
-import { type PortSet, portSetWith } from "../port-sets.ts";
+import type { Action, ClusterRule } from "../../../../api/policy/cluster-policy.ts";
+import { type NamedPort, type PortRange, PROTOCOLS, resolvePorts } from "../../../../api/ports.ts";
+import { ACTION_IDS, type Ids } from "../compile/ids.ts";
+import { type PortSet, portSetWith } from "../compile/port-sets.ts";
 
 /** The ports whose action differs from the `rest`. With none, its id is that of the action. */
 export interface Verdicts extends PortSet {
