@@ -229,7 +229,12 @@ story("a flannel cluster is taken over with no pod restarted and no connection b
       /flannel|var.lib.cni/,
     );
     expect(await migrate()).toContain("nothing to do");
-    expect(await laptop.podwire("doctor", "--all")).toMatchObject({ exitCode: 0 });
+    // The agents have only just restarted.
+    await eventually(async () => {
+      const { exitCode, stdout } = await laptop.podwire("doctor", "--all");
+      if (exitCode !== 0) console.log(stdout);
+      return exitCode === 0;
+    }, 60_000);
     await eventually(async () => expect((await laptop.json("status")).problems).toEqual([]), 30_000);
   },
 
