@@ -24,7 +24,7 @@ const FAST_POLL_MS = 20;
 const FAST_FOR_MS = 1000;
 /** The least time between two requests to one peer. */
 const MIN_GAP_MS = 100;
-/** How long a conntrack dump counts as current. */
+/** The least time between two conntrack dumps. */
 const PINS_FRESH_MS = 1000;
 
 /** This end of the path to one peer, in one family. */
@@ -58,7 +58,7 @@ export class Prober {
   readonly #events: ProberEvents;
   readonly #log: PacketLog | undefined;
   readonly #pairs = new Map<string, Pair>();
-  /** Rate-limits conntrack dumps, which take half a second on a busy node. A path cannot return during the pause. */
+  /** Rate-limits conntrack dumps, which take half a second on a busy node. */
   readonly #pinsLimiter = new RateLimiter(200, { maxPauseMs: 15_000 });
   #pins: { at: number; addresses: AddressSet } | undefined;
   #remembered: Remembered | undefined;
@@ -247,10 +247,13 @@ export class Prober {
     this.#events.changed();
   }
 
-  /** Whether a move would reset a connection with the peer. Where it is too soon to look again, it might. */
+  /**
+   * Whether a move would reset a connection with the peer. The last dump stands until another is due: two busy ends
+   * would seldom have a fresh one at the same time.
+   */
   #isPinned({ adjacency }: Pair): boolean {
-    if (performance.now() - (this.#pins?.at ?? 0) > PINS_FRESH_MS) this.#pins = undefined;
-    if (!this.#pins && this.#pinsLimiter.isDue) {
+    if (performance.now() - (this.#pins?.at ?? -Infinity) > PINS_FRESH_MS && this.#pinsLimiter.isDue) {
+      this.#pins = undefined;
       const list = (): void => {
         const addresses = AddressSet.of(masqueradedThroughTunnel(this.#datapath?.localNode.gateways ?? []));
         this.#pins = { at: performance.now(), addresses };
