@@ -16,13 +16,14 @@ import { readUnderlay, type Underlay } from "./kernel/underlay.ts";
 import { DEFAULT_NETWORK_SCOPE, isIdle, kernelStateOf, tableOf } from "./node-plan.ts";
 import type { Choose } from "./transport/adjacency.ts";
 import { datapathPlanner, type OwnRange, type Planner } from "./transport/datapath.ts";
-import { localNodeOf } from "./transport/local-node.ts";
+import { type LocalEncryption, localNodeOf } from "./transport/local-node.ts";
 import { changedPeers } from "./transport/peer.ts";
 
 interface Inputs extends Pick<NodeState, "node" | "blockIndex" | "attachments"> {
   pools: Pool[];
   ranges: OwnRange[];
   takeover?: Takeover;
+  encryption?: LocalEncryption;
 }
 
 export class NodeSync {
@@ -49,13 +50,13 @@ export class NodeSync {
    * Applies links, routes and rules, and returns the changes that it tried. Unless the kernel `isDirty` it compares
    * only the peers that changed, if it can.
    */
-  async applyRoutes({ pools, ranges, takeover, ...inputs }: Inputs, isDirty: boolean): Promise<Attempt[]> {
+  async applyRoutes({ pools, ranges, takeover, encryption, ...inputs }: Inputs, isDirty: boolean): Promise<Attempt[]> {
     const { node, blockIndex } = inputs;
     const settings = this.#settings;
     if (isDirty) this.kernel.markClean();
     const underlay = this.#underlayOf(node, isDirty);
     const blocks = blockIndex.routedTo(node.name);
-    const localNode = localNodeOf({ settings, node, pools, blocks, takeover, ...underlay });
+    const localNode = localNodeOf({ settings, node, pools, blocks, takeover, encryption, ...underlay });
     const before = this.state;
     const state = { ...inputs, settings, underlay, datapath: this.#plan(localNode, ranges, blockIndex) };
     this.state = state;

@@ -117,7 +117,7 @@ export class NodeReconciler {
     let isPrepared = false;
     if (node && cluster) {
       await step(async () => {
-        for (const runner of this.#runners) await runner.prepare?.(node, cluster);
+        for (const runner of this.#runners) await runner.prepare?.(node, cluster, this.#takeover);
         isPrepared = true;
         await this.#programKernel(node, cluster, step);
       });
@@ -175,7 +175,8 @@ export class NodeReconciler {
     const { attachments, lost } = this.#scan;
     const ranges = ownRanges(blockIndex, node.name, lost, pools);
     await step(async () => {
-      const inputs = { node, pools, blockIndex, ranges, attachments, takeover: this.#takeover };
+      const encryption = this.#runners.find((runner) => runner.encryption)?.encryption;
+      const inputs = { node, pools, blockIndex, ranges, attachments, takeover: this.#takeover, encryption };
       const attempts = await this.#sync.applyRoutes(inputs, isDirty);
       this.#recorder.routed(attempts, isDirty, this.#sync.state?.datapath.peers ?? []);
       const vital = attempts.find(({ error, advice }) => error && advice);
@@ -226,8 +227,14 @@ export class NodeReconciler {
     const addresses = localNode.uplinks.map(nodeAddress);
     const about = { release: VERSION, addresses, mode: localNode.mode, networkPolicy: settings.networkPolicy };
     const abilities = isStandby ? { networkPolicy: false } : probes;
-    this.status = { report: { version: 1, ...about, ...abilities, takeover, ...decision.report } };
+    const reported = Object.assign({}, ...this.#runners.map((runner) => runner.reported?.()));
+    this.status = { report: { version: 1, ...about, ...abilities, ...reported, takeover, ...decision.report } };
     if (isStandby) return;
+    const fault = localNode.encryption?.fault;
+    if (fault) {
+      this.status.condition = { unavailable: true, reason: "CannotEncrypt", message: describeFault(fault) };
+      return;
+    }
 
     // A first pod waits for the paths, since one that moved under its connections could reset them.
     const isDecided = this.#prober.pairs.every((pair) => pair.state.path);

@@ -25,6 +25,8 @@ const KEPT = [
   "noMasquerade",
   "vxlanPort",
   "vxlanChecksumOffload",
+  "encryption",
+  "wireguardPort",
   "networkPolicy",
   "cniBinDir",
   "cniConfDir",

@@ -45,5 +45,6 @@ export function statusUpdate(
  */
 function withoutUsage(report: Report): object {
   const problems = [...new Set(report.problems?.map(({ reason }) => reason))];
-  return { ...report, paths: undefined, problems, blocks: report.blocks.map(({ cidr }) => cidr) };
+  const blocks = report.blocks.map(({ cidr }) => cidr);
+  return { ...report, paths: undefined, unproven: report.unproven !== undefined, problems, blocks };
 }

@@ -43,6 +43,7 @@ export interface Node {
   endpoint?: Address;
   mtu?: number;
   mode?: Mode;
+  rotateKey?: string;
   /** What flannel has published, which can outlast it. */
   flannel?: Flannel;
   /** An annotation that cannot be read is not taken for none, which would hand the node back. */
@@ -102,6 +103,7 @@ export function readNode(object: StoredObject): Node {
     endpoint: annotation(ANNOTATION.endpoint, readEndpoint),
     mtu: annotation(ANNOTATION.mtu, mtu),
     mode: annotation(ANNOTATION.mode, oneOf(...MODES)),
+    rotateKey: annotation(ANNOTATION.rotateKey, String),
     flannel: annotation(`${FLANNEL_PREFIX}backend-type`, () => readFlannel(annotations)),
     takeover:
       annotation(ANNOTATION.takeover, oneOf("flannel", "switch", "finish")) ??

@@ -1,6 +1,7 @@
 import { addressText, parsedText } from "@podwire/shared/contracts/schemas";
 import { type Address, type Prefix, parseInterfaceAddress } from "@podwire/shared/ip";
 import * as z from "zod/mini";
+import { encryptionSchema } from "./encryption.ts";
 import { flannelSchema } from "./flannel.ts";
 import { isSame } from "./parse.ts";
 import { PHASES } from "./takeover.ts";
@@ -31,6 +32,7 @@ export const peerSchema = z.object({
   mode: z.optional(z.literal(MODES)),
   /** Its agent answers path probes. One that does not takes every direct path to work. */
   probes: z.optional(z.boolean()),
+  encryption: z.optional(encryptionSchema),
   /** These two are present only during a takeover from flannel. */
   flannel: z.optional(flannelSchema),
   takeover: z.optional(z.literal(PHASES)),
@@ -46,6 +48,7 @@ export function isSamePeer(a: Peer, b: Peer): boolean {
     a.mode === b.mode &&
     a.probes === b.probes &&
     a.takeover === b.takeover &&
+    isSame(a.encryption, b.encryption) &&
     isSame(a.flannel, b.flannel) &&
     String(a.endpoint) === String(b.endpoint) &&
     a.addresses.length === b.addresses.length &&

@@ -47,6 +47,8 @@ const usage = z.optional(z.object({ addresses: counts, blocks: counts }));
 const statusSchema = z.object({
   /** The ranges that the controller has accepted. Only these are in force. */
   cidrs: z._default(z.array(prefixText()), []),
+  /** Pods' packets are never sent or accepted in clear. */
+  encrypted: z.optional(z.boolean()),
   ipv4: usage,
   ipv6: usage,
   conditions: z._default(

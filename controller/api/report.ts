@@ -2,6 +2,7 @@
 
 import { addressText, prefixText } from "@podwire/shared/contracts/schemas";
 import * as z from "zod/mini";
+import { encryptionSchema, MAX_UNPROVEN } from "./encryption.ts";
 import { parse } from "./parse.ts";
 import { MODES, nodeAddressesSchema } from "./peer.ts";
 import { takeoverSchema } from "./takeover.ts";
@@ -44,6 +45,9 @@ export const reportSchema = z.object({
       except: z.optional(z.array(addressText()).check(z.maxLength(MAX_PATH_EXCEPTIONS))),
     }),
   ),
+  encryption: z.optional(encryptionSchema),
+  /** The peers that it reaches in clear for want of a first handshake. A list that is full may be incomplete. */
+  unproven: z.optional(z.array(z.string()).check(z.maxLength(MAX_UNPROVEN))),
   takeover: z.optional(takeoverSchema),
   /** What the agent finds wrong with its node, for `podwire status`. */
   problems: z.optional(z.array(problemSchema).check(z.maxLength(MAX_PROBLEMS))),

@@ -124,6 +124,27 @@ export const SETTINGS = {
     parse: values.boolean,
     default: "true",
   },
+  encryption: {
+    roles: AGENT,
+    value: "none|wireguard",
+    help: "whether to encrypt pods' traffic between nodes",
+    parse: values.oneOf("none", "wireguard"),
+    default: "none",
+  },
+  wireguardPort: {
+    roles: AGENT,
+    value: "port",
+    help: "the UDP port at which this node takes encrypted packets",
+    parse: values.integer(1, 65535),
+    default: "28792",
+  },
+  keyRotation: {
+    roles: AGENT,
+    value: "duration",
+    help: "after how long a WireGuard key is replaced, or 0 for never",
+    parse: values.duration,
+    default: "7d",
+  },
   networkPolicy: {
     roles: AGENT,
     value: "true|false",

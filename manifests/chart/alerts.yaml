@@ -90,6 +90,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no path to {{ $value }} other node(s)."
           description: Their addresses and modes allow neither a direct route nor the tunnel. podwire doctor gives the reason.
+      - alert: PodwireNoHandshake
+        expr: podwire_wireguard_peers{handshake="failing"} > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} gets no WireGuard handshake from {{ $value }} other node(s)."
+          description: Their pods cannot talk, or still do so in clear. podwire status names the nodes.
       # The agent has already waited to see that the fault lasts.
       - alert: PodwireNodeProblem
         expr: podwire_node_problems > 0

@@ -16,6 +16,9 @@ mtu: value
 noMasquerade: list
 vxlanPort: value
 vxlanChecksumOffload: &boolean ["true", "false", "yes", "no", "on", "off", "1", "0"]
+encryption: [none, wireguard]
+wireguardPort: value
+keyRotation: value
 networkPolicy: *boolean
 logFlows: *boolean
 cooldown: value

@@ -14,6 +14,8 @@ export const ANNOTATION = {
   mtu: "podwire.io/mtu",
   /** Node, by an operator. */
   mode: "podwire.io/mode",
+  /** Node, by an operator: each new value has its agent replace its WireGuard key. */
+  rotateKey: "podwire.io/rotate-key",
   /** Node, by `podwire migrate` or an operator: how far its agent is to go in taking over from flannel. */
   takeover: "podwire.io/takeover",
   /** flannel's DaemonSet, by `podwire migrate`: the strategy to put back once no node is converted. */

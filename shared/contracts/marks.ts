@@ -7,6 +7,7 @@ export const LINK_PREFIX = "pw";
 /** The main nftables table, of the family inet. A feature's own table has this name, a hyphen and one word. */
 export const NFTABLES_TABLE = "podwire";
 export const TUNNEL_LINK = "pw-vxlan";
+export const WIREGUARD_LINK = "pw-wg";
 /** The overlay's VXLAN network identifier: "pw" in ASCII. */
 export const VNI = 0x7077;
 

@@ -5,7 +5,7 @@ import { unless } from "./libc.ts";
  * Replaces `path` so that a reader sees the old content or the new, never a part. The temporary file sits beside it,
  * because a rename cannot cross file systems, and ends in `.tmp`, so that no runtime takes it for a network config.
  */
-export function writeAtomically(path: string, content: string, options: { flush?: boolean } = {}): void {
+export function writeAtomically(path: string, content: string, options: { flush?: boolean; mode?: number } = {}): void {
   const temporary = `${path}.tmp`;
   try {
     writeFileSync(temporary, content, { mode: 0o644, ...options });

@@ -49,8 +49,8 @@ export function onRoutingChange(check: HostCheck): HostCheck {
 /** A check of what only the agent can know: the problems in the node's report that have one of these reasons. */
 export function checkReported(reasons: string[]): Check {
   return async ({ state }) =>
-    ((await state()).node.report?.problems ?? []).flatMap(({ reason, problem, remedy }) =>
-      reasons.includes(reason) ? { problem, remedy } : [],
+    ((await state()).node.report?.problems ?? []).flatMap(({ reason, peers, problem, remedy }) =>
+      reasons.includes(reason) ? { problem: peers ? `with ${someOf(peers)}, ${problem}` : problem, remedy } : [],
     );
 }
 

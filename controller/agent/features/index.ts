@@ -5,7 +5,8 @@
 import type { Leases } from "@podwire/shared/contracts/leases";
 import type { BlockIndex } from "../../api/block-index.ts";
 import type { Node } from "../../api/node.ts";
-import type { NodeProblem } from "../../api/report.ts";
+import type { Pool } from "../../api/pool.ts";
+import type { NodeProblem, Report } from "../../api/report.ts";
 import type { Takeover } from "../../api/takeover.ts";
 import type { Fault } from "../../api/warning.ts";
 import type { AgentSettings } from "../../config/index.ts";
@@ -16,6 +17,7 @@ import type { DesiredState } from "../kernel/desired-state.ts";
 import type { TablePart } from "../kernel/nftables/parts.ts";
 import type { Underlay } from "../kernel/underlay.ts";
 import type { Datapath } from "../transport/datapath.ts";
+import type { LocalEncryption } from "../transport/local-node.ts";
 import type { Check, CheckContext, Difference, HostCheck, Monitor } from "./check.ts";
 import type { AgentInformers } from "./informers.ts";
 
@@ -39,6 +41,10 @@ export interface Feature {
   start?(context: AgentContext): FeatureRunner;
   /** What it needs and this kernel lacks. No pod is served until that is nothing. */
   missing?(settings: AgentSettings): Promise<Fault[]>;
+  /** For `doctor`: what its runner would give the node's plan, worked out with no agent. */
+  recall?(
+    known: Pick<NodeState, "settings" | "node" | "blockIndex"> & { pools: Pool[] },
+  ): Pick<FeatureRunner, "encryption">;
   /** For `doctor`, by the name that it shows. */
   checks?: Record<string, Check>;
   /** Checks that the agent repeats, by the reason under which `status`, an Event and a metric show their faults. */
@@ -72,16 +78,20 @@ export interface FeatureRunner {
   run?(signal: AbortSignal): Promise<void>;
   /** Called twice a second. */
   poll?(): void;
-  /** Called before each reconcile. While it rejects, the kernel is left alone. */
-  prepare?(node: Node, cluster: ClusterInput): Promise<void>;
+  /** Called before each reconcile. While it rejects, the kernel is left alone. `takeover` is an earlier runner's. */
+  prepare?(node: Node, cluster: ClusterInput, takeover: Takeover | undefined): Promise<void>;
   /** Called once the kernel has `state`. `isTableNew` says that its nftables rules may have been missing until now. */
   applied?(state: NodeState, isTableNew: boolean): void;
   /** Its fields of leases.json, which the plugin reads. */
   leases?(state: NodeState): Pick<Leases, "held" | "sources">;
+  /** Its fields of the node's report. */
+  reported?(): Partial<Report>;
   /** What it looks for itself, every few seconds. */
   readonly monitors?: Monitor[];
   /** How far the node is in a takeover from another network. */
   readonly takeover?: Takeover;
+  /** The node's part in encryption. */
+  readonly encryption?: LocalEncryption;
   /** Why no block may be opened to pods yet. */
   readonly awaited?: string;
   /** Why the agent is not ready. */

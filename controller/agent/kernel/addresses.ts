@@ -15,7 +15,9 @@ export const addresses = listedKind<LinkAddress>({
       return link ? loneAddress(link.index, address) : [];
     }),
   list({ netlink, links, ownLinks, isPodLink }) {
-    const tunnels = [...links.values()].filter(({ index, vxlan }) => vxlan && ownLinks.includes(index));
+    const tunnels = [...links.values()].filter(
+      ({ index, vxlan, kind }) => (vxlan || kind === "wireguard") && ownLinks.includes(index),
+    );
     const isOnTunnel = (link: number): boolean => tunnels.some(({ index }) => index === link);
     return listAddresses(netlink).filter(
       ({ link, address }) => isPodLink(link) || (isOnTunnel(link) && !address.isLinkLocal),

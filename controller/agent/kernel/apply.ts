@@ -11,11 +11,23 @@ import { linkSettings, links, ports } from "./links.ts";
 import { ndpProxies, neighbours, staticMacs } from "./neighbours.ts";
 import { routes } from "./routes.ts";
 import { rules } from "./rules.ts";
+import { wireguard } from "./wireguard.ts";
 
 /** The kinds of kernel object, in the order that they are applied. Each may depend on those before it. */
-const KINDS: Kind[] = [links, linkSettings, ports, addresses, neighbours, staticMacs, ndpProxies, routes, rules];
+const KINDS: Kind[] = [
+  links,
+  linkSettings,
+  wireguard,
+  ports,
+  addresses,
+  neighbours,
+  staticMacs,
+  ndpProxies,
+  routes,
+  rules,
+];
 /** The kinds that a peer's state holds. */
-const PEER_KINDS: Kind[] = [neighbours, routes];
+const PEER_KINDS: Kind[] = [wireguard, neighbours, routes];
 /** Changes in one netlink batch: few enough that their messages are garbage before the collector has to move them. */
 const BATCH_SIZE = 64;
 

@@ -7,6 +7,7 @@ import type { Vxlan } from "@podwire/shared/netlink/link";
 import type { Neighbour } from "@podwire/shared/netlink/neighbour";
 import type { Route } from "@podwire/shared/netlink/route";
 import type { Rule } from "@podwire/shared/netlink/rule";
+import type { WireguardPeer } from "@podwire/shared/netlink/wireguard";
 import type { Sysctls } from "@podwire/shared/system/sysctl";
 
 export interface Tunnel {
@@ -20,6 +21,14 @@ export interface Tunnel {
   sysctls: Sysctls;
 }
 
+export interface WireguardLink {
+  name: string;
+  mtu: number;
+  port: number;
+  key: { publicKey: string; privateKey(): Uint8Array };
+  sysctls: Sysctls;
+}
+
 /** A link that should be up, and perhaps in a group and in a bridge. */
 export interface Port extends PortSettings {
   name: string;
@@ -29,6 +38,9 @@ export interface Port extends PortSettings {
 
 export interface DesiredState {
   tunnels?: Tunnel[];
+  wireguard?: WireguardLink;
+  /** The peers of that link. */
+  wireguardPeers?: WireguardPeer[];
   bridges?: { name: string; mac: Mac; sysctls: Sysctls }[];
   ports?: Port[];
   /** Links that must carry nothing: down, in no bridge, and in this group. */

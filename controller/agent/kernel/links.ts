@@ -3,10 +3,10 @@
 import { hostEndSysctls } from "@podwire/cni";
 import { isPodLink } from "@podwire/shared/contracts/marks";
 import { addBridge, joinBridge } from "@podwire/shared/netlink/bridge";
-import { addVxlan, deleteLink, type Link, setLink } from "@podwire/shared/netlink/link";
+import { addLink, addVxlan, deleteLink, type Link, setLink } from "@podwire/shared/netlink/link";
 import { checksumOffload, setChecksumOffload } from "@podwire/shared/system/offload";
 import { applySysctls, readSysctl, type Sysctls } from "@podwire/shared/system/sysctl";
-import type { DesiredState, Port, Tunnel } from "./desired-state.ts";
+import type { DesiredState, Port, Tunnel, WireguardLink } from "./desired-state.ts";
 import { type Change, type Host, type Kind, sameValue } from "./kind.ts";
 
 function change(state: Change["state"], link: string, remedy: Change["remedy"], object = `link ${link}`): Change {
@@ -17,7 +17,8 @@ function change(state: Change["state"], link: string, remedy: Change["remedy"], 
 export const links: Kind = (host, desired) => {
   const tunnels = desired.flatMap((state) => state.tunnels ?? []);
   const bridges = desired.flatMap((state) => state.bridges ?? []);
-  const wanted = new Set([...tunnels, ...bridges].map(({ name }) => name));
+  const wireguards = desired.flatMap((state) => state.wireguard ?? []);
+  const wanted = new Set([...tunnels, ...wireguards, ...bridges].map(({ name }) => name));
   const stale = [...host.links.keys()].filter((name) => host.scope.ownsDevice(name) && !wanted.has(name));
   const unparked = desired
     .flatMap(({ parked = [] }) => parked)
@@ -32,6 +33,7 @@ export const links: Kind = (host, desired) => {
     ...unparked.map(({ name, group }) => change("stale", name, [setLink(name, { up: false, group, master: 0 })])),
     ...stale.map((name) => change("stale", name, [deleteLink(name)])),
     ...tunnels.flatMap((tunnel) => compareTunnel(tunnel, host.links.get(tunnel.name))),
+    ...wireguards.flatMap((link) => compareWireguard(link, host.links.get(link.name))),
     // A bridge stays down until its sysctls are set, so that the host never answers on it.
     ...bridges.flatMap(({ name, mac }) =>
       host.links.has(name) ? [] : change("missing", name, [addBridge(name, { mac })]),
@@ -55,12 +57,25 @@ function compareTunnel({ name, mtu, mac, group, vxlan }: Tunnel, actual: Link | 
   return [change("different", name, [setLink(name, { ...settings, mac: sameMac ? undefined : mac })])];
 }
 
+function compareWireguard({ name, mtu }: WireguardLink, actual: Link | undefined): Change[] {
+  const settings = { mtu, up: true };
+  const create = addLink(name, "wireguard", settings);
+  if (!actual) return [change("missing", name, [create])];
+  if (actual.kind !== "wireguard") return [change("different", name, [deleteLink(name), create])];
+  return actual.up && actual.mtu === mtu ? [] : [change("different", name, [setLink(name, settings)])];
+}
+
 /** What can be set only once a link exists, and not over netlink. */
 export const linkSettings: Kind = ({ links, sysctlDir }, desired) => {
   const existing = <T extends { name: string }>(of: (state: DesiredState) => T[] | undefined): T[] =>
     desired.flatMap((state) => of(state) ?? []).filter(({ name }) => links.has(name));
   const tunnels = existing((state) => state.tunnels);
-  const devices = [...tunnels, ...existing((state) => state.bridges), ...existing((state) => state.proxies)];
+  const devices = [
+    ...tunnels,
+    ...existing(({ wireguard }) => wireguard && [wireguard]),
+    ...existing((state) => state.bridges),
+    ...existing((state) => state.proxies),
+  ];
   return [
     ...devices.flatMap(({ name, sysctls }) => compareSysctls(sysctlDir, name, sysctls)),
     ...existing((state) => state.podLinks).flatMap((end) =>

@@ -2,7 +2,7 @@
 import { createSocket, type Socket } from "node:dgram";
 import { closeSync } from "node:fs";
 import type { Address, Family } from "@podwire/shared/ip";
-import { bind, sendto, setsockopt, socket } from "@podwire/shared/system/libc";
+import { bind, hasCode, sendto, setsockopt, socket } from "@podwire/shared/system/libc";
 
 export interface UdpOptions {
   /** The source address. Without it, the kernel chooses. */
@@ -46,14 +46,26 @@ export function sendDatagram(to: Address, port: number, data: Buffer, options: U
   }
 }
 
-function openSocket(family: Family, { from, transparent, link, whole }: UdpOptions): number {
+/** Whether another socket has the port, on any address. */
+export function isPortTaken(port: number): boolean {
+  return ([4, 6] as const).some((family) => {
+    try {
+      closeSync(openSocket(family, {}, port));
+      return false;
+    } catch (error) {
+      return hasCode(error, "EADDRINUSE");
+    }
+  });
+}
+
+function openSocket(family: Family, { from, transparent, link, whole }: UdpOptions, port = 0): number {
   const names = OF_FAMILY[family];
   const fd = socket(names.domain, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
   try {
     if (whole) setsockopt(fd, names.level, names.mtuDiscover, PMTUDISC_PROBE);
     if (transparent) setsockopt(fd, names.level, names.transparent, 1);
     if (link) setsockopt(fd, SOL_SOCKET, SO_BINDTOIFINDEX, link);
-    bind(fd, socketAddress(family, from, 0));
+    bind(fd, socketAddress(family, from, port));
     return fd;
   } catch (error) {
     closeSync(fd);

@@ -39,7 +39,7 @@ export const flannel: Transport = {
   answersAt: deviceAddress,
 
   planPeer(node, peer, remotes) {
-    const part: Required<Omit<PeerPart, "vteps">> = { routes: [], neighbours: [] };
+    const part: Required<Pick<PeerPart, "routes" | "neighbours">> = { routes: [], neighbours: [] };
     for (const { family, via, blocks } of remotes) {
       const mac = endpointIn(peer.flannel, family)?.mac;
       if (!mac || !node.flannel) continue;

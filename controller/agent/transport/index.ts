@@ -6,18 +6,18 @@ import type { Peer } from "../../api/peer.ts";
 import type { Fault } from "../../api/warning.ts";
 import { direct } from "./direct.ts";
 import { flannel } from "./flannel.ts";
-import { endpointOf } from "./position.ts";
+import { addressClash } from "./position.ts";
 import type { Path, Position, Transport } from "./transport.ts";
 import { vxlan } from "./vxlan.ts";
+import { wireguard } from "./wireguard.ts";
 
 /** Every transport, the best first. */
-export const TRANSPORTS: Transport[] = [direct, vxlan, flannel];
+export const TRANSPORTS: Transport[] = [direct, vxlan, wireguard, flannel];
 
 /** The paths to a peer's pods that addresses and modes allow, the best first, or why there is none. */
 export function pathsTo(node: Position, peer: Peer, family: Family): [Path, ...Path[]] | Fault {
-  if (endpointOf(node, peer)?.equals(node.endpoint)) {
-    return { problem: `it has this node's address, ${node.endpoint}`, remedy: "delete the stale Node" };
-  }
+  const clash = addressClash(node, peer);
+  if (clash) return clash;
   const paths: Path[] = [];
   let fault = { problem: "no transport reaches it", remedy: "correct the nodes' addresses" };
   for (const transport of TRANSPORTS) {

@@ -1,19 +1,34 @@
 import { ANNOTATION } from "@podwire/shared/contracts/annotations";
 import { type Address, AddressSet, type Family, type Prefix } from "@podwire/shared/ip";
 import { type Block, gatewaysOf } from "../../api/block.ts";
+import type { Encryption } from "../../api/encryption.ts";
 import type { Flannel } from "../../api/flannel.ts";
 import { selects } from "../../api/membership.ts";
 import type { Node } from "../../api/node.ts";
 import type { Mode } from "../../api/peer.ts";
 import { FAMILIES, type Pool, whyClosed } from "../../api/pool.ts";
 import { isMigrating, type Phase, type Takeover } from "../../api/takeover.ts";
+import type { Fault } from "../../api/warning.ts";
 import type { AgentSettings } from "../../config/index.ts";
+import type { WireguardLink } from "../kernel/desired-state.ts";
 import { type HostRules, hostRulesOf } from "../kernel/host-rules.ts";
 import type { Underlay, Uplink } from "../kernel/underlay.ts";
 import { TRANSPORTS } from "./index.ts";
 
 /** IPv6's minimum MTU. The kernel disables IPv6 on a link with a smaller one. */
 const MIN_IPV6_MTU = 1280;
+
+/** The node's part in encryption. */
+export interface LocalEncryption extends Encryption {
+  /** Absent, like `key`, where the node cannot encrypt. */
+  pair?: WireguardLink["key"];
+  /** Whether nothing of a pod's may be sent or accepted in clear. */
+  isRequired: boolean;
+  /** Why it cannot encrypt, where it must. */
+  fault?: Fault;
+  /** The keys of the peers that have answered a handshake. Empty where that decides nothing. */
+  proven: Record<string, true>;
+}
 
 /** This node's place in the network: all that the path to any peer depends on. */
 export interface LocalNode {
@@ -44,6 +59,7 @@ export interface LocalNode {
   takeover?: Phase;
   /** How flannel reaches the node, for as long as its paths are kept. */
   flannel?: Flannel;
+  encryption?: LocalEncryption;
 }
 
 export interface LocalNodeInput extends Pick<Underlay, "addresses" | "present" | "rules"> {
@@ -53,10 +69,11 @@ export interface LocalNodeInput extends Pick<Underlay, "addresses" | "present" |
   /** The node's own blocks, oldest first. */
   blocks: Block[];
   takeover?: Takeover;
+  encryption?: LocalEncryption;
 }
 
 export function localNodeOf(input: LocalNodeInput): LocalNode {
-  const { settings, node, addresses, present, rules, pools, blocks, takeover } = input;
+  const { settings, node, addresses, present, rules, pools, blocks, takeover, encryption } = input;
   const find = (address?: Address): Uplink | undefined => present.find((uplink) => address?.equals(uplink.address));
   const uplinks = addresses
     .flatMap((address) => find(address) ?? [])
@@ -73,8 +90,11 @@ export function localNodeOf(input: LocalNodeInput): LocalNode {
   const mode = node.mode ?? settings.mode;
   const override = node.mtu ?? settings.mtu;
   const directMtu = Math.min(...uplinks.map(({ mtu }) => mtu));
-  const overhead = Math.max(...TRANSPORTS.map((transport) => transport.overhead({ tunnelSource: outer.address })));
-  const tunnelMtu = Math.min(directMtu, outer.mtu - overhead);
+  const roomWith = (encryption?: LocalEncryption): number =>
+    outer.mtu - Math.max(...TRANSPORTS.map(({ overhead }) => overhead({ tunnelSource: outer.address, encryption })));
+  const tunnelMtu = Math.min(directMtu, roomWith());
+  // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
+  const clearMtu = override ?? (mode === "direct" ? directMtu : tunnelMtu);
   const endpoint = node.endpoint ?? outer.address;
   const excluded = AddressSet.of(pools.flatMap(({ spec }) => spec.exclude));
   const ranges = pools.flatMap(({ status }) => status.cidrs);
@@ -94,8 +114,7 @@ export function localNodeOf(input: LocalNodeInput): LocalNode {
     tunnelSource: outer.address,
     endpoint,
     behindNat: !uplinks.some(({ address }) => address.equals(endpoint)),
-    // Even with every peer on the link, `auto` leaves room: a pod's MTU cannot change when a distant node joins.
-    podMtu: Math.max(minMtu, override ?? (mode === "direct" ? directMtu : tunnelMtu)),
+    podMtu: Math.max(minMtu, encryption ? Math.min(clearMtu, roomWith(encryption)) : clearMtu),
     tunnelMtu: Math.max(minMtu, override ?? tunnelMtu),
     families,
     gateways: gatewaysOf(blocks),
@@ -105,6 +124,7 @@ export function localNodeOf(input: LocalNodeInput): LocalNode {
     rules: { 4: hostRulesOf(rules, 4, reached), 6: hostRulesOf(rules, 6, reached) },
     takeover: takeover?.phase,
     flannel: isMigrating(takeover?.phase) ? takeover?.flannel : undefined,
+    encryption,
   };
 }
 

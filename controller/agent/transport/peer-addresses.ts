@@ -33,6 +33,8 @@ export class Tally {
 export class PeerAddresses {
   readonly hosts = new Tally();
   readonly vteps = new Tally();
+  /** The hosts that nothing of a pod's goes to in clear. */
+  readonly encrypted = new Tally();
   /** How many peers use each transport. */
   readonly #users = new Map<Transport, number>();
   #peers: PeerState[] = [];
@@ -49,9 +51,10 @@ export class PeerAddresses {
     this.#peers = peers;
   }
 
-  #count({ hosts, vteps, transports }: PeerState, step: 1 | -1): void {
+  #count({ hosts, vteps, encrypted, transports }: PeerState, step: 1 | -1): void {
     this.hosts.add(hosts, step);
     this.vteps.add(vteps, step);
+    this.encrypted.add(encrypted, step);
     for (const transport of transports) this.#users.set(transport, (this.#users.get(transport) ?? 0) + step);
   }
 }

@@ -2,6 +2,7 @@
 
 import type { Address, Family } from "@podwire/shared/ip";
 import type { Peer } from "../../api/peer.ts";
+import type { Fault } from "../../api/warning.ts";
 import type { Uplink } from "../kernel/underlay.ts";
 import type { Position } from "./transport.ts";
 
@@ -22,6 +23,16 @@ export const needsOverlay = (node: Position, peer: Peer): boolean =>
 /** The peer's VTEP: where it takes encapsulated packets. */
 export const endpointOf = (node: Position, peer: Peer): Address | undefined =>
   peer.endpoint ?? addressOf(peer, node.tunnelSource.family)?.address;
+
+export function addressClash(node: Position, peer: Peer): Fault | undefined {
+  if (!endpointOf(node, peer)?.equals(node.endpoint)) return undefined;
+  return { problem: `it has this node's address, ${node.endpoint}`, remedy: "delete the stale Node" };
+}
+
+export const noCommonFamily = ({ tunnelSource }: Position): Fault => ({
+  problem: `it has no IPv${tunnelSource.family} address for the tunnel`,
+  remedy: "give the nodes a family in common",
+});
 
 export const uplinkFor = ({ uplinks }: Position, family: Family): Uplink | undefined =>
   uplinks.find(({ address }) => address.family === family);

@@ -8,12 +8,12 @@ import type { DesiredState } from "../kernel/desired-state.ts";
 import type { TablePart } from "../kernel/nftables/parts.ts";
 import type { LocalNode } from "./local-node.ts";
 
-export type TransportName = "direct" | "vxlan" | "flannel";
+export type TransportName = "direct" | "vxlan" | "wireguard" | "flannel";
 
 /** All of the local node that the choice of a path depends on. */
 export type Position = Pick<LocalNode, "mode" | "uplinks" | "tunnelSource" | "endpoint" | "behindNat" | "flannel">;
 
-export type TransportSettings = Pick<AgentSettings, "vxlanPort" | "vxlanChecksumOffload">;
+export type TransportSettings = Pick<AgentSettings, "vxlanPort" | "vxlanChecksumOffload" | "wireguardPort">;
 
 /** What a transport carries to one peer, in one family. */
 export interface Remote {
@@ -23,7 +23,7 @@ export interface Remote {
   blocks: Prefix[];
   /** The peer's own address, where pods reach it unmasqueraded. */
   host?: Address;
-  /** The path has just moved away. Only what the peer's last packets need stays, and no route. */
+  /** The path has just moved away, or is about to come. There is what the peer's packets need, and no route. */
   isDraining?: boolean;
   /** The routes' metric. With one, they carry only what is bound to their link, such as a probe. */
   metric?: number;
@@ -35,7 +35,7 @@ export interface Path {
   via: Address;
 }
 
-export interface PeerPart extends Pick<DesiredState, "routes" | "neighbours"> {
+export interface PeerPart extends Pick<DesiredState, "routes" | "neighbours" | "wireguardPeers"> {
   /** The allowed VTEPs: the addresses from which the peer's encapsulated packets may come. */
   vteps?: Address[];
 }
@@ -55,7 +55,7 @@ export interface Transport {
   /** The address to send a peer's pods' packets to. Undefined, or the reason, where it cannot or may not. */
   reach(node: Position, peer: Peer, family: Family): Address | Fault | undefined;
   /** The bytes that it adds to each packet. Pods' MTU leaves room for the largest of all transports'. */
-  overhead(node: Pick<Position, "tunnelSource">): number;
+  overhead(node: Pick<LocalNode, "tunnelSource" | "encryption">): number;
   /** The largest packet that it carries, where pods may send larger ones. */
   mtu?(node: Position, family: Family): number | undefined;
   /** For `doctor`: the address at which the kernel of a peer with this gateway answers, if not that one. */

@@ -17,6 +17,8 @@ export function tunnelMac(endpoint: Address): Mac {
   return Mac.fromBytes(Uint8Array.of(0x0e, ...bytes.subarray(0, 5)));
 }
 
+export type VxlanSettings = Pick<TransportSettings, "vxlanPort" | "vxlanChecksumOffload">;
+
 interface Device {
   name: string;
   vni: number;
@@ -25,7 +27,7 @@ interface Device {
   sysctls: Sysctls;
 }
 
-export function vxlanLink(node: LocalNode, settings: TransportSettings, { vni, learning, ...rest }: Device): Tunnel {
+export function vxlanLink(node: LocalNode, settings: VxlanSettings, { vni, learning, ...rest }: Device): Tunnel {
   return {
     ...rest,
     mtu: node.tunnelMtu,

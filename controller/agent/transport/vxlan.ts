@@ -3,7 +3,7 @@
 import { NODE_MARK, NODE_TABLE, ROUTE_PROTOCOL, TUNNEL_LINK, VNI } from "@podwire/shared/contracts/marks";
 import { Prefix } from "@podwire/shared/ip";
 import { bothFamilies } from "../kernel/nftables/parts.ts";
-import { eitherIsBehindNat, needsOverlay } from "./position.ts";
+import { eitherIsBehindNat, needsOverlay, noCommonFamily } from "./position.ts";
 import type { PeerPart, Transport } from "./transport.ts";
 import { tunnelGuard } from "./vxlan-guard.ts";
 import { fdbEntry, neighbourEntry, nextHopTo, tunnelMac, vtepOf, vtepsOf, vxlanLink } from "./vxlan-link.ts";
@@ -23,14 +23,13 @@ export const vxlan: Transport = {
     if (node.mode === "direct" && (peer.mode ?? "direct") === "direct" && !needsOverlay(node, peer)) {
       return { problem: `the two share no IPv${family} subnet, which mode direct needs`, remedy: "use mode auto" };
     }
-    const problem = `it has no IPv${node.tunnelSource.family} address for the tunnel`;
-    return vtepOf(node, peer) ?? { problem, remedy: "give the nodes a family in common" };
+    return vtepOf(node, peer) ?? noCommonFamily(node);
   },
 
   overhead: ({ tunnelSource }) => OVERHEAD[tunnelSource.family],
 
   planPeer(node, peer, remotes) {
-    const part: Required<PeerPart> = { routes: [], neighbours: [], vteps: [] };
+    const part: Required<Omit<PeerPart, "wireguardPeers">> = { routes: [], neighbours: [], vteps: [] };
     const vtep = remotes[0]?.via;
     if (!vtep) return part;
     const mac = tunnelMac(vtep);

@@ -1,6 +1,7 @@
 // What the agent should know of this node, worked out afresh by the agent's own functions and applied by nothing.
 
 import { withNetlink } from "@podwire/shared/netlink/socket";
+import { FEATURES } from "../../agent/feature-list.ts";
 import type { NodeState } from "../../agent/features/index.ts";
 import { attachmentsIn, openAddressStore } from "../../agent/ipam/attachment.ts";
 import { inDefaultNetwork } from "../../agent/ipam/input.ts";
@@ -53,6 +54,7 @@ export async function readNodeState(settings: AgentSettings, access: Access): Pr
       ...underlay,
       blocks: blockIndex.routedTo(nodeName),
       takeover: node.report?.takeover,
+      ...Object.assign({}, ...FEATURES.map((feature) => feature.recall?.(cluster))),
     });
     const remembered = readPaths(stateDir);
     const plan = datapathPlanner(nodeName, (adjacency) => recallPath(netlink, remembered, adjacency).path);

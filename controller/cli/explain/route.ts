@@ -1,12 +1,14 @@
-import type { Address } from "@podwire/shared/ip";
+import { Address } from "@podwire/shared/ip";
+import { NO_KEY, wireguardEndpoint } from "../../agent/transport/encrypted-peer.ts";
 import { flannelPath } from "../../agent/transport/flannel.ts";
 import { fallbackOf, pathsTo } from "../../agent/transport/index.ts";
 import { isBehindNat } from "../../agent/transport/position.ts";
 import type { Position, TransportName } from "../../agent/transport/transport.ts";
 import type { Block } from "../../api/block.ts";
+import { type End, protectionOf } from "../../api/encryption.ts";
 import type { Peer } from "../../api/peer.ts";
 import { needsFlannel } from "../../api/takeover.ts";
-import { describeFault } from "../../api/warning.ts";
+import { describeFault, type Fault } from "../../api/warning.ts";
 import type { Place } from "./ends.ts";
 import type { PolicySnapshot } from "./snapshot.ts";
 
@@ -14,7 +16,8 @@ import type { PolicySnapshot } from "./snapshot.ts";
 export type Route =
   { by: "self" | "local" | "outside" } | { by: TransportName; via: Address } | { by: "none"; reason: string };
 
-export function routeOf({ blocks, reports }: PolicySnapshot, from: Place, to: Place): Route {
+export function routeOf(snapshot: PolicySnapshot, from: Place, to: Place): Route {
+  const { blocks, reports } = snapshot;
   if (from.pod && from.pod === to.pod) return { by: "self" };
   if (!from.node || !to.node) return { by: "outside" };
   if (from.node === to.node) return { by: "local" };
@@ -25,6 +28,13 @@ export function routeOf({ blocks, reports }: PolicySnapshot, from: Place, to: Pl
   }
   const localNode = positionOf(source);
   if (!localNode) return { by: "none", reason: `node ${from.node} has no address; see podwire status` };
+  const encrypted = encryptedRoute(
+    snapshot,
+    localNode,
+    { ...source, name: from.node },
+    { ...destination, name: to.node },
+  );
+  if (encrypted) return encrypted;
   const inherited = flannelPath(localNode, destination, to.address.family);
   if (inherited && [source, destination].some(({ takeover }) => !takeover || needsFlannel(takeover))) {
     return { by: inherited.transport.name, via: inherited.via };
@@ -39,6 +49,31 @@ export function routeOf({ blocks, reports }: PolicySnapshot, from: Place, to: Pl
   const { transport, via } =
     (!isBestInUse && destination.probes && fallbackOf(localNode, destination, possible)) || best;
   return { by: transport.name, via };
+}
+
+type Named = Peer & { name: string };
+
+/** Undefined for a pair that talks in clear. */
+function encryptedRoute(
+  { reports, requiresEncryption }: PolicySnapshot,
+  node: Position,
+  a: Named,
+  b: Named,
+): Route | undefined {
+  const endOf = (peer: Named): End => ({ ...peer, unproven: reports?.get(peer.name)?.unproven });
+  const protection = protectionOf(endOf(a), endOf(b), requiresEncryption);
+  if (protection === "clear") return undefined;
+  const none = ({ name }: Named, fault: Fault): Route => ({
+    by: "none",
+    reason: `node ${name} cannot be reached: ${describeFault(fault)}`,
+  });
+  if (protection === "blocked") return none(b.encryption?.key ? a : b, NO_KEY);
+  const silence = (one: Named, other: Named): Fault | undefined =>
+    reports
+      ?.get(one.name)
+      ?.problems?.find(({ reason, peers }) => reason === "NoHandshake" && peers?.includes(other.name));
+  const via = silence(a, b) ?? silence(b, a) ?? wireguardEndpoint(node, b);
+  return via instanceof Address ? { by: "wireguard", via } : none(b, via);
 }
 
 function peerOf(blocks: Block[], { node, pod, address }: Place): Peer | undefined {

@@ -1,7 +1,8 @@
 import type { AddressSet, Prefix } from "@podwire/shared/ip";
 import { type Block, readBlock } from "../../api/block.ts";
 import { BlockIndex } from "../../api/block-index.ts";
-import { BLOCKS, NAMESPACES, NODES, PODS, SERVICE_CIDRS } from "../../api/index.ts";
+import { requiresEncryption } from "../../api/encryption.ts";
+import { BLOCKS, NAMESPACES, NODES, PODS, POOLS, SERVICE_CIDRS } from "../../api/index.ts";
 import { auditedAmong, labelsOfNamespace, readNamespace } from "../../api/namespace.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { readNode } from "../../api/node.ts";
@@ -16,6 +17,7 @@ import {
 } from "../../api/policy/cluster-policy.ts";
 import { NETWORK_POLICIES, type Policy, readPolicy } from "../../api/policy/network-policy.ts";
 import { readNodePeer, withNodes } from "../../api/policy/node-peers.ts";
+import { readPool } from "../../api/pool.ts";
 import type { Report } from "../../api/report.ts";
 import type { Labels } from "../../api/selector.ts";
 import { readServiceRanges } from "../../api/service-range.ts";
@@ -44,10 +46,11 @@ export interface PolicySnapshot {
   /** By node. Empty where agents are not pods. */
   agents: Map<string, DaemonPod>;
   serviceRanges: Prefix[];
+  requiresEncryption: boolean;
 }
 
 export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
-  const [policies, pods, namespaces, blocks, nodes, services, ofCluster] = await Promise.all([
+  const [policies, pods, namespaces, blocks, nodes, services, ofCluster, pools] = await Promise.all([
     list(NETWORK_POLICIES, readPolicy),
     list(PODS, (object) => [keyOf(object.metadata), readPod(object), readDaemonPod(object)] as const),
     list(NAMESPACES, readNamespace),
@@ -55,6 +58,7 @@ export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
     ifPermitted(list(NODES, (object) => ({ ...readNode(object), asPeer: readNodePeer(object) }))),
     ifPermitted(list(SERVICE_CIDRS, readServiceRanges)),
     listClusterPolicies(list, readClusterPolicy),
+    ifPermitted(list(POOLS, readPool)),
   ]);
   // An agent may still hold what the policy said before it was damaged.
   const [damaged] = policies.unreadable;
@@ -81,5 +85,6 @@ export async function readPolicySnapshot(list: List): Promise<PolicySnapshot> {
     reports: nodes && new Map(nodes.items.map(({ name, report }) => [name, report])),
     agents: agentsByNode(pods.items.flatMap(([, , daemon]) => daemon ?? [])),
     serviceRanges: services?.items.flat() ?? [],
+    requiresEncryption: requiresEncryption(pools?.items ?? []),
   };
 }

@@ -7,8 +7,8 @@ import { describeProblem, MAX_NAMED_PEERS } from "../../api/report.ts";
 import type { Problem } from "./problems.ts";
 
 /**
- * `others` are the problems found in any other way. A node whose agent is down, or cannot probe, answers no probe, so
- * its silence says nothing of the path.
+ * `others` are the problems found in any other way. A node whose agent is down, or cannot probe or encrypt, answers no probe,
+ * so its silence says nothing of the path.
  */
 export function pathProblems(nodes: Node[], others: Problem[]): Problem[] {
   const reasonsOf = Map.groupBy(
@@ -24,7 +24,7 @@ export function pathProblems(nodes: Node[], others: Problem[]): Problem[] {
     ),
   );
   const meaningful = reports.filter(({ ends }) =>
-    ends.every((end) => exists.has(end) && !has(end, "AgentNotReady", "CannotProbe")),
+    ends.every((end) => exists.has(end) && !has(end, "AgentNotReady", "CannotProbe", "CannotEncrypt")),
   );
   const { silent = [], paths = [] } = Object.groupBy(meaningful, ({ fault }) =>
     fault.reason === "PeerAgentSilent" ? "silent" : "paths",

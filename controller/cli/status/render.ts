@@ -1,6 +1,7 @@
 import { someOf } from "../../agent/features/check.ts";
 import { MAX_WATCHED_PEERS } from "../../api/report.ts";
 import { type Cell, formatTable, printable, Styled } from "../output/index.ts";
+import { encryptionAsLines } from "./encryption.ts";
 import { LEGEND, type RangeMap } from "./map.ts";
 import type { PoolSummary, Share, Status } from "./summary.ts";
 
@@ -51,13 +52,14 @@ export function statusAsLines(status: Status): string[] {
 }
 
 /** What is no fault, and an operator should know. */
-function factsOf({ versions, rollouts, audited, nodes }: Status): string[] {
+function factsOf({ versions, rollouts, audited, nodes, encryption }: Status): string[] {
   const unenforced = nodes.filter(({ networkPolicy }) => networkPolicy === false).map(({ name }) => name);
   return [
     `versions: this command ${versions.client}, controller ${versions.controller ?? "unknown"}`,
     rollouts.map(
       ({ kind, name, updated, desired }) => `rolling out: ${kind}/${name}, ${updated} of ${desired} updated`,
     ),
+    encryption ? encryptionAsLines(encryption) : [],
     audited.length > 0 ? `in audit mode, where NetworkPolicy denies nothing: ${audited.join(", ")}` : [],
     unenforced.length > 0 ? `not enforcing NetworkPolicy: ${someOf(unenforced)}` : [],
     nodes.length > MAX_WATCHED_PEERS + 1

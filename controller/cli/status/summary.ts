@@ -19,6 +19,7 @@ import { VERSION } from "../../api/version.ts";
 import type { Workload } from "../cluster/daemons.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
 import { type Installation, leaderIn, unseenIn } from "./daemons.ts";
+import { type EncryptionSummary, summariseEncryption } from "./encryption.ts";
 import { findProblems, type Problem, policyModeProblems } from "./problems.ts";
 
 export interface Status {
@@ -32,6 +33,8 @@ export interface Status {
   rollouts: Pick<Workload, "kind" | "name" | "desired" | "updated">[];
   /** The namespaces in audit mode. */
   audited: string[];
+  /** Absent where no node takes part in it. */
+  encryption?: EncryptionSummary;
   problems: Problem[];
   /** What could be wrong, and could not be seen. */
   unchecked: string[];
@@ -97,6 +100,7 @@ export function summarise(
     versions: { client: VERSION, controller: leaderIn(installation.leases, now)?.release },
     rollouts: rollouts.map(({ kind, name, desired, updated }) => ({ kind, name, desired, updated })),
     audited: auditedAmong(namespaces ?? []).sort(),
+    encryption: summariseEncryption(snapshot),
     problems: [...findProblems(snapshot, installation, now), ...policyModeProblems(namespaces ?? [])],
     unchecked: [
       ...unseenIn(installation, snapshot.nodes),

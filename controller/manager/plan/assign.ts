@@ -37,7 +37,8 @@ function peerOf(node: Node): Peer {
   const { report, internalIps, endpoint } = node;
   if (report?.addresses.length) {
     const addresses = report.addresses.filter(({ address }) => isRoutable(address));
-    return { addresses, endpoint, mode: report.mode, probes: report.probes, ...takeoverOf(node) };
+    const { mode, probes, encryption } = report;
+    return { addresses, endpoint, mode, probes, encryption, ...takeoverOf(node) };
   }
   const addresses = internalIps.map((address) => nodeAddress({ address, prefix: Prefix.of(address) }));
   return { addresses, endpoint, ...takeoverOf(node) };

@@ -7,6 +7,7 @@ import { type Warning, warning } from "../../api/warning.ts";
 import { type AdmittedPool, admitPools } from "./admit.ts";
 import { grantClaims } from "./claims.ts";
 import type { Cluster, PlanOptions } from "./cluster.ts";
+import { isEncrypted, vetKeys } from "./encryption.ts";
 import { FreeSpace } from "./free-space.ts";
 import { grantBlocks } from "./grant.ts";
 import { isUrgent, statusOf } from "./pool-status.ts";
@@ -32,9 +33,10 @@ export interface Plan {
 
 /** Plans the default network: its leases, and the patches that publish them on each Node. */
 export function plan(seen: Cluster, options: PlanOptions): Plan {
-  const cluster = vetReports(seen);
-  const { result, pools, remaining, tenantWarnings } = planLeases(cluster, options);
+  const { cluster, warnings: refusedKeys } = vetKeys(vetReports(seen));
+  const { result, pools, remaining, tenantWarnings } = planLeases(cluster, options, isEncrypted(cluster));
   const { warnings } = result;
+  for (const refusal of refusedKeys) warnings.push(refusal);
   // Only a block that exists is published: its creation may yet lose to another leader's.
   const stored = Map.groupBy(
     remaining.filter(({ claim, peer }) => peer && !claim),
@@ -67,7 +69,7 @@ interface LeasePlan {
 }
 
 /** Plans the blocks and the status of the cluster's pools, which are the default network's or the Networks'. */
-export function planLeases(cluster: Cluster, options: PlanOptions): LeasePlan {
+export function planLeases(cluster: Cluster, options: PlanOptions, encrypted = false): LeasePlan {
   const { now } = options;
   const nodes = [...cluster.nodes.values()];
   const pools = admitPools(cluster);
@@ -88,6 +90,7 @@ export function planLeases(cluster: Cluster, options: PlanOptions): LeasePlan {
   const byPool = Map.groupBy(blocks, ({ pool }) => pool);
   for (const pool of pools) {
     const status = statusOf(pool, byPool.get(pool.name) ?? [], space, cluster, now);
+    if (encrypted) status.encrypted = true;
     const before = pool.stored.status;
     result.statuses.set(pool.name, status);
     if (!isSame(before, status)) result.pools.push({ name: pool.name, status, urgent: isUrgent(before, status) });

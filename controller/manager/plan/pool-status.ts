@@ -54,6 +54,7 @@ export function statusOf(
 export function isUrgent(before: PoolStatus, after: PoolStatus): boolean {
   const gist = (status: PoolStatus): unknown => [
     status.cidrs,
+    status.encrypted,
     status.conditions,
     FAMILIES.map((family) => status[familyKey(family)]?.blocks.free === "0"),
   ];

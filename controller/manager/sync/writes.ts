@@ -29,8 +29,8 @@ const CACHE_TIMEOUT_MS = { answered: 5000, unanswered: 1000 };
 export function writesOf({ created, changed, nodes, pools }: Plan, view: ManagerInformers): Write[] {
   return [
     ...pools.map(({ name, status, urgent }): Write => {
-      const patch = { status: { ...status, ipv4: status.ipv4 ?? null, ipv6: status.ipv6 ?? null } };
-      const send = (store: Store): Promise<unknown> => store.patch(POOLS, { name }, asJson(patch));
+      const patch = { status: { ipv4: null, ipv6: null, encrypted: null, ...asJson(status) } };
+      const send = (store: Store): Promise<unknown> => store.patch(POOLS, { name }, patch);
       return {
         action: `update the status of pool ${name}`,
         routine: true,

@@ -132,6 +132,21 @@ spec:
                     probes:
                       description: The node's agent answers path probes.
                       type: boolean
+                    encryption:
+                      description: Present while the node takes part in encryption.
+                      type: object
+                      required: [phase, port]
+                      properties:
+                        phase:
+                          description: How far the node is in turning encryption on or off.
+                          type: string
+                          enum: [Starting, "On", Following, Stopping]
+                        key:
+                          description: Its WireGuard public key. Absent where it has none, or another node has the same.
+                          type: string
+                        port:
+                          description: The UDP port at which it takes encrypted packets.
+                          type: integer
                     takeover:
                       description: How far the node is in a takeover from flannel.
                       type: string

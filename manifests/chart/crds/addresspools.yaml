@@ -192,6 +192,9 @@ spec:
                   description: The ranges in force.
                   type: array
                   items: { type: string }
+                encrypted:
+                  description: Every node has been set to encrypt, so pods' packets are never sent or accepted in clear.
+                  type: boolean
                 ipv4:
                   description: Exact counts, as decimal text.
                   type: object

@@ -39,6 +39,7 @@ const CASES = {
   PodwireAgentDown: { 'up{job="podwire-agent"}': ["1x27 0x2", "0x30"] },
   PodwireKernelRefusing: { podwire_kernel_refusals: ["0x30", "2x30"] },
   PodwirePeerUnreachable: { 'podwire_node_peers{path="none"}': ["0x30", "1x30"] },
+  PodwireNoHandshake: { 'podwire_wireguard_peers{handshake="failing"}': ["0x29 1", "1x30"] },
   PodwireNodeProblem: { podwire_node_problems: ["1x10 stale", "_x29 1 1"] },
   PodwirePodFenced: { podwire_pods_fenced_total: ["3x30", "0x20 1x9"] },
 };

@@ -11,7 +11,9 @@ import type { Pool } from "../../../api/pool.ts";
 import { matches } from "../../../api/selector.ts";
 import type { AgentSettings } from "../../../config/index.ts";
 import type { Attempt } from "../../kernel/apply.ts";
+import type { Datapath } from "../../transport/datapath.ts";
 import type { LocalNode } from "../../transport/local-node.ts";
+import { vxlan } from "../../transport/vxlan.ts";
 import { prioritiesAt } from "./desired.ts";
 import type { Segment } from "./segment.ts";
 
@@ -56,6 +58,18 @@ export function networksConfigOf({
       const joined = covering.filter(({ spec }) => matches(spec?.podSelector, labels)).map((network) => network.name);
       return covering.length > 0 ? { pod: `${namespace}/${name}`, uid, networks: joined.sort() } : [];
     }),
+  };
+}
+
+/**
+ * Over IPv4 a Network keeps its MTU, and its packets are fragmented to fit WireGuard: a bridge cannot tell the members
+ * that it has of a smaller one. IPv6 does not fragment a tunnel's packets.
+ */
+export function withinEncryption(localNode: LocalNode, datapath: Datapath | undefined): LocalNode {
+  if (!datapath?.localNode.encryption || localNode.tunnelSource.family === 4) return localNode;
+  return {
+    ...localNode,
+    tunnelMtu: Math.min(localNode.tunnelMtu, datapath.localNode.podMtu - vxlan.overhead(localNode)),
   };
 }
 

@@ -17,6 +17,7 @@ import {
   neighbourEntry,
   nextHopTo,
   tunnelMac,
+  type VxlanSettings,
   vtepOf,
   vtepsOf,
   vxlanLink,
@@ -39,19 +40,23 @@ export interface NetworkState extends DesiredState {
 
 export interface PlanOptions {
   localNode: LocalNode;
-  settings: Pick<AgentSettings, "nodeName" | "vxlanPort" | "vxlanChecksumOffload">;
+  settings: Pick<AgentSettings, "nodeName"> & VxlanSettings;
+  /** Whether a peer's own address is reached through WireGuard. */
+  isEncrypted(address: Address): boolean;
 }
 
 interface Remote {
   cidr: Prefix;
+  /** Where its packets go, and the MAC of the tunnel there. */
   endpoint: Address;
+  mac: Mac;
 }
 
 /** The kernel objects of one Network on this node. `uplink` is the node's own interface, where it is a port. */
 export function planNetwork(
   segment: Segment,
   members: Member[],
-  { localNode, settings }: PlanOptions,
+  { localNode, settings, isEncrypted }: PlanOptions,
   uplink?: string,
 ): NetworkState {
   const { number, spec, blocks } = segment;
@@ -59,8 +64,10 @@ export function planNetwork(
   const remotes = blocks.flatMap(({ node, peer, cidr }): Remote[] => {
     const endpoint = peer && node !== settings.nodeName ? vtepOf(localNode, peer) : undefined;
     if (!peer || !endpoint) return [];
-    vteps.push(...vtepsOf(peer, endpoint));
-    return [{ cidr, endpoint }];
+    const known = vtepsOf(peer, endpoint);
+    vteps.push(...known);
+    // WireGuard leads to the peer's own address, and not to that of a NAT before it.
+    return [{ cidr, endpoint: known.find(isEncrypted) ?? endpoint, mac: tunnelMac(endpoint) }];
   });
   const routed = spec.type === "routed" ? subnetsOf(spec).map(({ family }) => family) : [];
   const name = tunnelName(number);
@@ -95,8 +102,7 @@ function route({ number, spec }: Segment, members: Member[], remotes: Remote[], 
   const local = members.flatMap(({ key: device, addresses }) =>
     addresses.map((address) => ({ device, address, mac: macOf(addresses) })),
   );
-  const hops = remotes.map(({ cidr, endpoint }) => {
-    const mac = tunnelMac(endpoint);
+  const hops = remotes.map(({ cidr, endpoint, mac }) => {
     return { cidr, endpoint, device: tunnel, mac, address: nextHopTo(cidr, mac) };
   });
   const through = (destination: Prefix, hop: { device: string; address: Address }) => {

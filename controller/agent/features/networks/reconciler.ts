@@ -7,6 +7,7 @@ import { networksDirectory, storesDirectory } from "@podwire/cni";
 import { belongsTo, networksConfigPath, openNetworkStore, storedNetworks } from "@podwire/cni/networks";
 import { isPodLink } from "@podwire/shared/contracts/marks";
 import { bridgeName, LAST_NUMBER, PARKED_GROUP } from "@podwire/shared/contracts/network-marks";
+import type { Address } from "@podwire/shared/ip";
 import { type Link, listLinks } from "@podwire/shared/netlink/link";
 import { Netlink } from "@podwire/shared/netlink/socket";
 import { writeIfChanged } from "@podwire/shared/system/atomic-file";
@@ -23,9 +24,10 @@ import type { Attempt } from "../../kernel/apply.ts";
 import type { Scope } from "../../kernel/desired-state.ts";
 import { KernelSync } from "../../kernel/index.ts";
 import { readUnderlay } from "../../kernel/underlay.ts";
+import type { Datapath } from "../../transport/datapath.ts";
 import { type LocalNode, localNodeOf } from "../../transport/local-node.ts";
-import { faultOf, mtuOf, networksConfigOf } from "./config.ts";
-import { planNetwork } from "./desired.ts";
+import { faultOf, mtuOf, networksConfigOf, withinEncryption } from "./config.ts";
+import { type PlanOptions, planNetwork } from "./desired.ts";
 import { Membership, type Presence } from "./membership.ts";
 import { relevantTo } from "./relevant.ts";
 import { NETWORKS_TABLE, networksTable } from "./rules.ts";
@@ -47,6 +49,8 @@ export interface NetworksInput {
   blocks: Block[];
   /** Those of this node, where a Network selects pods. */
   pods: Pod[];
+  /** The default network's, once it has been applied. */
+  datapath: Datapath | undefined;
 }
 
 /** A Network that is relevant to this node, and what its scan found. */
@@ -95,12 +99,14 @@ export class NetworksReconciler {
     pools,
     blocks,
     pods,
+    datapath,
     ...input
   }: NetworksInput): Promise<{ entries: NetworkReport[]; attempts: Attempt[] }> {
     const settings = this.#settings;
     this.#kernel.markClean();
     const underlay = readUnderlay(this.#netlink, node, settings);
-    const localNode = localNodeOf({ settings, node, ...underlay, pools: [], blocks: [] });
+    const localNode = withinEncryption(localNodeOf({ settings, node, ...underlay, pools: [], blocks: [] }), datapath);
+    const isEncrypted = (address: Address): boolean => datapath?.peerAddresses.encrypted.has(address) ?? false;
     const networks = input.networks.map((network) => salvage(network, this.#networks, pools));
     this.#networks = networks;
     const segments = segmentsOf(networks, pools, blocks, networkReportsOf(node));
@@ -111,7 +117,7 @@ export class NetworksReconciler {
     // Scan in parallel, so that the timeouts of locked stores overlap.
     const relevant = relevantTo(segments, { node, localNode, stored, links });
     const parts = await Promise.all(relevant.map((segment) => this.#scan(segment, node, localNode, links)));
-    const attempts = await this.#programKernel(parts, orphansIn(links, segments), localNode);
+    const attempts = await this.#programKernel(parts, orphansIn(links, segments), { localNode, settings, isEncrypted });
     const faults = new Map(segments.map((segment) => [segment.name, faultOf(segment, localNode, attempts)]));
 
     // The config goes first, so that no block is opened to the plugin in a Network that does not work here.
@@ -156,11 +162,11 @@ export class NetworksReconciler {
    * Applies the Networks' desired state. The nftables table comes first and goes last, so that no link of a Network is
    * ever without it.
    */
-  async #programKernel(parts: Part[], orphans: string[], localNode: LocalNode): Promise<Attempt[]> {
+  async #programKernel(parts: Part[], orphans: string[], options: PlanOptions): Promise<Attempt[]> {
     const settings = this.#settings;
     const { table } = this.#kernel;
     const states = parts.flatMap(({ segment, presence, uplink }) =>
-      presence.active ? planNetwork(segment, presence.members, { localNode, settings }, uplink) : [],
+      presence.active ? planNetwork(segment, presence.members, options, uplink) : [],
     );
     const parked = [...parts.flatMap(({ presence }) => presence.evicted), ...orphans].map((name) => ({
       name,

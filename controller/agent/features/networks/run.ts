@@ -11,7 +11,9 @@ import {
   networkReportsOf,
 } from "../../../api/network-report.ts";
 import type { Node } from "../../../api/node.ts";
+import { isSame } from "../../../api/parse.ts";
 import type { Pod } from "../../../api/pod.ts";
+import { FAMILIES } from "../../../api/pool.ts";
 import type { Informer } from "../../../runtime/informer.ts";
 import { detailsOf } from "../../../runtime/log.ts";
 import type { Watch } from "../../../runtime/on-demand.ts";
@@ -19,6 +21,7 @@ import { ReconcileLoop } from "../../../runtime/reconcile-loop.ts";
 import { Selection } from "../../../runtime/selection.ts";
 import { StatusPublisher, type StatusUpdate } from "../../ipam/publisher.ts";
 import { logChanges } from "../../kernel/apply.ts";
+import type { Datapath } from "../../transport/datapath.ts";
 import type { AgentContext } from "../index.ts";
 import { selectsPods } from "./config.ts";
 import { NetworksReconciler } from "./reconciler.ts";
@@ -26,6 +29,10 @@ import { NetworksReconciler } from "./reconciler.ts";
 const POLL_MS = 250;
 const RESYNC_MS = 15_000;
 const RETRY_LOCKED_MS = 500;
+
+/** What the Networks' plan takes from encryption. The lists stay the same arrays until they change. */
+const encryptedIn = (datapath: Datapath | undefined): unknown =>
+  datapath?.localNode.encryption && FAMILIES.map((family) => datapath.peerAddresses.encrypted.texts(family));
 
 /** Reconciles Networks and publishes their reports until `signal` aborts. */
 export async function runNetworks(
@@ -47,11 +54,15 @@ export async function runNetworks(
   /** The last Node seen. It is kept if the Node is deleted, since its pods still run. */
   let node: Node | undefined;
   let report: NetworkReport[] | undefined;
+  let encrypted: unknown;
 
   async function reconcile(): Promise<number> {
     node = nodes.get(nodeName) ?? node;
+    const datapath = context.state()?.datapath;
+    encrypted = encryptedIn(datapath);
     // Until the informers have synced the kernel is left alone: what is there may be all that carries traffic.
     if (!node || ![networks, informers.pools, informers.blocks].every(({ synced }) => synced)) return RESYNC_MS;
+    if (!datapath && node.report?.encryption) return RESYNC_MS;
     const all = [...networks.values()];
     if (all.some((network) => selectsPods(network, settings))) pods ??= informers.localPods.subscribe(loop.wake);
     const input = {
@@ -60,6 +71,7 @@ export async function runNetworks(
       pools: pools.values,
       blocks: blocks.values,
       pods: [...(pods?.informer.values() ?? [])],
+      datapath,
     };
     const { entries, attempts } = await reconciler.reconcile(input);
     report = entries;
@@ -85,6 +97,7 @@ export async function runNetworks(
   function poll(): void {
     try {
       reconciler.poll();
+      if (node && !isSame(encrypted, encryptedIn(context.state()?.datapath))) loop.wake();
     } catch (error) {
       log.debug(detailsOf(error), `cannot watch the kernel: ${messageOf(error)}`);
     }

@@ -37,7 +37,7 @@ export const checkForwarding: HostCheck = async ({ settings: { sysctlDir, stateD
 
 export const checkLinkMtus: HostCheck = async ({ settings, state }) => {
   const { datapath, attachments } = await state();
-  const { podMtu, uplinks } = datapath.localNode;
+  const { podMtu, uplinks, encryption } = datapath.localNode;
   const faults: Fault[] = [];
   const overlay = datapath.transports.find(({ isOverlay }) => isOverlay);
   const overhead = Math.max(0, ...datapath.transports.map((transport) => transport.overhead(datapath.localNode)));
@@ -50,8 +50,8 @@ export const checkLinkMtus: HostCheck = async ({ settings, state }) => {
     });
   }
   const mtus = new Map(withNetlink(listLinks).map(({ name, mtu }) => [name, mtu]));
-  // An adopted pod keeps flannel's MTU, and learns a smaller one from its own node.
-  const own = attachments.filter(({ details }) => !details.formerLink);
+  // An adopted pod keeps its MTU, as does one from before encryption, and learns a smaller one from its own node.
+  const own = attachments.filter(({ details }) => !details.formerLink && !encryption);
   const older = own.filter(({ key }) => (mtus.get(key) ?? 0) > podMtu).map(describeAttachment);
   if (older.length > 0) {
     faults.push({
@@ -102,6 +102,8 @@ export const checkForeignRoutes: HostCheck = async ({ state }) => {
   );
   const foreign = routes
     .filter(({ table, destination }) => table === MAIN_TABLE && pooled.contains(destination))
+    // A blackhole for a whole range takes only what has no block.
+    .filter(({ blackhole, destination }) => !blackhole || !localNode.pooled.some((range) => range.equals(destination)))
     .flatMap(({ destination, link }) => {
       const device = links.find(({ index }) => index === link)?.name;
       // The kernel routes the gateway's own address to each link that has it.

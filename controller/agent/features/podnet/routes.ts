@@ -48,7 +48,9 @@ export function steersToNodes(datapath: Datapath, family: Family): boolean {
  */
 function routingRules(datapath: Datapath): Rule[] {
   const { localNode, ranges, peers } = datapath;
-  return familiesAt(datapath).flatMap((family) => {
+  // Networks' tunnels are steered into WireGuard, also in a family that no pod has.
+  const outer = localNode.encryption ? [localNode.tunnelSource.family] : [];
+  return [...new Set([...familiesAt(datapath), ...outer])].flatMap((family) => {
     const { diverts } = localNode.rules[family];
     const rule = {
       family,

@@ -18,7 +18,7 @@ import { CONFLIST } from "../../install/conflist.ts";
 import { type Attachment, listAttachments } from "../../ipam/attachment.ts";
 import { applySettings } from "../../kernel/apply.ts";
 import type { TableReconciler } from "../../kernel/nftables/index.ts";
-import { PROBE_METRIC } from "../../transport/peer.ts";
+import { PROBE_METRIC } from "../../transport/family-plan.ts";
 import { addressesOf, adoptedVeths, isAdopted, noProxyOn, proxyOn } from "./adopted.ts";
 import { shaperOf } from "./flannel-rules.ts";
 import { loosen, neighboursOf, rename, runForPods } from "./pod-links.ts";

@@ -7,6 +7,7 @@ import type { Table } from "./compile/source.ts";
 
 /** The base chains that parts can name. Any other name is a regular chain's. */
 const HOOKS: Record<string, string | undefined> = {
+  arriving: "filter hook prerouting priority raw - 10",
   prerouting: "filter hook prerouting priority raw",
   // The first NAT chain to translate a connection has it, so the two for DNAT come just after kube-proxy's.
   "nat-prerouting": "nat hook prerouting priority dstnat + 1",
@@ -20,6 +21,7 @@ const HOOKS: Record<string, string | undefined> = {
   "nat-postrouting": "nat hook postrouting priority srcnat",
   "late-snat": "nat hook postrouting priority srcnat + 1",
   postrouting: "filter hook postrouting priority srcnat + 10",
+  departing: "filter hook postrouting priority srcnat + 20",
 };
 
 export interface TablePart {

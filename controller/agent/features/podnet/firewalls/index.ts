@@ -23,6 +23,8 @@ export interface ConflictingFirewall {
   /** Such as "chain FORWARD of table ip filter". */
   chain: string;
   hook: Packet["hook"];
+  /** The tunnel's port, where its packets are what is dropped. */
+  port?: number;
   tool: FirewallTool;
 }
 
@@ -30,9 +32,9 @@ const NFT_FAMILIES = { inet: FAMILIES, ip: [4], ip6: [6] } as const;
 
 export const checkFirewalls: HostCheck = async ({ settings: { vxlanPort }, state: read }) => {
   const faultsFor = (packets: Packet[], traffic = {}, leaving?: string): Fault[] =>
-    findConflictingFirewalls(packets, leaving).map(({ chain, hook, tool }) => ({
+    findConflictingFirewalls(packets, leaving).map(({ chain, hook, port = vxlanPort, tool }) => ({
       problem: `${leaving ? "without flannel, " : ""}${chain} drops ${hook === "forward" ? "pods' packets" : "the tunnel's packets"}`,
-      remedy: remedyFor(tool, hook, { ...traffic, vxlanPort }),
+      remedy: remedyFor(tool, hook, { ...traffic, port }),
     }));
   try {
     const state = await read();
@@ -75,8 +77,10 @@ function inLegacy(family: Family, packets: Packet[], leaving?: string): Conflict
     return table && chain && dropsForCertain(without(leaving, table), chain, table.dropsByPolicy(chain), packet);
   });
   const tool = `${IP[family]}tables-legacy` as const;
-  const hooks = new Set(dropped.map(({ hook }) => hook));
-  return Array.from(hooks, (hook) => ({ chain: `chain ${hook.toUpperCase()} of ${tool}`, hook, tool }));
+  return Array.from(
+    Map.groupBy(dropped, ({ hook }) => hook),
+    ([hook, [first]]) => ({ chain: `chain ${hook.toUpperCase()} of ${tool}`, hook, port: tunnelPortOf(first), tool }),
+  );
 }
 
 function inNftables(packets: Packet[], leaving?: string): ConflictingFirewall[] {
@@ -94,10 +98,13 @@ function inNftables(packets: Packet[], leaving?: string): ConflictingFirewall[] 
       );
       if (!dropped) return [];
       const tool = toolOf(family, chain, chains.some(isUfws));
-      return { chain: `chain ${chain.name} of table ${family} ${chain.table}`, hook: dropped.hook, tool };
+      const name = `chain ${chain.name} of table ${family} ${chain.table}`;
+      return { chain: name, hook: dropped.hook, port: tunnelPortOf(dropped), tool };
     });
   });
 }
+
+const tunnelPortOf = (packet?: Packet): number | undefined => (packet?.hook === "forward" ? undefined : packet?.port);
 
 const isUfws = ({ table, name }: Chain): boolean => table === "filter" && /^ufw6?-user-forward$/.test(name);
 

@@ -53,7 +53,7 @@ export function packetsOf({ datapath, blockIndex, settings }: NodeState): Packet
     const own = podAt(localNode.gateways, family);
     const across = samples.flatMap(({ transport, peer }) => {
       const theirs = podAt(gatewaysOf(blockIndex.routedTo(peer.name)), family);
-      const link = transport.isOverlay ? TUNNEL_LINK : uplinkFor(localNode, family)?.link;
+      const link = transport.isOverlay ? (transport.devices[0] ?? TUNNEL_LINK) : uplinkFor(localNode, family)?.link;
       if (!link || !theirs) return [];
       return [
         ...connection({ family, iif: POD, oif: device(link), source: own, destination: theirs }),
@@ -65,16 +65,19 @@ export function packetsOf({ datapath, blockIndex, settings }: NodeState): Packet
   });
 
   const own = localNode.tunnelSource;
-  const vtep = samples.find(({ transport }) => transport.isOverlay)?.peer.vteps[0];
-  if (vtep?.family !== own.family) return forwarded;
   const name = localNode.uplinks.find(({ address }) => address.equals(own))?.link;
   const uplink = name ? device(name) : undefined;
-  const outer = { family: own.family, protocol: UDP, port: settings.vxlanPort, state: "untracked" } as const;
-  return [
-    ...forwarded,
-    { ...outer, hook: "input", iif: uplink, oif: NONE, source: vtep, destination: own },
-    { ...outer, hook: "output", iif: NONE, oif: uplink, source: own, destination: vtep },
-  ];
+  const outerPackets = (far: Address | undefined, port: number): Packet[] => {
+    if (far?.family !== own.family) return [];
+    const outer = { family: own.family, protocol: UDP, port, state: "untracked" } as const;
+    return [
+      { ...outer, hook: "input", iif: uplink, oif: NONE, source: far, destination: own },
+      { ...outer, hook: "output", iif: NONE, oif: uplink, source: own, destination: far },
+    ];
+  };
+  const vtep = samples.flatMap(({ transport, peer }) => (transport.isOverlay ? peer.vteps : []))[0];
+  const encrypted = peers.find(({ wireguardPeers }) => wireguardPeers.length > 0)?.wireguardPeers[0]?.endpoint?.address;
+  return [...forwarded, ...outerPackets(vtep, settings.vxlanPort), ...outerPackets(encrypted, settings.wireguardPort)];
 }
 
 /** A pod's connection to a neighbour of its node, such as the API server. A firewall may rightly choose its ports. */
