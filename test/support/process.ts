@@ -1,4 +1,5 @@
 import { execa } from "execa";
+import { SLOWNESS } from "./eventually.ts";
 import type { Scope } from "./scope.ts";
 
 export interface RunOptions {
@@ -27,7 +28,7 @@ export interface Daemon {
 
 /** Runs a command to its end, whatever its exit code. A command that is missing or hangs throws. */
 export async function attempt([file = "", ...rest]: string[], options: RunOptions = {}): Promise<Outcome> {
-  const { timeoutMs: timeout = 60_000, input = "", ...others } = options;
+  const { timeoutMs: timeout = 60_000 * SLOWNESS, input = "", ...others } = options;
   const result = await execa(file, rest, { ...others, input, timeout, reject: false });
   if (result.timedOut || (result.exitCode === undefined && !result.signal)) throw result;
   return { exitCode: result.exitCode, stdout: result.stdout, stderr: result.stderr };

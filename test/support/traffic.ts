@@ -33,7 +33,12 @@ export async function startFlow(from: Namespace, address: string, { port = ECHO_
   const answered = new Set<string>();
   let sent = 0;
   let lines = 0;
-  udp.on("message", (data) => answered.add(String(data)));
+  let [answeredAt, longestPauseMs] = [performance.now(), 0];
+  udp.on("message", (data) => {
+    answered.add(String(data));
+    longestPauseMs = Math.max(longestPauseMs, performance.now() - answeredAt);
+    answeredAt = performance.now();
+  });
   // Failures of either kind show as answers that never come.
   createInterface({ input: tcp })
     .on("line", () => lines++)
@@ -50,6 +55,8 @@ export async function startFlow(from: Namespace, address: string, { port = ECHO_
   return {
     /** Datagrams answered so far. */
     received: () => answered.size,
+    /** The longest time between two answers. */
+    longestPauseMs: () => longestPauseMs,
     /** `lost` counts datagrams; `broken` is 1 if the TCP connection ended or stalled. */
     async stop() {
       clearInterval(timer);

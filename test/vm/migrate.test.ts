@@ -49,9 +49,11 @@ test("a worker is converted, handed back and converted again, with no connection
   copyPlugins(node.file("/opt/cni/bin"));
   copyPayload(node.file(PAYLOAD), kubeconfig);
   await node.loadImage(image);
-  const worker = await startWorker(cluster, root, image, (tree) => {
-    copyPlugins(join(tree, "opt/cni/bin"));
-    copyPayload(join(tree, PAYLOAD), kubeconfig);
+  const worker = await startWorker(cluster, root, image, {
+    addFiles(tree) {
+      copyPlugins(join(tree, "opt/cni/bin"));
+      copyPayload(join(tree, PAYLOAD), kubeconfig);
+    },
   });
   await worker.run(
     "cp -r /usr/local/opt /; modprobe br_netfilter; sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1",

@@ -35,3 +35,9 @@ export const agentPort = (socket: string): string[] => [
   ...["-chardev", `socket,id=agent,path=${socket},server=on,wait=off`],
   ...["-device", "virtio-serial", "-device", "virtserialport,chardev=agent,name=org.qemu.guest_agent.0"],
 ];
+
+/** A folder of this machine, which the guest can mount over 9P by its tag. */
+export const sharedFolder = (tag: string, path: string, access: "ro" | "rw"): string[] => [
+  "-virtfs",
+  `local,path=${path},mount_tag=${tag},security_model=none,multidevs=remap,readonly=${access === "ro" ? "on" : "off"}`,
+];

@@ -35,24 +35,13 @@ export async function startSite(scope: Scope, root: Root, addFiles?: (tree: stri
   await node.loadImage(image);
   await cluster.kubectl(["apply", "-f", manifest]);
   await nodesReady(cluster);
-  const worker = await startWorker(cluster, root, image, addFiles);
+  const worker = await startWorker(cluster, root, image, { addFiles });
   await patiently(() => nodesReady(cluster, 0));
 
   const outside = cluster.outside.namespace;
   const native = await cluster.startPod("near", node, { container: webServer(HOST_PORT) });
   const startFar = (name: string, hostPort?: number) => startOnWorker(cluster, worker, name, hostPort);
   const [far, beside] = await Promise.all([startFar("far", HOST_PORT), startFar("beside")]);
-  const serviceOf = (app: string, nodePort: number) => ({
-    apiVersion: "v1",
-    kind: "Service",
-    metadata: { name: app },
-    spec: {
-      type: "NodePort",
-      ipFamilyPolicy: "RequireDualStack",
-      selector: { app },
-      ports: [{ port: WEB_PORT, nodePort }],
-    },
-  });
   await cluster.apply(serviceOf("near", NODE_PORTS.near), serviceOf("far", NODE_PORTS.far));
   const clusterIpsOf = async (name: string): Promise<string[]> => (await cluster.get("service", name)).spec.clusterIPs;
   return {
@@ -76,12 +65,24 @@ export async function startSite(scope: Scope, root: Root, addFiles?: (tree: stri
 
 export const NODE_PORTS = { near: 30001, far: 30002 };
 
+export const serviceOf = (app: string, nodePort: number) => ({
+  apiVersion: "v1",
+  kind: "Service",
+  metadata: { name: app },
+  spec: {
+    type: "NodePort",
+    ipFamilyPolicy: "RequireDualStack",
+    selector: { app },
+    ports: [{ port: WEB_PORT, nodePort }],
+  },
+});
+
 const webServer = (hostPort?: number) => ({
   command: ["sh", "-ec", SERVER],
   ports: [{ containerPort: WEB_PORT, hostPort }],
 });
 
-async function startOnWorker(cluster: Cluster, worker: Worker, name: string, hostPort?: number) {
+export async function startOnWorker(cluster: Cluster, worker: Worker, name: string, hostPort?: number) {
   const manifest = podManifest(name, worker, { container: webServer(hostPort) });
   await cluster.apply({ ...manifest, spec: { ...manifest.spec, automountServiceAccountToken: false } });
   let path = "";

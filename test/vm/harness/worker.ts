@@ -41,12 +41,12 @@ const KUBELET = {
   evictionHard: { "memory.available": "1Mi" },
 };
 
-const INTERFACES = `auto eth0
+const interfaces = (addresses: string[]) => `auto eth0
 iface eth0 inet static
-  address ${WORKER_ADDRESSES[0]}/24
+  address ${addresses[0]}/24
   gateway ${GATEWAYS[0]}
 iface eth0 inet6 static
-  address ${WORKER_ADDRESSES[1]}/64
+  address ${addresses[1]}/64
   gateway ${GATEWAYS[1]}
   dad-attempts 0
 `;
@@ -61,20 +61,38 @@ RestartSec=2
 WantedBy=multi-user.target
 `;
 
+export interface WorkerOptions {
+  /** It is given what becomes the worker's /usr/local. */
+  addFiles?(tree: string): void;
+  /** 2 for a second worker. */
+  number?: 1 | 2;
+}
+
+const IDENTITIES = {
+  1: { name: WORKER, addresses: WORKER_ADDRESSES },
+  2: { name: `${WORKER}-2`, addresses: ["192.0.2.103", "2001:db8::103"] },
+};
+
 /**
  * Boots a worker on a dual-stack cluster's bridge, with kube-proxy in IPVS mode, and loads podwire's image. Its card
- * eth0 has its addresses, and eth1 is a spare on the same bridge. `addFiles` is given what becomes its /usr/local.
+ * eth0 has its addresses, and eth1 is a spare on the same bridge.
  */
-export async function startWorker(cluster: Cluster, root: Root, image: string, addFiles?: (tree: string) => void) {
+export async function startWorker(
+  cluster: Cluster,
+  root: Root,
+  image: string,
+  { addFiles, number = 1 }: WorkerOptions = {},
+) {
   const { scope, namespace } = cluster;
+  const { name, addresses } = IDENTITIES[number];
   const dir = scope.tempDir();
   const [disk, socket] = [join(dir, "disk"), join(dir, "agent")];
-  const tree = await stageFiles(cluster, join(dir, "files"), image);
+  const tree = await stageFiles(cluster, join(dir, "files"), image, IDENTITIES[number]);
   addFiles?.(tree);
   await makeDisk(tree, disk, "1G");
-  const taps = ["vm0", "vm1"];
+  const taps = [`vm${number}a`, `vm${number}b`];
   await namespace.ip(...taps.flatMap((tap) => [`tuntap add ${tap} mode tap`, `link set ${tap} master lan up`]));
-  const cards = taps.flatMap((tap, index) => card(tap, `52:54:00:00:00:0${index + 1}`));
+  const cards = taps.flatMap((tap, index) => card(tap, `52:54:00:00:0${number - 1}:0${index + 1}`));
   const qemu = namespace.start(qemuCommand(root, [...drive(disk), ...cards, ...agentPort(socket)]));
   const explaining = (cause: unknown) => {
     throw new Error(`the worker did not boot:\n${qemu.log().slice(-4000)}`, { cause });
@@ -87,19 +105,20 @@ export async function startWorker(cluster: Cluster, root: Root, image: string, a
     echo '/dev/vdb /usr/local ext4 ro 0 0' >>/etc/fstab
     mount /usr/local
     cp --recursive --backup --suffix=.stock /usr/local/etc /
-    hostname ${WORKER}
+    hostname ${name}
     systemctl --no-reload enable containerd kubelet kube-proxy
     systemctl daemon-reload
     ifup eth0
     systemctl start containerd
     for image in /usr/local/images/*; do ctr --namespace=k8s.io images import "$image"; done
     systemctl start kubelet kube-proxy`);
-  await patiently(() => cluster.kubectl(["get", "node", WORKER]));
+  await patiently(() => cluster.kubectl(["get", "node", name]));
 
   return {
     ...guest,
-    name: WORKER,
-    addresses: WORKER_ADDRESSES,
+    name,
+    addresses,
+    ctr: (...words: string[]) => guest.run(`ctr --namespace=k8s.io ${words.join(" ")}`),
     /** What `podwire doctor` finds, run on the host from the installed plugin. */
     async doctor(): Promise<{ check: string; problem: string; remedy: string }[]> {
       const { stdout, stderr } = await guest.attempt(`/opt/cni/bin/podwire doctor --kubeconfig ${KUBECONFIG} -o json`);
@@ -112,7 +131,12 @@ export async function startWorker(cluster: Cluster, root: Root, image: string, a
 }
 
 /** Lays out what the worker finds in /usr/local. */
-async function stageFiles(cluster: Cluster, tree: string, image: string): Promise<string> {
+async function stageFiles(
+  cluster: Cluster,
+  tree: string,
+  image: string,
+  { name, addresses }: (typeof IDENTITIES)[1],
+): Promise<string> {
   const bin = await tools("kubernetes");
   const [pause] = await testImages();
   const copies = {
@@ -123,16 +147,16 @@ async function stageFiles(cluster: Cluster, tree: string, image: string): Promis
   };
   for (const [path, source] of Object.entries(copies)) fs.cpSync(source, join(tree, path));
   const texts = {
-    "/etc/hostname": WORKER,
-    "/etc/network/interfaces": INTERFACES,
+    "/etc/hostname": name,
+    "/etc/network/interfaces": interfaces(addresses),
     "/etc/containerd/config.toml": CONTAINERD,
     "/etc/kubernetes/kubelet.json": JSON.stringify(KUBELET),
-    "/etc/kubernetes/kubelet.conf": selfContained(cluster.kubeletKubeconfig(WORKER)),
+    "/etc/kubernetes/kubelet.conf": selfContained(cluster.kubeletKubeconfig(name)),
     [KUBECONFIG]: selfContained(cluster.kubeconfig),
     "/etc/systemd/system/kubelet.service": unit(
       "kubelet --config=/etc/kubernetes/kubelet.json --kubeconfig=/etc/kubernetes/kubelet.conf",
       // Under emulation, gathering statistics at the usual rate would keep a core busy.
-      `--node-ip=${WORKER_ADDRESSES} --housekeeping-interval=1m`,
+      `--node-ip=${addresses} --housekeeping-interval=1m`,
     ),
     "/etc/systemd/system/kube-proxy.service": unit(
       `kube-proxy --proxy-mode=ipvs --cluster-cidr=${POD_RANGES} --kubeconfig=${KUBECONFIG}`,
