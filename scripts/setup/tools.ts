@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import { execa } from "execa";
 import { DEMO_TOOLS, missingOf, requireTools, type Tools } from "../../controller/cli/demo/tools.ts";
-import { provideNftVersions } from "./nft-versions.ts";
+import { type Programs, providePrograms } from "./debian-programs.ts";
+import { NFT_VERSIONS, nftOf } from "./nft-versions.ts";
 import { unpack } from "./unpack.ts";
 
 const TEST: Tools = {
@@ -58,6 +59,9 @@ export const TOOLS: Record<string, Tools> = {
   bench: { ...KUBE, "/usr/bin/time": "time", iperf3: "iperf3" },
 };
 
+/** The routers of the BGP tests. */
+export const ROUTERS: Programs = { name: "routers", release: "bookworm", packages: ["bird2", "frr", "gobgpd"] };
+
 /** Packages that start a service when they are installed. */
 const SERVICES = ["prometheus"];
 
@@ -68,5 +72,6 @@ export async function provide(tools: Tools): Promise<void> {
   if (packages.length > 0)
     await execa(process.execPath, [join(import.meta.dirname, "apt.js"), ...packages], { stdio: "inherit" });
   requireTools(tools);
-  if (tools.nft) await provideNftVersions();
+  if (tools.nft)
+    for (const programs of [...Object.keys(NFT_VERSIONS).map(nftOf), ROUTERS]) await providePrograms(programs);
 }
