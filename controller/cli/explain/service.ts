@@ -1,19 +1,14 @@
 // From a Service to the pods behind it. Policy judges a connection once kube-proxy has chosen one of them.
 
 import { Address } from "@podwire/shared/ip";
-import * as z from "zod/mini";
-import type { Kind, StoredObject } from "../../api/object.ts";
 import { keyOf } from "../../api/object.ts";
-import { parse } from "../../api/parse.ts";
-import { type Protocol, protocolSchema } from "../../api/ports.ts";
+import type { Protocol } from "../../api/ports.ts";
+import { ENDPOINT_SLICES, readEndpointSlice, readService, SERVICES } from "../../api/service.ts";
 import { UsageError } from "../../config/usage-error.ts";
 import { ifPermitted, type List } from "../cluster/listing.ts";
 import { findEnd, podKeyOf } from "./ends.ts";
 import { type Explanation, explain, type Question } from "./explain.ts";
 import type { PolicySnapshot } from "./snapshot.ts";
-
-const SERVICES: Kind = { apiVersion: "v1", kind: "Service", plural: "services" };
-const ENDPOINT_SLICES: Kind = { apiVersion: "discovery.k8s.io/v1", kind: "EndpointSlice", plural: "endpointslices" };
 
 /** The verdict on a connection to a Service, which is also the output of `-o json`. */
 export interface ServiceExplanation {
@@ -26,25 +21,6 @@ export interface ServiceExplanation {
   onlyOn?: string;
   endpoints: Explanation[];
 }
-
-const list = <T extends z.ZodMiniType>(item: T) => z.nullish(z.array(item));
-const text = z.nullish(z.string());
-const ports = list(z.object({ name: text, port: z.nullish(z.int()), protocol: protocolSchema }));
-const serviceSchema = z.object({
-  spec: z.object({ type: text, clusterIPs: list(z.string()), ports, internalTrafficPolicy: text }),
-});
-const sliceSchema = z.object({
-  ports,
-  endpoints: list(
-    z.object({
-      addresses: z.array(z.string()),
-      nodeName: text,
-      conditions: z.optional(z.object({ ready: z.nullish(z.boolean()) })),
-    }),
-  ),
-});
-
-const readService = (object: StoredObject) => ({ ...object.metadata, ...parse(serviceSchema, object).spec });
 
 /** Undefined where the destination is a pod, or names no Service. */
 export async function explainService(
@@ -65,14 +41,15 @@ export async function explainService(
     const offered = service.ports?.map((each) => `${each.port}/${each.protocol}`).join(", ") || "no port";
     throw new UsageError(`Service ${keyOf(service)} has no port ${port}/${protocol}; it has ${offered}`);
   }
-  const readSlice = (object: StoredObject) =>
-    object.metadata.labels?.["kubernetes.io/service-name"] === service.name ? parse(sliceSchema, object) : undefined;
-  const slices = await list(ENDPOINT_SLICES, readSlice, { "metadata.namespace": service.namespace ?? "default" });
+  const slices = await list(ENDPOINT_SLICES, readEndpointSlice, {
+    "metadata.namespace": service.namespace ?? "default",
+  });
   const ready = slices.items.flatMap((slice) => {
+    if (slice.service !== service.name) return [];
     const target = slice.ports?.find(({ name }) => (name ?? "") === (wanted.name ?? ""))?.port;
-    return (slice.endpoints ?? []).flatMap(({ addresses: [first = ""], nodeName, conditions }) => {
+    return slice.ready.flatMap(({ addresses: [first = ""], nodeName }) => {
       const address = Address.tryParse(first);
-      const isUsed = conditions?.ready !== false && (!onlyOn || nodeName === onlyOn);
+      const isUsed = !onlyOn || nodeName === onlyOn;
       return address && target && isUsed ? { address, port: target } : [];
     });
   });
