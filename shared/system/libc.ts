@@ -6,12 +6,14 @@ import { closeSync } from "node:fs";
 /** A failed system call or netlink request. `code` is the errno's name, as on Node's own errors. */
 export class SystemError extends Error {
   readonly code: string;
+  readonly errno: number;
 
   constructor(action: string, errno: number, detail?: string) {
     const { getSystemErrorName, getSystemErrorMessage } = process.getBuiltinModule("node:util");
     const code = getSystemErrorName(-errno);
     super(`${action}: ${detail ?? getSystemErrorMessage(-errno)} (${code})`);
     this.code = code;
+    this.errno = errno;
   }
 }
 
@@ -34,6 +36,7 @@ export function unless<T>(codes: string[], action: () => T): T | undefined {
 const SIGNATURES = {
   socket: ["i32", "i32", "i32"],
   bind: ["i32", "pointer", "u32"],
+  connect: ["i32", "pointer", "u32"],
   sendto: ["i32", "pointer", "u64", "i32", "pointer", "u32"],
   setsockopt: ["i32", "i32", "i32", "pointer", "u32"],
   getsockopt: ["i32", "i32", "i32", "pointer", "pointer"],
@@ -76,6 +79,18 @@ export const socket = (domain: number, type: number, protocol: number): number =
   call("socket", domain, type, protocol);
 
 export const bind = (fd: number, address: Uint8Array): number => call("bind", fd, address, address.length);
+
+/** Node has no name for it. */
+const EINPROGRESS = 115;
+
+/** For a non-blocking socket, which is still connecting when this returns. */
+export function connect(fd: number, address: Uint8Array): void {
+  try {
+    call("connect", fd, address, address.length);
+  } catch (error) {
+    if (!(error instanceof SystemError && error.errno === EINPROGRESS)) throw error;
+  }
+}
 
 export const sendto = (fd: number, data: Uint8Array, address: Uint8Array): number =>
   call("sendto", fd, data, BigInt(data.length), 0, address, address.length);
