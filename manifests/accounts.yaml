@@ -16,6 +16,31 @@ roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: podwire
 subjects:
   - { kind: ServiceAccount, name: podwire-agent, namespace: kube-system }
 ---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: podwire-agent
+  namespace: kube-system
+  labels:
+    app.kubernetes.io/name: podwire
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: podwire-agent }
+subjects:
+  - { kind: ServiceAccount, name: podwire-agent, namespace: kube-system }
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: podwire-agent
+  namespace: kube-system
+  labels:
+    app.kubernetes.io/name: podwire
+rules:
+  # The passwords of BGP sessions.
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [podwire-bgp]
+    verbs: [list, watch]
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata:

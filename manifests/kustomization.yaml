@@ -5,6 +5,7 @@ resources:
   - chart/crds/addresspools.yaml
   - chart/crds/addressblocks.yaml
   - chart/crds/networks.yaml
+  - chart/crds/bgppeers.yaml
   - chart/templates/access/roles.yaml
   - chart/templates/access/node-policies.yaml
   - accounts.yaml

@@ -122,10 +122,11 @@ export class NodeReconciler {
         await this.#programKernel(node, cluster, step);
       });
     }
+    const isProgrammed = failures.length === 0;
     await step(() => installExecutable(settings.cniBinDir));
     const { state } = this.#sync;
     const mayServe = isPrepared && (this.hasServed || failures.length === 0);
-    if (cluster && state && mayServe) await step(() => this.#serve(cluster, state));
+    if (cluster && state && mayServe) await step(() => this.#serve(cluster, state, isProgrammed));
 
     if (failures.length === 0) {
       return Math.min(RESYNC_MS, this.#ipam.hasSuspects ? RESCAN_SUSPECTS_MS : Math.max(settings.blockGrace / 2, 500));
@@ -212,7 +213,7 @@ export class NodeReconciler {
   }
 
   /** Opens blocks to pods, now that the kernel is ready for them. */
-  async #serve(cluster: ClusterInput, state: NodeState): Promise<void> {
+  async #serve(cluster: ClusterInput, state: NodeState, isProgrammed: boolean): Promise<void> {
     const { settings, log, report } = this.#context;
     const { localNode } = state.datapath;
     await this.#requireKernel();
@@ -222,6 +223,8 @@ export class NodeReconciler {
     const isStandby = standsBy(takeover?.phase);
     const decision = await this.#ipam.commit(cluster, ofFeatures, !isStandby);
     this.#decision = decision;
+    const held = isStandby ? undefined : decision.ledger.held.map(({ cidr }) => cidr);
+    for (const runner of this.#runners) await runner.leased?.(state, held, isProgrammed);
     const { problems, ...probes } = probeReport(this.#prober, localNode, settings);
     report(PROBER_REASONS, problems);
     const addresses = localNode.uplinks.map(nodeAddress);

@@ -1,6 +1,7 @@
 import { addressText, parsedText } from "@podwire/shared/contracts/schemas";
 import { type Address, type Prefix, parseInterfaceAddress } from "@podwire/shared/ip";
 import * as z from "zod/mini";
+import { familiesSchema } from "./bgp-report.ts";
 import { encryptionSchema } from "./encryption.ts";
 import { flannelSchema } from "./flannel.ts";
 import { isSame } from "./parse.ts";
@@ -32,6 +33,8 @@ export const peerSchema = z.object({
   mode: z.optional(z.literal(MODES)),
   /** Its agent answers path probes. One that does not takes every direct path to work. */
   probes: z.optional(z.boolean()),
+  /** The families in which routers are told of all its blocks, so that a direct path may lead through them. */
+  routed: z.optional(familiesSchema),
   encryption: z.optional(encryptionSchema),
   /** These two are present only during a takeover from flannel. */
   flannel: z.optional(flannelSchema),
@@ -48,6 +51,7 @@ export function isSamePeer(a: Peer, b: Peer): boolean {
     a.mode === b.mode &&
     a.probes === b.probes &&
     a.takeover === b.takeover &&
+    isSame(a.routed, b.routed) &&
     isSame(a.encryption, b.encryption) &&
     isSame(a.flannel, b.flannel) &&
     String(a.endpoint) === String(b.endpoint) &&

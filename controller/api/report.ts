@@ -2,6 +2,7 @@
 
 import { addressText, prefixText } from "@podwire/shared/contracts/schemas";
 import * as z from "zod/mini";
+import { bgpReportSchema } from "./bgp-report.ts";
 import { encryptionSchema, MAX_UNPROVEN } from "./encryption.ts";
 import { parse } from "./parse.ts";
 import { MODES, nodeAddressesSchema } from "./peer.ts";
@@ -49,6 +50,8 @@ export const reportSchema = z.object({
   /** The peers that it reaches in clear for want of a first handshake. A list that is full may be incomplete. */
   unproven: z.optional(z.array(z.string()).check(z.maxLength(MAX_UNPROVEN))),
   takeover: z.optional(takeoverSchema),
+  /** Present while a BGPPeer selects the node. */
+  bgp: z.optional(bgpReportSchema),
   /** What the agent finds wrong with its node, for `podwire status`. */
   problems: z.optional(z.array(problemSchema).check(z.maxLength(MAX_PROBLEMS))),
   /** The blocks that the node holds, with the addresses in use in each. A block that was lost is leased again. */

@@ -1,6 +1,6 @@
 // The controller: while it leads, it watches the cluster, plans, and writes. plan/ is a pure function from the cluster
-// to pools' and blocks' next state, sync/ reads the cluster and writes that, default-pool/ makes the first pool, and
-// networks/ adds the Networks. It imports runtime, config, store and api.
+// to pools' and blocks' next state, sync/ reads the cluster and writes that, default-pool/ makes the first pool,
+// networks/ adds the Networks, and bgp/ counts BGP sessions. It imports runtime, config, store and api.
 
 import { hostname } from "node:os";
 import type { ControllerSettings } from "../config/index.ts";
@@ -8,6 +8,7 @@ import { lead } from "../runtime/election.ts";
 import { openDaemon } from "../runtime/index.ts";
 import { ReconcileLoop } from "../runtime/reconcile-loop.ts";
 import { serve } from "../runtime/server.ts";
+import { manageBgpPeers } from "./bgp/index.ts";
 import { DefaultPool } from "./default-pool/index.ts";
 import { controllerMetrics } from "./metrics.ts";
 import { manageNetworks } from "./networks/index.ts";
@@ -28,6 +29,7 @@ export async function runController(settings: ControllerSettings, signal: AbortS
   const loop = new ReconcileLoop("controller_reconcile", registry, log);
   // A loop of its own, so that no Network can hold up the default network's leases.
   const networksLoop = new ReconcileLoop("controller_networks", registry, log);
+  const bgpLoop = new ReconcileLoop("controller_bgp", registry, log);
   const setMetrics = controllerMetrics(registry);
   let leading: ManagerInformers | undefined;
 
@@ -65,6 +67,7 @@ export async function runController(settings: ControllerSettings, signal: AbortS
       defaultPool.run(term),
       loop.run(reconcileDefaultNetwork, term),
       manageNetworks({ ...daemon, informers, loop: networksLoop, quarantineMs }, term),
+      manageBgpPeers({ ...daemon, informers, loop: bgpLoop }, term),
     ]);
     leading = undefined;
     setMetrics(undefined);

@@ -97,6 +97,16 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} gets no WireGuard handshake from {{ $value }} other node(s)."
           description: Their pods cannot talk, or still do so in clear. podwire status names the nodes.
+      - alert: PodwireBGPSessionDown
+        # Without last_error, which may change while the session stays down.
+        expr: max by (node, peer) (podwire_bgp_session_up) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Node {{ $labels.node }} has no BGP session with {{ $labels.peer }}."
+          description: >-
+            The last error is {{ range printf "podwire_bgp_session_up{node=%q,peer=%q}" $labels.node $labels.peer | query }}{{ .Labels.last_error }}{{ end }}.
+            The router drops the node's routes. podwire status has the remedy.
       # The agent has already waited to see that the fault lasts.
       - alert: PodwireNodeProblem
         expr: podwire_node_problems > 0

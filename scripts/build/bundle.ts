@@ -7,6 +7,7 @@ const PARTS = {
   plugin: "cni/main.ts",
   logger: "cni/log/write.ts",
   networks: "cni/networks/part.ts",
+  speaker: "controller/agent/features/bgp/speaker/main.ts",
   cli: "controller/cli/main.ts",
 };
 

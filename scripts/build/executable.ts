@@ -28,7 +28,7 @@ export function buildExecutable(
     void execFileSync(program, [...prefix, ...args], { cwd: work, env: {}, stdio: "pipe" });
   try {
     const assets: Record<string, string> = { "plugin.cache": "plugin.cache" };
-    for (const part of ["plugin", "logger", "networks", "cli"]) {
+    for (const part of ["plugin", "logger", "networks", "speaker", "cli"]) {
       const code = readFileSync(join(bundleDirectory, `${part}.cjs`), "utf8").replace(/^#!.*/, "");
       assets[part] = part;
       writeFileSync(join(work, part), `(function (module, exports, require) {${escapeNonAscii(code)}\n})`);

@@ -12,6 +12,8 @@ export interface HostRoute {
   metric: number;
   /** The links of its next hops. */
   links: number[];
+  /** Its next hop, where it has just one, of its own family. */
+  gateway?: Address;
   /** The source address for the host's own packets. */
   source?: Address;
   /** The id of its nexthop object, where the kernel does not spell that out. */
@@ -27,7 +29,7 @@ interface Nexthop {
 /** The longest prefix that counts as an upstream route. A host that speaks BGP may have a million longer ones. */
 const MAX_UPSTREAM_LENGTH = 16;
 const RTM_GETNEXTHOP = 106;
-const RTA = { DST: 1, OIF: 4, PRIORITY: 6, PREFSRC: 7, MULTIPATH: 9, TABLE: 15, NH_ID: 30 };
+const RTA = { DST: 1, OIF: 4, GATEWAY: 5, PRIORITY: 6, PREFSRC: 7, MULTIPATH: 9, TABLE: 15, NH_ID: 30 };
 const NHA = { ID: 1, GROUP: 2, OIF: 5 };
 const NHMSG_BYTES = 8;
 const RTNEXTHOP_BYTES = 8;
@@ -63,6 +65,7 @@ export function readHostRoute(body: Buffer): HostRoute | undefined {
     table: readU32(attributes.get(RTA.TABLE)) ?? 0,
     metric: readU32(attributes.get(RTA.PRIORITY)) ?? 0,
     links,
+    gateway: readAddress(attributes.get(RTA.GATEWAY)),
     source: readAddress(attributes.get(RTA.PREFSRC)),
     nexthop: links.length === 0 ? readU32(attributes.get(RTA.NH_ID)) : undefined,
   };

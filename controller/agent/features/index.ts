@@ -3,6 +3,7 @@
 // and never another feature.
 
 import type { Leases } from "@podwire/shared/contracts/leases";
+import type { Prefix } from "@podwire/shared/ip";
 import type { BlockIndex } from "../../api/block-index.ts";
 import type { Node } from "../../api/node.ts";
 import type { Pool } from "../../api/pool.ts";
@@ -84,6 +85,11 @@ export interface FeatureRunner {
   applied?(state: NodeState, isTableNew: boolean): void;
   /** Its fields of leases.json, which the plugin reads. */
   leases?(state: NodeState): Pick<Leases, "held" | "sources">;
+  /**
+   * Called with the ranges that pods here may use, before the cluster hears that one was given back. Undefined on a node
+   * that stands by. Without `isProgrammed`, the kernel has refused some of `state`.
+   */
+  leased?(state: NodeState, held: Prefix[] | undefined, isProgrammed: boolean): Promise<void>;
   /** Its fields of the node's report. */
   reported?(): Partial<Report>;
   /** What it looks for itself, every few seconds. */

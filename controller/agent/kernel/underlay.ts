@@ -23,6 +23,8 @@ export interface Uplink {
   mtu: number;
   /** The host may have no route to the subnet, so a route through a neighbour must say that it is one. */
   onlink?: true;
+  /** The next hop of the host's default route, where that leaves by this link. */
+  gateway?: Address;
 }
 
 /** A link by which the host's own packets leave with another address than masquerade would take. */
@@ -80,7 +82,9 @@ function uplinkOf(entry: ListedAddress, links: Map<number, Link>, routes: HostRo
   const link = links.get(entry.link);
   if (!link) return [];
   if ((link.name !== "lo" && link.kind !== "dummy") || address.isLoopback) {
-    return [{ address, prefix, link: link.name, mtu: link.mtu, onlink: prefixRoute ? undefined : true }];
+    const best = routes.find(({ destination }) => destination.family === address.family && destination.length === 0);
+    const gateway = best?.links[0] === link.index ? best.gateway : undefined;
+    return [{ address, prefix, link: link.name, mtu: link.mtu, onlink: prefixRoute ? undefined : true, gateway }];
   }
   // Routed fabrics put a node's address on a link that leads nowhere: it has no neighbours, and its MTU says nothing.
   const route = routes.find(({ destination }) => destination.family === address.family) ?? routes[0];

@@ -1,4 +1,4 @@
-// A peer on the node's link, which a direct route reaches only if the link passes pods' addresses.
+// A peer on the node's link or behind BGP routers, which a direct route reaches only if those pass pods' addresses.
 
 import type { Address, Prefix } from "@podwire/shared/ip";
 import { type Block, gatewaysOf } from "../../api/block.ts";

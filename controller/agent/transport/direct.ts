@@ -1,9 +1,17 @@
-// Plain routes to the peers on the node's own link.
+// Plain routes: to the peers on the node's own link, and through its gateway to those that routers know of by BGP.
 
 import { NODE_TABLE, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
-import { Prefix } from "@podwire/shared/ip";
+import { type Family, Prefix } from "@podwire/shared/ip";
+import type { Peer } from "../../api/peer.ts";
 import { addressOf, needsOverlay, uplinkFor } from "./position.ts";
-import type { Transport } from "./transport.ts";
+import type { Position, Transport } from "./transport.ts";
+
+function sharesLink(node: Position, peer: Peer, family: Family): boolean {
+  const [uplink, theirs] = [uplinkFor(node, family), addressOf(peer, family)];
+  if (!uplink || !theirs) return false;
+  // A peer's subnet is unknown until its agent has reported.
+  return uplink.prefix.contains(theirs.address) && (!peer.mode || theirs.prefix.contains(uplink.address));
+}
 
 export const direct: Transport = {
   name: "direct",
@@ -12,18 +20,18 @@ export const direct: Transport = {
   devices: [],
 
   reach(node, peer, family) {
-    const [uplink, theirs] = [uplinkFor(node, family), addressOf(peer, family)];
-    if (!uplink || !theirs || needsOverlay(node, peer)) return undefined;
-    // A peer's subnet is unknown until its agent has reported.
-    const isOnLink = uplink.prefix.contains(theirs.address) && (!peer.mode || theirs.prefix.contains(uplink.address));
-    return isOnLink ? theirs.address : undefined;
+    if (!uplinkFor(node, family) || needsOverlay(node, peer)) return undefined;
+    const isRouted = node.routed?.includes(family) && peer.routed?.includes(family);
+    return isRouted || sharesLink(node, peer, family) ? addressOf(peer, family)?.address : undefined;
   },
 
   overhead: () => 0,
 
-  planPeer(node, _peer, remotes) {
-    const routes = remotes.flatMap(({ family, via: gateway, blocks, host, metric }) => {
-      const { link: device, address: source, onlink } = uplinkFor(node, family) ?? {};
+  planPeer(node, peer, remotes) {
+    const routes = remotes.flatMap(({ family, via, blocks, host, metric }) => {
+      const { link: device, address: source, onlink, gateway: router } = uplinkFor(node, family) ?? {};
+      const gateway = sharesLink(node, peer, family) ? via : router;
+      if (!gateway) return [];
       const route = (destination: Prefix, table?: number) => {
         return { destination, protocol: ROUTE_PROTOCOL, table, metric, device, gateway, onlink, source };
       };

@@ -55,6 +55,8 @@ export interface LocalNode {
   leased: Family[];
   /** Whether peers have been told that the node answers probes. Undefined until they know of its agent at all. */
   probes?: boolean;
+  /** The families in which peers have been told that routers lead to the node's blocks. */
+  routed?: Family[];
   rules: Record<Family, HostRules>;
   takeover?: Phase;
   /** How flannel reaches the node, for as long as its paths are kept. */
@@ -121,6 +123,7 @@ export function localNodeOf(input: LocalNodeInput): LocalNode {
     pooled,
     leased: FAMILIES.filter((family) => blocks.some(({ cidr, peer }) => peer && cidr.family === family)),
     probes: announced?.mode && announced.probes === true,
+    routed: announced?.routed,
     rules: { 4: hostRulesOf(rules, 4, reached), 6: hostRulesOf(rules, 6, reached) },
     takeover: takeover?.phase,
     flannel: isMigrating(takeover?.phase) ? takeover?.flannel : undefined,

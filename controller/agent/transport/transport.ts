@@ -11,7 +11,10 @@ import type { LocalNode } from "./local-node.ts";
 export type TransportName = "direct" | "vxlan" | "wireguard" | "flannel";
 
 /** All of the local node that the choice of a path depends on. */
-export type Position = Pick<LocalNode, "mode" | "uplinks" | "tunnelSource" | "endpoint" | "behindNat" | "flannel">;
+export type Position = Pick<
+  LocalNode,
+  "mode" | "uplinks" | "tunnelSource" | "endpoint" | "behindNat" | "routed" | "flannel"
+>;
 
 export type TransportSettings = Pick<AgentSettings, "vxlanPort" | "vxlanChecksumOffload" | "wireguardPort">;
 

@@ -94,6 +94,7 @@ function positionOf(peer: Peer): Position | undefined {
     tunnelSource: outer.address,
     endpoint,
     behindNat: isBehindNat(peer),
+    routed: peer.routed,
     flannel: peer.flannel,
   };
 }

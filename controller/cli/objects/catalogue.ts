@@ -1,7 +1,8 @@
 // The kinds that the commands know, each with the checks that its CustomResourceDefinition makes on Kubernetes.
 
+import { readBgpPeer } from "../../api/bgp-peer.ts";
 import { readBlock } from "../../api/block.ts";
-import { BLOCKS, EVENTS, NAMESPACES, NETWORKS, NODES, POOLS } from "../../api/index.ts";
+import { BGP_PEERS, BLOCKS, EVENTS, NAMESPACES, NETWORKS, NODES, POOLS } from "../../api/index.ts";
 import { readNetwork } from "../../api/network.ts";
 import { isOfNetwork } from "../../api/network-number.ts";
 import { signatureOf } from "../../api/network-pool.ts";
@@ -95,6 +96,21 @@ const CATALOGUE: Entry[] = [
         .map((node) => node.name)
         .join(", ");
       return named ? `it has attachments on ${named}; remove them, or delete a node that is gone for good` : undefined;
+    },
+  },
+  {
+    kind: BGP_PEERS,
+    columns: {
+      address: "spec.address",
+      asn: "spec.asn",
+      established: "status.established",
+      nodes: "status.nodes",
+      message: "status.message",
+    },
+    check(object) {
+      const { spec, problem } = readBgpPeer(object);
+      if (problem) throw new Error(problem);
+      return spec;
     },
   },
   {

@@ -2,7 +2,7 @@
 // of someone else's may hold anything.
 
 import * as z from "zod/mini";
-import { BLOCKS, EVENTS, NETWORKS, NODES, POOLS } from "../../api/index.ts";
+import { BGP_PEERS, BLOCKS, EVENTS, NETWORKS, NODES, POOLS } from "../../api/index.ts";
 import type { Kind, StoredObject } from "../../api/object.ts";
 import { NETWORK_POLICIES } from "../../api/policy/network-policy.ts";
 import { listClusterPolicies } from "../cluster/cluster-policies.ts";
@@ -26,6 +26,7 @@ const KINDS: [Kind, z.ZodMiniType<object>][] = [
   [POOLS, whole],
   [BLOCKS, whole],
   [NETWORKS, whole],
+  [BGP_PEERS, whole],
   [NETWORK_POLICIES, whole],
   [NODES, node],
 ];

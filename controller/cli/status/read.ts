@@ -11,6 +11,7 @@ import { ifPermitted, type List, withCluster } from "../cluster/listing.ts";
 import { readRefusals } from "../cluster/refusals.ts";
 import type { Access } from "../cluster/settings.ts";
 import { readSnapshot } from "../cluster/snapshot.ts";
+import { readBgp } from "./bgp.ts";
 import { drawMaps, type RangeMap } from "./map.ts";
 import { problemOf } from "./problems.ts";
 import { readPodsToRestart } from "./restarts.ts";
@@ -27,17 +28,19 @@ export async function readStatus(list: List, store: Store): Promise<Status> {
   const workloads = store.containers ? await readWorkloads(list, daemons.namespace) : [];
   const status = summarise(snapshot, { ...daemons, workloads }, namespaces?.items, Date.now());
   const mismatches = mismatchWarnings(stated, snapshot.pools).map(problemOf);
-  const [restarts, refusals] = await Promise.all([
+  const [restarts, refusals, bgp] = await Promise.all([
     readPodsToRestart(list, snapshot),
     readRefusals(list, snapshot.blocks),
+    readBgp(list, snapshot),
   ]);
   const unseen = refusals ? [] : ["pods that cannot start: these credentials may not list Events and pods"];
   if (!clusterPolicies) unseen.push("ClusterNetworkPolicies: these credentials may not list them");
   const flaws = clusterPolicies?.flatMap(warningsOn).map(problemOf) ?? [];
   return {
     ...status,
-    problems: [...mismatches, ...status.problems, ...restarts, ...(refusals ?? []), ...flaws],
-    unchecked: [...status.unchecked, ...unseen],
+    bgp: bgp.peers,
+    problems: [...mismatches, ...status.problems, ...restarts, ...(refusals ?? []), ...flaws, ...bgp.problems],
+    unchecked: [...status.unchecked, ...unseen, ...bgp.unchecked],
   };
 }
 

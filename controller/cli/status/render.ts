@@ -1,6 +1,7 @@
 import { someOf } from "../../agent/features/check.ts";
 import { MAX_WATCHED_PEERS } from "../../api/report.ts";
 import { type Cell, formatTable, printable, Styled } from "../output/index.ts";
+import { bgpAsLines } from "./bgp.ts";
 import { encryptionAsLines } from "./encryption.ts";
 import { LEGEND, type RangeMap } from "./map.ts";
 import type { PoolSummary, Share, Status } from "./summary.ts";
@@ -39,6 +40,7 @@ export function statusAsLines(status: Status): string[] {
       ["block", "pool", "node", "phase", "addresses used"],
       blocks.map(({ cidr, pool, node, phase, pod, addresses }) => [cidr, pool, node, phase, pod ?? bar(addresses)]),
     ),
+    ...bgpAsLines(status.bgp ?? []),
     ...factsOf(status).map(printable),
     ...unchecked.map((what) => printable(`not checked: ${what}`)),
     "",

@@ -18,6 +18,7 @@ import {
 import { VERSION } from "../../api/version.ts";
 import type { Workload } from "../cluster/daemons.ts";
 import { networkOf, type Snapshot } from "../cluster/snapshot.ts";
+import type { BgpSummary } from "./bgp.ts";
 import { type Installation, leaderIn, unseenIn } from "./daemons.ts";
 import { type EncryptionSummary, summariseEncryption } from "./encryption.ts";
 import { findProblems, type Problem, policyModeProblems } from "./problems.ts";
@@ -35,6 +36,8 @@ export interface Status {
   audited: string[];
   /** Absent where no node takes part in it. */
   encryption?: EncryptionSummary;
+  /** Absent where there is no BGPPeer. */
+  bgp?: BgpSummary[];
   problems: Problem[];
   /** What could be wrong, and could not be seen. */
   unchecked: string[];

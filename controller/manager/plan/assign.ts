@@ -37,8 +37,10 @@ function peerOf(node: Node): Peer {
   const { report, internalIps, endpoint } = node;
   if (report?.addresses.length) {
     const addresses = report.addresses.filter(({ address }) => isRoutable(address));
-    const { mode, probes, encryption } = report;
-    return { addresses, endpoint, mode, probes, encryption, ...takeoverOf(node) };
+    const { mode, probes, encryption, bgp } = report;
+    // Routers may refuse what they are told, so a node that could tunnel relies on them only where probes can tell.
+    const routed = bgp?.routed.length && (probes || mode === "direct") ? bgp.routed : undefined;
+    return { addresses, endpoint, mode, probes, routed, encryption, ...takeoverOf(node) };
   }
   const addresses = internalIps.map((address) => nodeAddress({ address, prefix: Prefix.of(address) }));
   return { addresses, endpoint, ...takeoverOf(node) };

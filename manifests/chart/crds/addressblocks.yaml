@@ -132,6 +132,11 @@ spec:
                     probes:
                       description: The node's agent answers path probes.
                       type: boolean
+                    routed:
+                      description: The IP families in which the node announces all its blocks by BGP.
+                      type: array
+                      maxItems: 2
+                      items: { type: integer, enum: [4, 6] }
                     encryption:
                       description: Present while the node takes part in encryption.
                       type: object

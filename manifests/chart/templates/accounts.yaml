@@ -1,5 +1,5 @@
 {{- $home := .Release.Namespace }}
-{{- range $role, $kinds := dict "agent" (list "ClusterRole") "controller" (list "ClusterRole" "Role") }}
+{{- range $role := list "agent" "controller" }}
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -7,7 +7,7 @@ metadata:
   name: podwire-{{ $role }}
   namespace: {{ $home | quote }}
   labels: { app.kubernetes.io/name: podwire }
-{{- range $kind := $kinds }}
+{{- range $kind := list "ClusterRole" "Role" }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}Binding
@@ -32,3 +32,12 @@ metadata:
 rules:
   - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create] }
   - { apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [podwire-controller], verbs: [get, update] }
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: podwire-agent
+  namespace: {{ $home | quote }}
+  labels: { app.kubernetes.io/name: podwire }
+rules:
+  - { apiGroups: [""], resources: [secrets], resourceNames: [podwire-bgp], verbs: [list, watch] }

@@ -21,7 +21,7 @@ export const PATHS_FILE = "paths.json";
 const entry = z.object({ path: z.literal(["direct", "vxlan"]), epoch: z.int().check(z.gte(0), z.lte(MAX_EPOCH)) });
 const fileSchema = z.object({ version: z.literal(1), peers: z.record(z.string(), entry) });
 
-/** The saved paths, by the peer's address on the link. */
+/** The saved paths, by the peer's address. */
 export type Remembered = z.output<typeof fileSchema>["peers"];
 
 /** Reads the saved paths. A file that cannot be read counts as empty. */

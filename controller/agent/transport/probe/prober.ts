@@ -1,4 +1,4 @@
-// Proves the direct paths to the peers on the node's link. A request goes both directly, between pods' addresses, and
+// Proves the direct paths to the peers that may have one. A request goes both directly, between pods' addresses, and
 // as the tunnel's packets go; the peer's agent replies to each by the way that it came.
 import { randomInt } from "node:crypto";
 import { DIRECT_PROBE_PORT, PROBE_GROUP } from "@podwire/shared/contracts/marks";
