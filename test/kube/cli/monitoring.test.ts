@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { parse, stringify } from "yaml";
-import { NETWORKS } from "../../../controller/api/index.ts";
+import { BGP_PEERS, NETWORKS } from "../../../controller/api/index.ts";
 import { startLab } from "../../lab/cluster/lab.ts";
 import { httpGet } from "../../support/agent.ts";
 import { eventually, run, testScope } from "../../support/index.ts";
@@ -40,6 +40,10 @@ const CASES = {
   PodwireKernelRefusing: { podwire_kernel_refusals: ["0x30", "2x30"] },
   PodwirePeerUnreachable: { 'podwire_node_peers{path="none"}': ["0x30", "1x30"] },
   PodwireNoHandshake: { 'podwire_wireguard_peers{handshake="failing"}': ["0x29 1", "1x30"] },
+  PodwireBGPSessionDown: {
+    'podwire_bgp_session_up{last_error="refused"}': ["_x29 0", "0x29 stale"],
+    'podwire_bgp_session_up{last_error="no answer"}': ["_x30", "_x30 0"],
+  },
   PodwireNodeProblem: { podwire_node_problems: ["1x10 stale", "_x29 1 1"] },
   PodwirePodFenced: { podwire_pods_fenced_total: ["3x30", "0x20 1x9"] },
 };
@@ -73,6 +77,10 @@ test("Prometheus, scraping a cluster with a full pool and a failing agent, fills
     metadata: { name: "extra" },
     spec: { type: "routed", pool: { ipv4: "172.30.0.0/24" } },
   });
+  await lab.store.create(BGP_PEERS, {
+    metadata: { name: "absent" },
+    spec: { address: "gateway", asn: 1, localAsn: 2 },
+  });
   const [healthy, broken, waiting] = [await lab.startNode("a"), await lab.addNode("b"), await lab.addNode("c")];
   writeFileSync(broken.confDir, "");
   broken.launchAgent();
@@ -102,11 +110,15 @@ test("Prometheus, scraping a cluster with a full pool and a failing agent, fills
   await eventually(async () => {
     expect([...new Set((await query("ALERTS")).map(({ metric }) => metric.alertname))].sort()).toEqual([
       "PodwireAgentReconcileFailing",
+      "PodwireBGPSessionDown",
       "PodwireNodeProblem",
       "PodwireNodeWaiting",
       "PodwirePoolNearlyFull",
     ]);
   }, 60_000);
+  await eventually(async () =>
+    expect((await httpGet(lab.router, 9090, "/api/v1/alerts")).body).toContain("The last error is refused."),
+  );
   const expressions = panels.flatMap(({ targets }) =>
     targets.map(({ expr }) => expr.replaceAll("$__rate_interval", "1m")),
   );
