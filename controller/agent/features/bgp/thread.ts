@@ -65,7 +65,11 @@ export class SpeakerThread {
     });
     worker.on("error", (error) => {
       this.#log.error(detailsOf(error), `the BGP speaker failed, and is started again: ${messageOf(error)}`);
-      if (worker === this.#worker) this.#forget();
+      if (worker !== this.#worker) return;
+      const lost = this.#wanted;
+      this.#forget();
+      const failure = { cause: "closed", problem: `the speaker failed: ${messageOf(error)}` } as const;
+      for (const { router } of lost) this.states.set(router, { failure });
     });
     return worker;
   }
