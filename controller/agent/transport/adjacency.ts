@@ -3,7 +3,7 @@
 import type { Address, Prefix } from "@podwire/shared/ip";
 import { type Block, gatewaysOf } from "../../api/block.ts";
 import type { LocalNode } from "./local-node.ts";
-import { uplinkFor } from "./position.ts";
+import { sharesLink, uplinkFor } from "./position.ts";
 import type { Path } from "./transport.ts";
 
 /**
@@ -24,6 +24,8 @@ export interface Adjacency {
   link: string;
   endpoint: Address;
   blocks: Prefix[];
+  /** The path leads through routers, which may know some of the blocks and not others. */
+  isRouted: boolean;
   /** The first address of each end's oldest block, which no pod has. Absent while the two cannot probe. */
   probe?: { from: Address; to: Address };
   /** The path for as long as none has been chosen. */
@@ -47,7 +49,8 @@ export function adjacencyOf(
     gateways.find((gateway) => gateway.family === family)?.add(-1);
   const [from, to] = [probeAddress(localNode.gateways), probeAddress(gatewaysOf(all))];
   const blocks = all.map(({ cidr }) => cidr).filter((cidr) => cidr.family === family);
-  const common = { key: String(address), peer: name, address, link: uplink.link, endpoint, blocks };
+  const isRouted = peer !== undefined && !sharesLink(localNode, peer, family);
+  const common = { key: String(address), peer: name, address, link: uplink.link, endpoint, blocks, isRouted };
   // A peer whose agent has not reported has no pods.
   if (!peer?.probes) return { ...common, otherwise: undefined };
   // To the peer this node is then only a host on the link, and its tunnel would refuse it.

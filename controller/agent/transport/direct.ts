@@ -1,17 +1,9 @@
 // Plain routes: to the peers on the node's own link, and through its gateway to those that routers know of by BGP.
 
 import { NODE_TABLE, ROUTE_PROTOCOL } from "@podwire/shared/contracts/marks";
-import { type Family, Prefix } from "@podwire/shared/ip";
-import type { Peer } from "../../api/peer.ts";
-import { addressOf, needsOverlay, uplinkFor } from "./position.ts";
-import type { Position, Transport } from "./transport.ts";
-
-function sharesLink(node: Position, peer: Peer, family: Family): boolean {
-  const [uplink, theirs] = [uplinkFor(node, family), addressOf(peer, family)];
-  if (!uplink || !theirs) return false;
-  // A peer's subnet is unknown until its agent has reported.
-  return uplink.prefix.contains(theirs.address) && (!peer.mode || theirs.prefix.contains(uplink.address));
-}
+import { Prefix } from "@podwire/shared/ip";
+import { addressOf, needsOverlay, sharesLink, uplinkFor } from "./position.ts";
+import type { Transport } from "./transport.ts";
 
 export const direct: Transport = {
   name: "direct",

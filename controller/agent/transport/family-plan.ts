@@ -91,8 +91,9 @@ function planOwnPath(
   if (choice === "draining")
     return { path: best, adjacency, host, remotes: [by(best), { ...by(fallback), isDraining: true }] };
   // Probes go on trying the best path, so their one address stays routed by it. Under flannel that address was the
-  // host's own, and connections may still use it.
-  const probeRoute = (to: Address) => (peer.takeover ? { blocks, metric: PROBE_METRIC } : { blocks: [Prefix.of(to)] });
+  // host's own, and connections may still use it. Through routers they try every block, and some of those are a pod's address.
+  const probeRoute = (to: Address) =>
+    peer.takeover || probed.isRouted ? { blocks, metric: PROBE_METRIC } : { blocks: [Prefix.of(to)] };
   const forProbes = adjacency.probe ? [{ ...best, family, ...probeRoute(adjacency.probe.to) }] : [];
   if (!choice) return { adjacency, host, remotes: forProbes };
   return { path: fallback, adjacency, host, remotes: [by(fallback), ...forProbes] };

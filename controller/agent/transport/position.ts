@@ -36,3 +36,10 @@ export const noCommonFamily = ({ tunnelSource }: Position): Fault => ({
 
 export const uplinkFor = ({ uplinks }: Position, family: Family): Uplink | undefined =>
   uplinks.find(({ address }) => address.family === family);
+
+export function sharesLink(node: Position, peer: Peer, family: Family): boolean {
+  const [uplink, theirs] = [uplinkFor(node, family), addressOf(peer, family)];
+  if (!uplink || !theirs) return false;
+  // A peer's subnet is unknown until its agent has reported.
+  return uplink.prefix.contains(theirs.address) && (!peer.mode || theirs.prefix.contains(uplink.address));
+}

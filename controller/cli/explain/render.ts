@@ -84,6 +84,7 @@ function describeRoute(route: Route): string {
     case "none":
       return `none: ${route.reason}`;
     default:
+      if (route.throughRouters) return `through the node's gateway, and by BGP to ${route.via}`;
       return `${TRANSPORTS.find(({ name }) => name === route.by)?.leadsTo} ${route.via}`;
   }
 }

@@ -2,7 +2,7 @@ import { Address } from "@podwire/shared/ip";
 import { NO_KEY, wireguardEndpoint } from "../../agent/transport/encrypted-peer.ts";
 import { flannelPath } from "../../agent/transport/flannel.ts";
 import { fallbackOf, pathsTo } from "../../agent/transport/index.ts";
-import { isBehindNat } from "../../agent/transport/position.ts";
+import { isBehindNat, sharesLink } from "../../agent/transport/position.ts";
 import type { Position, TransportName } from "../../agent/transport/transport.ts";
 import type { Block } from "../../api/block.ts";
 import { type End, protectionOf } from "../../api/encryption.ts";
@@ -14,7 +14,9 @@ import type { PolicySnapshot } from "./snapshot.ts";
 
 /** How the first packet travels. */
 export type Route =
-  { by: "self" | "local" | "outside" } | { by: TransportName; via: Address } | { by: "none"; reason: string };
+  | { by: "self" | "local" | "outside" }
+  | { by: TransportName; via: Address; throughRouters?: true }
+  | { by: "none"; reason: string };
 
 export function routeOf(snapshot: PolicySnapshot, from: Place, to: Place): Route {
   const { blocks, reports } = snapshot;
@@ -48,7 +50,8 @@ export function routeOf(snapshot: PolicySnapshot, from: Place, to: Place): Route
   // A peer that answers no probes keeps the best path.
   const { transport, via } =
     (!isBestInUse && destination.probes && fallbackOf(localNode, destination, possible)) || best;
-  return { by: transport.name, via };
+  const isRouted = !transport.isOverlay && !sharesLink(localNode, destination, via.family);
+  return { by: transport.name, via, throughRouters: isRouted || undefined };
 }
 
 type Named = Peer & { name: string };

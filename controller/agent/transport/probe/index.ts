@@ -29,15 +29,15 @@ export function startProber(settings: Settings, netlink: Netlink, { log, registr
   return new Prober(settings, netlink, {
     changed: wake,
     failed: (message) => warn("CannotProbe", message),
-    moved({ peer, address, link }, to) {
+    moved({ peer, address, link, isRouted }, to) {
       moves.inc({ to });
       const between = `between this node and ${peer} (${address})`;
       if (to === "direct") return log.info(`pods' addresses pass ${between}, so the route is now direct`);
       const problem = `pods' addresses stopped passing ${between}, so that traffic now takes the tunnel`;
-      warn(
-        "DirectPathFailed",
-        `${problem}; if that is not meant, look for an address filter on the network of ${link}`,
-      );
+      const remedy = isRouted
+        ? "check that the routers have a route to each block of both nodes"
+        : `look for an address filter on the network of ${link}`;
+      warn("DirectPathFailed", `${problem}; if that is not meant, ${remedy}`);
     },
   });
 }

@@ -18,7 +18,7 @@ export interface Probe {
   epoch: number;
   /** The sender's own firewall refuses to send its direct probes, so their absence says nothing of the network. */
   muted: boolean;
-  /** The sender has connections through the tunnel that a move would reset. */
+  /** The sender has connections through the tunnel that a move would reset, or blocks of the receiver's yet to prove. */
   pinned: boolean;
 }
 

@@ -2,7 +2,7 @@
 // as the tunnel's packets go; the peer's agent replies to each by the way that it came.
 import { randomInt } from "node:crypto";
 import { DIRECT_PROBE_PORT, PROBE_GROUP } from "@podwire/shared/contracts/marks";
-import { AddressSet } from "@podwire/shared/ip";
+import { AddressSet, type Prefix } from "@podwire/shared/ip";
 import { PacketLog } from "@podwire/shared/netlink/nflog";
 import type { Netlink } from "@podwire/shared/netlink/socket";
 import { hasCode } from "@podwire/shared/system/libc";
@@ -12,6 +12,7 @@ import { RateLimiter } from "../../../runtime/rate-limiter.ts";
 import { sendDatagram } from "../../kernel/udp.ts";
 import type { Adjacency, Choice } from "../adjacency.ts";
 import type { Datapath } from "../datapath.ts";
+import { Coverage } from "./coverage.ts";
 import { afterReply, type PathState, startingFrom } from "./decide.ts";
 import { type Remembered, readPaths, recallPath, writePaths } from "./memory.ts";
 import { decodeProbe, encodeProbe, MAX_NONCE, MAX_PROBE_BYTES, type Probe, type Way } from "./message.ts";
@@ -36,10 +37,14 @@ export interface Pair {
   unanswered: boolean;
   /** The nonces of the request that awaits its reply, and of the one before, whose direct reply may come late. */
   nonces: [number, number?];
+  /** Present for a path through routers. `asked` are the blocks that those two requests went to. */
+  routed?: { coverage: Coverage; asked: [Prefix?, Prefix?] };
   dueAt?: number;
   firstSentAt?: number;
   sentAt: number;
 }
+
+const hasUnproven = ({ routed, adjacency }: Pair): boolean => routed?.coverage.isWhole(adjacency.blocks) === false;
 
 export interface ProberEvents {
   /** A path has changed, or something else that the node's plan or report holds. */
@@ -110,12 +115,15 @@ export class Prober {
     this.#bySender = new Map();
     for (const [key, pair] of this.#pairs) {
       const adjacency = current.get(key);
+      const isChanged = adjacency !== pair.adjacency;
       if (!adjacency) this.#unsaved = this.#pairs.delete(key);
       else pair.adjacency = adjacency;
       if (!adjacency?.probe) continue;
       this.#bySender.set(String(adjacency.probe.to), pair);
       if (pair.dueAt === undefined) this.#fastUntil = now + FAST_FOR_MS;
       pair.dueAt ??= now + spreadMs(current.size);
+      pair.routed = adjacency.isRouted ? (pair.routed ?? { coverage: new Coverage(), asked: [] }) : undefined;
+      if (isChanged && hasUnproven(pair)) pair.dueAt = Math.min(pair.dueAt, now + spreadMs(current.size));
     }
     this.#timer ??= setTimeout(this.#tick, 0);
   }
@@ -152,7 +160,7 @@ export class Prober {
 
   #reply(pair: Pair, request: Probe, way: Way): void {
     const { path } = pair.state;
-    const pinned = way === "direct" && path === "vxlan" && this.#isPinned(pair);
+    const pinned = way === "direct" && path === "vxlan" && (hasUnproven(pair) || this.#isPinned(pair));
     this.#send(pair, way, { kind: "reply", nonce: request.nonce, pinned });
     // A request could be forged, so it only prompts one of this end's.
     if (!path || (request.path && request.path !== path)) this.#hurry(pair);
@@ -161,10 +169,24 @@ export class Prober {
   #onReply(pair: Pair, reply: Probe, cameBy: Way): void {
     const [open, last] = pair.nonces;
     const before = pair.state;
-    if (reply.nonce === last && cameBy === "direct") pair.state = { ...before, misses: 0 };
+    const { routed } = pair;
+    if (reply.nonce === last && cameBy === "direct") {
+      pair.state = { ...before, misses: 0 };
+      routed?.coverage.note(routed.asked[1], true);
+    }
     if (reply.nonce !== open) return;
     const now = performance.now();
     pair.nonces = [randomInt(MAX_NONCE), open];
+    if (routed) {
+      routed.coverage.note(routed.asked[0], cameBy === "direct");
+      routed.asked = [undefined, routed.asked[0]];
+    }
+    // One block that passes says nothing of the next.
+    if (cameBy === "direct" && hasUnproven(pair)) {
+      pair.state = { ...before, misses: 0 };
+      this.#hurry(pair);
+      return;
+    }
     const state = afterReply(before, { reply, cameBy, now, muted: pair.muted, isPinned: () => this.#isPinned(pair) });
     pair.dueAt = now + nextRequestMs(state, this.#bySender.size);
     if (pair.unanswered) this.#events.changed();
@@ -215,6 +237,7 @@ export class Prober {
       }
       if (!pair.state.path) this.#fastUntil = now + FAST_FOR_MS;
       pair.sentAt = now;
+      if (pair.routed) pair.routed.asked[0] = pair.routed.coverage.next(pair.adjacency.blocks);
       pair.dueAt = now + nextRequestMs(pair.state, this.#bySender.size);
       const request = { kind: "request", nonce: pair.nonces[0], pinned: false } as const;
       // Send the direct probe twice where one has gone missing, so that a lossy link does not pass for a closed one.
@@ -236,7 +259,8 @@ export class Prober {
         sendDatagram(endpoint, this.#settings.vxlanPort, data, { from: this.#datapath?.localNode.tunnelSource });
       } else {
         const options = { from: probe.from, transparent: true, link: this.#indexOf(link) };
-        sendDatagram(probe.to, DIRECT_PROBE_PORT, data, options);
+        const block = fields.kind === "request" ? pair.routed?.asked[0] : undefined;
+        sendDatagram(block?.first ?? probe.to, DIRECT_PROBE_PORT, data, options);
       }
     } catch (error) {
       // Netfilter answers a drop with EPERM. Any other failure is the path's, as when WireGuard knows no peer for a pod.
