@@ -1,8 +1,8 @@
 // BGPPeer: a router that nodes tell of their pods' addresses.
 
 import { isAbsolute } from "node:path";
-import { explain, parsedText, plainAddress, prefixText } from "@podwire/shared/contracts/schemas";
-import { type Address, AddressError } from "@podwire/shared/ip";
+import { explain, parsedText, prefixText } from "@podwire/shared/contracts/schemas";
+import { Address, AddressError } from "@podwire/shared/ip";
 import * as z from "zod/mini";
 import type { Node } from "./node.ts";
 import { isName, type StoredObject } from "./object.ts";
@@ -22,8 +22,9 @@ export function parseCommunity(text: string): number[] | undefined {
 
 function routerAddress(text: string): Address | "gateway" {
   if (text.toLowerCase() === "gateway") return "gateway";
-  const address = plainAddress(text);
-  if (isRoutable(address) && !(address.family === 6 && address.isLinkLocal)) return address;
+  const address = Address.parse(text);
+  const isAmbiguous = address.family === 6 ? address.isLinkLocal : text === "255.255.255.255";
+  if (isRoutable(address) && !isAmbiguous) return address;
   throw new AddressError(`a node cannot dial ${address}; give a unicast address of the router, or "gateway"`);
 }
 
@@ -32,9 +33,10 @@ const asn = whole(1, 2 ** 32 - 2).check(
   z.refine((number) => number !== 23_456, "23456 is reserved; give the 4-byte number itself"),
 );
 const name = z.string().check(z.refine(isName, "expected a name in lower case"));
-const community = z
-  .string()
-  .check(z.refine((text) => Boolean(parseCommunity(text)), "expected no-export, or the like of 64512:7 or 64512:7:1"));
+const community = z.custom<string>(
+  (text) => typeof text === "string" && parseCommunity(text) !== undefined,
+  'expected no-export, or the like of "64512:7" or "64512:7:1", in quotes',
+);
 
 const passwordSchema = z
   .object({

@@ -2,8 +2,9 @@
 import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
+import { NODES } from "../../../controller/api/index.ts";
 import type { AgentHost } from "../../support/agent.ts";
-import { addTable, eventually, PODWIRE, startFlow, suiteScope } from "../../support/index.ts";
+import { addTable, eventually, type Namespace, PODWIRE, startFlow, suiteScope, veth } from "../../support/index.ts";
 import { addEchoPod, allReach, deviceTo } from "../cluster/lab.ts";
 import { startBird } from "./routers.ts";
 import { type BgpSite, learntBy, startBgpSite } from "./site.ts";
@@ -150,4 +151,40 @@ test.concurrent("a distant router needs multihop, a link-local gateway is found,
   await site.addPeer();
   await site.expectPeer({ established: 1, nodes: 1 });
   expect((await site.podwire("status")).stdout).toMatch(/rack +a +fe80::1 +established/);
+});
+
+test.concurrent("a lost default route and a floating address change no route, and a router's limit is named", async () => {
+  const site = await startBgpSite(scope);
+  const node = await site.startNode("a");
+  const bird = await startBird(site.router, birdWith(site, NEIGHBOUR));
+  await site.addPeer();
+  await expectMended(site, node);
+  const report = async () =>
+    JSON.parse((await site.store.get(NODES, { name: "a" })).metadata.annotations["podwire.io/report"]);
+  await node.namespace.ip("route del default");
+  await eventually(async () => expect((await report()).bgp.routed).toEqual([6]));
+  expect((await report()).bgp.sessions).toMatchObject([{ router: "192.168.1.1", state: "Established" }]);
+  expect(await learntBy(site.router)).toEqual(await site.blocksOf(node));
+  await site.removePeer();
+  await bird.stop();
+
+  const end = (namespace: Namespace, host: number) => ({
+    namespace,
+    name: "eth1",
+    addresses: [`192.168.50.${host}/24`, `fd00:50::${host}/64`],
+  });
+  await veth(end(site.router, 1), end(node.namespace, 11));
+  await node.namespace.ip("address add fd00:50::200/64 dev eth1 nodad", "address add 192.168.50.200/24 dev eth1");
+  await startBird(
+    site.router,
+    birdWith(site, NEIGHBOUR.replace(".1.", ".50.")).replace(
+      "export none",
+      "export none; import limit 1 action disable",
+    ),
+  );
+  await site.addPeer({ address: "192.168.50.1", connectRetrySeconds: 1 });
+  await site.expectLearnt({ "10.244.0.0/24": "192.168.50.11", "fd00:10:244::/64": "fd00:50::11" });
+
+  await site.addPool("more", { ipv4: { cidrs: ["203.0.113.0/24"] }, priority: 1 });
+  await expectNamed(site, node, "closed", /too many prefixes, and has refused the node since/);
 });

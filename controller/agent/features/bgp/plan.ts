@@ -51,13 +51,23 @@ export function planSessions(peers: BgpPeer[], site: Site): PlannedSession[] {
   return sessions;
 }
 
+/** Of equal subnets, so that a floating address is never a next hop. The kernel lists IPv6 addresses newest first. */
+function oldestFirst(present: Uplink[]): Uplink[] {
+  const { 4: ipv4 = [], 6: ipv6 = [] } = Object.groupBy(present, ({ address }) => address.family);
+  return [...ipv4, ...ipv6.reverse().sort((a, b) => a.prefix.length - b.prefix.length)];
+}
+
 function planSession(spec: BgpPeerSpec, { node, uplinks, present }: Site): Omit<PlannedSession, "peer" | "spec"> {
   const router = spec.address === "gateway" ? uplinks.find(({ gateway }) => gateway)?.gateway : spec.address;
   if (!router) {
     const problem = "the link with this node's address has no default route with a single gateway";
     return { fault: { problem, remedy: "give the router's address in spec.address" } };
   }
-  const candidates = [...uplinks, ...present].filter(({ address }) => !address.isLoopback);
+  if (present.some(({ address }) => address.equals(router))) {
+    const remedy = "give the router's address, or leave this node out with spec.nodeSelector";
+    return { router, fault: { problem: "that address is this node's own", remedy } };
+  }
+  const candidates = [...uplinks, ...oldestFirst(present)].filter(({ address }) => !address.isLoopback);
   const ofFamily = (family: Family, among: Uplink[]): Uplink[] =>
     among.filter(({ address }) => address.family === family);
   const facing = candidates.find(({ prefix, gateway }) => prefix.contains(router) || gateway?.equals(router));
@@ -81,14 +91,16 @@ function planSession(spec: BgpPeerSpec, { node, uplinks, present }: Site): Omit<
   return { router, settings, lacksMultihop: !facing && ttl === 1 };
 }
 
-/**
- * Those of the `held` ranges that the kernel routes. A static or sticky address counts only while its pod is wired,
- * since its block may wait here long after the pod has gone.
- */
-export function deliverable({ datapath, attachments }: NodeState, held: Prefix[]): Prefix[] {
-  const wired = new Set(attachments.flatMap(({ addresses }) => addresses.map((address) => String(Prefix.of(address)))));
+/** Those of the `held` ranges that the kernel routes: to a pod, or else into a blackhole. */
+export function deliverable({ datapath }: NodeState, held: Prefix[]): Prefix[] {
   const routed = new Set(datapath.ranges.map(({ cidr }) => String(cidr)));
-  return held.filter((cidr) => routed.has(String(cidr)) && (!cidr.isSingle || wired.has(String(cidr))));
+  return held.filter((cidr) => routed.has(String(cidr)));
+}
+
+/** A link keeps its last gateway while it has none, so that a lease or a reload that drops the route ends no session. */
+export function withLastGateways(uplinks: Uplink[], before: Uplink[]): Uplink[] {
+  const lastOf = ({ address }: Uplink) => before.find((last) => last.address.equals(address))?.gateway;
+  return uplinks.map((uplink) => ({ ...uplink, gateway: uplink.gateway ?? lastOf(uplink) }));
 }
 
 /** `balanced` are the load-balancer addresses that the node serves, or undefined while those are unknown. */

@@ -8,12 +8,20 @@ import type { Report } from "../../../api/report.ts";
 import { Informer } from "../../../runtime/informer.ts";
 import { detailsOf } from "../../../runtime/log.ts";
 import { unlessAborted } from "../../../store/waiting.ts";
+import type { Uplink } from "../../kernel/underlay.ts";
 import type { AgentContext, FeatureRunner, NodeState } from "../index.ts";
 import { LoadBalancers } from "./load-balancers.ts";
 import { addBgpMetrics } from "./metrics.ts";
 import { type Outcome, outcomeOf } from "./outcome.ts";
 import { Passwords } from "./passwords.ts";
-import { announcementOf, deliverable, type PlannedSession, planSessions, routedFamilies } from "./plan.ts";
+import {
+  announcementOf,
+  deliverable,
+  type PlannedSession,
+  planSessions,
+  routedFamilies,
+  withLastGateways,
+} from "./plan.ts";
 import { SessionReporter } from "./reporter.ts";
 import type { WantedSession } from "./speaker/contract.ts";
 import { SpeakerThread } from "./thread.ts";
@@ -34,6 +42,7 @@ export class BgpRunner implements FeatureRunner {
   #readable = new Map<string, BgpPeer>();
   /** Undefined until the first reconcile. `ranges` is undefined on a node that stands by. */
   #served: { state: NodeState; ranges: Prefix[] | undefined } | undefined;
+  #uplinks: Uplink[] = [];
   #outcomes: Outcome[] = [];
   #resync: NodeJS.Timeout | undefined;
   #isStopped = false;
@@ -93,7 +102,9 @@ export class BgpRunner implements FeatureRunner {
     this.#readable = new Map(peers.map((peer) => [peer.name, peer]));
     // Not the state's Node, which outlasts a deleted one.
     const node = informers.nodes.get(settings.nodeName);
-    const sessions = node && ranges ? planSessions(peers, { node, uplinks, present: underlay.present }) : [];
+    this.#uplinks = withLastGateways(uplinks, this.#uplinks);
+    const sessions =
+      node && ranges ? planSessions(peers, { node, uplinks: this.#uplinks, present: underlay.present }) : [];
     if (sessions.length > 0) this.#resync = setTimeout(() => void this.#sync(), RESYNC_MS);
     this.#watchFor(sessions);
 

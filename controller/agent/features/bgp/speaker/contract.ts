@@ -47,6 +47,8 @@ export type Cause =
 export interface Failure {
   cause: Cause;
   problem: string;
+  /** The router's last Cease, which explains why it turns later tries away. */
+  ceased?: string;
 }
 
 export interface SessionState {

@@ -19,7 +19,9 @@ export function failureOf(ending: Ending, circumstances: Circumstances): Failure
   const failure = describe(ending, circumstances);
   // For a while after such an error, routers turn the node away without a word. That must not hide the cause.
   const isHeldOff = failure.cause === "refused" && !(ending.by === "socket" && hasCode(ending.error, "ECONNREFUSED"));
-  return isHeldOff && (last?.cause === "wrong AS" || last?.cause === "protocol error") ? last : failure;
+  if (isHeldOff && (last?.cause === "wrong AS" || last?.cause === "protocol error")) return last;
+  if (failure.cause !== "refused" || !last?.ceased) return failure;
+  return { cause: "closed", problem: `${last.ceased}, and has refused the node since`, ceased: last.ceased };
 }
 
 function describe(ending: Ending, { settings, isUp }: Circumstances): Failure {
@@ -45,7 +47,8 @@ function describe(ending: Ending, { settings, isUp }: Circumstances): Failure {
       if (name === "bad peer AS")
         return { cause: "wrong AS", problem: `the router does not expect this node in AS ${localAsn}` };
       const problem = `the router sent notification ${ending.code}/${ending.subcode}${name ? `, ${name}` : ""}`;
-      if (ending.code === 6) return { cause: ending.phase === "Established" ? "closed" : "refused", problem };
+      if (ending.code === 6 && ending.phase !== "Established") return { cause: "refused", problem };
+      if (ending.code === 6) return { cause: "closed", problem, ceased: problem };
       return { cause: name === "hold timer expired" ? "closed" : "protocol error", problem };
     }
     case "speaker":
