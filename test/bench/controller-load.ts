@@ -18,7 +18,7 @@ const IDLE_MS = 90_000;
 const RENEWALS_MS = 225_000;
 /** Of what podwire uses, all but Leases, which the API server writes for itself too. */
 const RESOURCES =
-  /^(nodes|pods|namespaces|events|customresourcedefinitions|networkpolicies|networks|address(pools|blocks))$/;
+  /^(nodes|pods|namespaces|events|customresourcedefinitions|networkpolicies|networks|bgppeers|address(pools|blocks))$/;
 
 await benchmark(async (scope) => {
   const plane = await startControlPlane(scope, { dualStack: true });
