@@ -1,9 +1,10 @@
-// What podwire asks of the API server: requests as it counts them, and bytes as they cross an agent's link.
+// What podwire asks of the API server: requests as it counts them, and bytes as they reach an agent.
 import { setTimeout as pause } from "node:timers/promises";
 import { startControlPlane } from "../kube/harness/control-plane.ts";
 import { MANIFESTS } from "../kube/harness/podwire.ts";
 import { agentHost } from "../support/agent.ts";
 import { eventually } from "../support/eventually.ts";
+import { countArrivals } from "../support/firewall.ts";
 import { PODWIRE } from "../support/plugin.ts";
 import { bareClient } from "./controller/bare-client.ts";
 import { benchmark } from "./run/measure.ts";
@@ -56,7 +57,8 @@ await benchmark(async (scope) => {
   }
 
   const bystander = await join("bystander");
-  const heard = async () => (await bystander.namespace.ipJson("-stats link show eth0"))[0].stats64.rx.bytes;
+  // The link also carries the other agents' probes.
+  const heard = await countArrivals(scope, bystander.namespace, `tcp sport ${new URL(plane.server).port}`, "bytes");
   let idleBytesPerMs = 0;
 
   /** Prints the cost of one of the `count` things that `action` does, beyond that of standing by. */

@@ -13,9 +13,9 @@ export async function addTable(scope: Scope, namespace: Namespace, chains: strin
   return name;
 }
 
-/** Counts the packets that arrive in a namespace and fit `match`, such as "udp dport 53". */
-export async function countArrivals(scope: Scope, namespace: Namespace, match: string) {
+/** Counts the packets, or their bytes, that arrive in a namespace and fit `match`, such as "udp dport 53". */
+export async function countArrivals(scope: Scope, namespace: Namespace, match: string, unit = "packets") {
   const chain = `chain count { type filter hook prerouting priority -500; ${match} counter; }`;
   const name = await addTable(scope, namespace, chain);
-  return async () => Number(/packets (\d+)/.exec(await nft(namespace, `list table inet ${name}`))?.[1]);
+  return async () => Number(new RegExp(`${unit} (\\d+)`).exec(await nft(namespace, `list table inet ${name}`))?.[1]);
 }
