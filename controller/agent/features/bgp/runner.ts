@@ -102,7 +102,9 @@ export class BgpRunner implements FeatureRunner {
     this.#readable = new Map(peers.map((peer) => [peer.name, peer]));
     // Not the state's Node, which outlasts a deleted one.
     const node = informers.nodes.get(settings.nodeName);
-    this.#uplinks = withLastGateways(uplinks, this.#uplinks);
+    // A gateway that is gone counts only while its session stands, or the node would dial it for good.
+    const inUse = this.#uplinks.filter(({ gateway }) => this.#speaker.states.get(String(gateway))?.established);
+    this.#uplinks = withLastGateways(uplinks, inUse);
     const sessions =
       node && ranges ? planSessions(peers, { node, uplinks: this.#uplinks, present: underlay.present }) : [];
     if (sessions.length > 0) this.#resync = setTimeout(() => void this.#sync(), RESYNC_MS);
