@@ -43,6 +43,22 @@ test("a leader that finds a pool or a Node damaged recalls none of their blocks"
   expect(planFor({ cidrs, blocks, pool }, {}).changed).toEqual([]);
 });
 
+test("a block outside every pool leaves its Node's annotation before it is freed, so no plan blames the entry", () => {
+  const since = new Date(0).toISOString();
+  const peer = { addresses: ["192.0.2.1/24"], mode: "auto" };
+  const spec = { cidr: "10.9.0.0/24", pool: "pods", masquerade: true, node: "a", phase: "Reserved", since, peer };
+  const blocks = [readBlock({ metadata: { name: "10-9-0-0-24" }, spec })];
+  const cidrs = ["10.0.0.0/16"];
+  const listing = { metadata: { name: "a", annotations: { "podwire.io/pod-cidrs": "10.9.0.0/24" } } };
+  expect(planFor({ cidrs, blocks }, listing)).toMatchObject({
+    changed: [],
+    nodes: [{ patch: { annotations: { "podwire.io/pod-cidrs": null } } }],
+    warnings: [],
+  });
+  expect(planFor({ cidrs, blocks }, {}).changed).toMatchObject([{ before: blocks[0], after: undefined }]);
+  expect(planFor({ cidrs }, listing).warnings).toMatchObject([{ reason: "BadAnnotation" }]);
+});
+
 const FLANNEL = {
   "flannel.alpha.coreos.com/kube-subnet-manager": "true",
   "flannel.alpha.coreos.com/backend-type": "vxlan",

@@ -11,7 +11,7 @@ import { isEncrypted, vetKeys } from "./encryption.ts";
 import { FreeSpace } from "./free-space.ts";
 import { grantBlocks } from "./grant.ts";
 import { isUrgent, statusOf } from "./pool-status.ts";
-import { publish } from "./publish.ts";
+import { isStillListed, publish } from "./publish.ts";
 import { NodeQuota } from "./quota.ts";
 import { type HeldRange, restoreBlocks } from "./restore.ts";
 import { type Review, reviewBlocks } from "./review.ts";
@@ -42,18 +42,18 @@ export function plan(seen: Cluster, options: PlanOptions): Plan {
     remaining.filter(({ claim, peer }) => peer && !claim),
     ({ node }) => node,
   );
-  const changing = Map.groupBy(
-    result.changed.map(({ before }) => before),
-    ({ node }) => node,
-  );
+  const known = Map.groupBy(cluster.blocks, ({ node }) => node);
   const served = new Set([...remaining, ...result.created].filter(isServing).map(({ node }) => node));
   for (const node of cluster.nodes.values()) {
-    const blocks = { stored: stored.get(node.name) ?? [], changing: changing.get(node.name) ?? [] };
+    const blocks = { stored: stored.get(node.name) ?? [], known: known.get(node.name) ?? [] };
     const said = publish(node, blocks, served.has(node.name), pools, options.now);
     if (said.patch) result.nodes.push({ name: node.name, patch: said.patch });
     if (!served.has(node.name)) result.unserved++;
     warnings.push(...said.warnings);
   }
+  result.changed = result.changed.filter(
+    ({ before, after }) => after || !isStillListed(before, cluster.nodes.get(before.node ?? ""), pools),
+  );
 
   // These come last, because any tenant can cause them, and the Event recorder's queue is short.
   for (const refusal of tenantWarnings) warnings.push(refusal);

@@ -12,14 +12,15 @@ import { type Warning, warning } from "../../api/warning.ts";
 import { type AdmittedPool, addressesOf, isOpenTo } from "./admit.ts";
 
 const OWN_REASONS = ["NoPool", "PoolExhausted"];
+const MAX_ENTRIES = 600;
 
 /**
- * Plans a Node's patch and Events. `stored` are the node's blocks that exist and stay, `changing` those that this plan
- * alters or frees, and `served` says whether it has or is about to get a usable one.
+ * Plans a Node's patch and Events. `known` are the node's blocks, `stored` those of them to list, and `served` says
+ * whether it has or is about to get a usable one.
  */
 export function publish(
   node: Node,
-  { stored, changing }: { stored: Block[]; changing: Block[] },
+  { stored, known }: { stored: Block[]; known: Block[] },
   served: boolean,
   pools: AdmittedPool[],
   now: number,
@@ -33,8 +34,8 @@ export function publish(
   if (listing !== node.published) {
     patch.annotations = { [ANNOTATION.podCidrs]: listing ?? null };
     // A block outlives its range's removal from a pool, and the controller itself listed it.
-    const own = new Set([...stored, ...changing].map(({ cidr }) => String(cidr)));
-    const stray = node.published?.split(",", 600).find((part) => !own.has(part) && !isPooled(part, pools));
+    const own = new Set(known.map(({ cidr }) => String(cidr)));
+    const stray = entriesOf(node).find((part) => !own.has(part) && !isPooled(part, pools));
     if (stray !== undefined) {
       const what = `${ANNOTATION.podCidrs} held ${JSON.stringify(stray.slice(0, 80))}, which is in no pool`;
       warn("BadAnnotation", `${what}; it is rewritten from the node's AddressBlocks`);
@@ -57,6 +58,18 @@ export function publish(
     if (pool) warn("AddressInPool", `the node's address ${address} is inside pool ${pool.name}; move one of them`);
   }
   return { patch: patch.annotations || patch.status ? patch : undefined, warnings };
+}
+
+/**
+ * Whether a block outside every pool is in its Node's annotation. It is freed only afterwards, or a plan that saw the
+ * block go first would take the controller's own entry for somebody's mistake.
+ */
+export function isStillListed({ cidr }: Block, node: Node | undefined, pools: AdmittedPool[]): boolean {
+  return !poolOf(pools, cidr) && entriesOf(node).includes(String(cidr));
+}
+
+function entriesOf(node: Node | undefined): string[] {
+  return node?.published?.split(",", MAX_ENTRIES) ?? [];
 }
 
 function unserved(node: Node, pools: AdmittedPool[]): Condition {
