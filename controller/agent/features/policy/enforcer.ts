@@ -17,6 +17,7 @@ import { IPVS_CHAINS } from "./compile/chains.ts";
 import { addDropCounter } from "./drops.ts";
 import { knowledgeOf } from "./flows/describe.ts";
 import { FlowLog } from "./flows/index.ts";
+import { newlyRecorded } from "./flows/recorded.ts";
 import { FlowServer } from "./flows/server.ts";
 import { type Plan, Planner } from "./planner.ts";
 import { type Policies, PolicyWatch } from "./policies.ts";
@@ -164,12 +165,9 @@ export class Enforcer implements FeatureRunner {
     const before = this.#applied;
     if (before === now) return;
     this.#applied = now;
-    const unrecorded = new Set(before?.subjects.flatMap(({ link, isRecorded }) => (isRecorded ? [] : link.name)));
     try {
       this.#flows.setKnowledge(now && knowledgeOf(now));
-      this.#flows.addEstablished(
-        now?.subjects.filter(({ link, isRecorded }) => isRecorded && (!before || unrecorded.has(link.name))) ?? [],
-      );
+      this.#flows.addEstablished(newlyRecorded(before?.subjects ?? [], now?.subjects ?? []));
     } catch (error) {
       this.#context.log.warn(`the flow log may be incomplete: ${messageOf(error)}`);
     }
