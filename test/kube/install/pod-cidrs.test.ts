@@ -65,7 +65,7 @@ async function restartPod() {
     async () => expect(JSON.stringify((await statusOf(cluster)).blocks)).not.toContain("10.244."),
     90_000,
   );
-  await eventually(async () => expect(await problems()).toEqual([]), 30_000);
+  expect(await problems()).toEqual([]);
   const warnings = await cluster.kubectl(["events", "--types=Warning"]);
   expect(warnings).toContain("PodCIDRMismatch");
   expect(warnings).not.toContain("BadAnnotation");
