@@ -16,6 +16,7 @@ import { CniError, CODE } from "../protocol/errors.ts";
 import type { Outcome } from "../protocol/result.ts";
 import { hostRoute } from "../wiring/attach.ts";
 import type { PodNamespace } from "../wiring/pod-namespace.ts";
+import { settleAddresses } from "../wiring/settle.ts";
 import { configurePodEnd } from "../wiring/sysctls.ts";
 import { createVeth } from "../wiring/veth.ts";
 import type { NetworkConfig } from "./config.ts";
@@ -54,7 +55,9 @@ export function wire(host: Netlink, pod: PodNamespace, link: Placed): Outcome {
   });
 
   if (type === "routed") host.run(...addresses.flatMap((address) => routeTo(hostEnd, address, mac, number)));
-  if (!tap) pod.netlink.run(...configure(podEnd, terms, outcome, hostMac));
+  if (tap) return outcome;
+  pod.netlink.run(...configure(podEnd, terms, outcome, hostMac));
+  settleAddresses(pod.netlink, addresses);
   return outcome;
 }
 

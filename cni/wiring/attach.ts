@@ -12,6 +12,7 @@ import { AddressInUse } from "../addresses/allocate.ts";
 import type { Pick } from "../addresses/pick.ts";
 import type { Outcome } from "../protocol/result.ts";
 import type { PodNamespace } from "./pod-namespace.ts";
+import { settleAddresses } from "./settle.ts";
 import { configurePodEnd, hostEndSysctls } from "./sysctls.ts";
 import { createVeth } from "./veth.ts";
 
@@ -42,7 +43,8 @@ export function hostRoute(link: number, address: Address): Route {
 export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome: Outcome; hostIndex: number } {
   const { hostName, podName, mtu, group, routesLocalnet, picks } = veth;
   const [hostMac, podMac] = [macOf(0x59, picks), macOf(0x58, picks)];
-  const families = picks.map(({ address }) => address.family);
+  const addresses = picks.map(({ address }) => address);
+  const families = addresses.map(({ family }) => family);
 
   const pair = {
     host: { name: hostName, mac: hostMac, group, alias: veth.alias },
@@ -58,6 +60,7 @@ export function attach(host: Netlink, pod: PodNamespace, veth: Veth): { outcome:
 
   for (const pick of picks) wireHost(host, hostEnd, podEnd, pick, veth.sources);
   const routes = picks.map((pick) => wirePod(pod.netlink, hostEnd, podEnd, pick));
+  settleAddresses(pod.netlink, addresses);
   const interfaces = [
     { name: hostName, mac: hostMac, mtu },
     { name: podName, mac: podMac, mtu, sandbox: pod.path },

@@ -1,5 +1,6 @@
 import { closeSync, openSync, readSync, writeSync } from "node:fs";
 import { hasCode } from "./libc.ts";
+import { sleepSync } from "./sleep.ts";
 
 /** Thrown when an input is larger than its stated limit. */
 export class TooLarge extends Error {}
@@ -58,7 +59,7 @@ function whenReady(transfer: () => number): number {
     } catch (error) {
       // A parent may hand over a non-blocking pipe.
       if (!hasCode(error, "EAGAIN")) throw error;
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+      sleepSync(1);
     }
   }
 }

@@ -1,5 +1,12 @@
+import { readFileSync } from "node:fs";
+import { Address } from "@podwire/shared/ip";
+import { addAddress, loneAddress } from "@podwire/shared/netlink/address";
+import { getLink } from "@podwire/shared/netlink/link";
+import { withNetlink } from "@podwire/shared/netlink/socket";
 import { expect, test } from "vitest";
-import { echoServer, eventually, Namespace, probe, veth } from "../../support/index.ts";
+import { settleAddresses } from "../../../cni/wiring/settle.ts";
+import { within } from "../../../controller/cli/demo/sockets.ts";
+import { echoServer, eventually, Namespace, probe, testScope, veth } from "../../support/index.ts";
 import { advertise } from "./advertise.ts";
 import { NOTHING, startNode, V4, V6 } from "./node.ts";
 import { secondsToSend } from "./transfer.ts";
@@ -55,6 +62,19 @@ test("the first IPv6 datagram after ADD is answered, to and from each of 30 pods
     if (round % 2) expect(await probe(pod, "udp", peer.addresses[0])).toBe(address);
     else expect(await probe(peer, "udp", address)).toBe(peer.addresses[0]);
   }
+});
+
+test("an IPv6 address that has settled has its local route, which the kernel adds late", async () => {
+  const [pod, host] = [await Namespace.create(testScope()), await Namespace.create(testScope())];
+  await veth({ namespace: pod, name: "eth0" }, { namespace: host, name: "eth0" });
+  const lateOnes = (netlink) =>
+    Array.from({ length: 200 }, (_, n) => Address.parse(`fd00::${n + 1}`)).filter((address) => {
+      netlink.run(addAddress(loneAddress(getLink(netlink, "eth0").index, address)));
+      settleAddresses(netlink, [address]);
+      const routes = readFileSync("/proc/thread-self/net/ipv6_route", "utf8");
+      return !routes.includes(Buffer.from(address.toBytes()).toString("hex"));
+    });
+  expect(within(pod.path, () => withNetlink(lateOnes))).toEqual([]);
 });
 
 test("IPv6 works where new links start with it turned off", async () => {
