@@ -40,7 +40,7 @@ export async function cleanUp(settings: CleanupSettings): Promise<string[]> {
   removed.push(...before.filter((name) => !kept.includes(name)).map((name) => join(cniBinDir, name)));
 
   const kernel = withNetlink((netlink) => [
-    ...FEATURES.flatMap((feature) => feature.cleanUp?.(stateDir) ?? []),
+    ...FEATURES.flatMap((feature) => feature.cleanUp?.(stateDir, settings.sysctlDir) ?? []),
     ...removeMarked(netlink),
     ...restoreSysctls(netlink, settings),
   ]);

@@ -27,6 +27,7 @@ const KEPT = [
   "vxlanChecksumOffload",
   "encryption",
   "wireguardPort",
+  "fastPath",
   "networkPolicy",
   "cniBinDir",
   "cniConfDir",

@@ -124,6 +124,13 @@ export const SETTINGS = {
     parse: values.boolean,
     default: "true",
   },
+  fastPath: {
+    roles: AGENT,
+    value: "true|false",
+    help: "whether an eBPF flow cache forwards established connections",
+    parse: values.boolean,
+    default: "false",
+  },
   encryption: {
     roles: AGENT,
     value: "none|wireguard",

@@ -16,6 +16,7 @@ mtu: value
 noMasquerade: list
 vxlanPort: value
 vxlanChecksumOffload: &boolean ["true", "false", "yes", "no", "on", "off", "1", "0"]
+fastPath: *boolean
 encryption: [none, wireguard]
 wireguardPort: value
 keyRotation: value

@@ -9,7 +9,8 @@ image:
   pullSecrets: []
 
 # Settings of the controller and the agents; docs/configuration.md lists every key. The host's directories are
-# mounted from wherever cniBinDir, cniConfDir and stateDir say.
+# mounted from wherever cniBinDir, cniConfDir and stateDir say. fastPath: true also gives the agents the capabilities
+# BPF and PERFMON.
 config: {}
 
 # Where /metrics and the probes are served, with no authentication: 127.0.0.1 for the node alone, 0.0.0.0 for every

@@ -13,6 +13,10 @@ export const VNI = 0x7077;
 
 /** The fwmark on pods' packets for a peer's own address, which sends them to NODE_TABLE. */
 export const NODE_MARK = 0x1000;
+/** The whole fwmark of a packet that the fast path may learn from, between netfilter's last hook and tc's first. */
+export const FAST_PATH_MARK = 0x77;
+/** The name of the fast path's tc filters. */
+export const FAST_PATH_FILTER = "podwire";
 export const NODE_TABLE = 112;
 /** The priority of the routing rule for NODE_MARK, unless another program has a rule before it. */
 export const NODE_RULE_PRIORITY = 30_000;

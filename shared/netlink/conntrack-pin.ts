@@ -1,6 +1,7 @@
 // Pins masqueraded connections. The kernel ties each to its output link, and forgets it when a packet leaves by another.
 // An entry that is made over netlink is tied to no link, so each is replaced by a copy of itself.
 import { hasCode } from "../system/libc.ts";
+import { CTA_PROTOINFO_TCP, liberalFlags } from "./conntrack-windows.ts";
 import {
   attribute,
   type Bytes,
@@ -24,6 +25,7 @@ import {
   CTA_PROTO,
   CTA_TUPLE,
   IPCTNL_MSG_CT_DELETE,
+  IPCTNL_MSG_CT_NEW,
   type Match,
   NFGENMSG_BYTES,
   search,
@@ -31,12 +33,9 @@ import {
 } from "./netfilter.ts";
 import { NETLINK_NETFILTER, type Netlink, withNetlink } from "./socket.ts";
 
-const IPCTNL_MSG_CT_NEW = 0x100;
 /** IPS_SEEN_REPLY, IPS_ASSURED and IPS_CONFIRMED. The kernel sets the other bits itself. */
 const COPIED_STATUS = 0xe;
-const CTA_PROTOINFO_TCP = 1;
-const CTA_PROTOINFO_TCP_FIELD = { STATE: 1, FLAGS_ORIGINAL: 4, FLAGS_REPLY: 5 };
-const IP_CT_TCP_FLAG_BE_LIBERAL = 0x8;
+const CTA_PROTOINFO_TCP_STATE = 1;
 const CTA_NAT = { V4_MINIP: 1, PROTO: 3, V6_MINIP: 4 };
 const CTA_PROTONAT_PORT = { MIN: 1, MAX: 2 };
 const TCP_AND_UDP = [6, 17];
@@ -89,12 +88,12 @@ function copyOf({ connection: { original, reply }, message }: Match): Request {
 
 /** The copy does not know the connection's windows, so it must not judge packets by them. */
 function tcpStateIn(protocolInfo: Buffer | undefined): Bytes {
-  const { STATE, FLAGS_ORIGINAL, FLAGS_REPLY } = CTA_PROTOINFO_TCP_FIELD;
-  const state = parseAttributes(parseAttributes(protocolInfo).get(CTA_PROTOINFO_TCP)).get(STATE);
+  const state = parseAttributes(parseAttributes(protocolInfo).get(CTA_PROTOINFO_TCP)).get(CTA_PROTOINFO_TCP_STATE);
   if (!state) return [];
-  const flagAndMask = [IP_CT_TCP_FLAG_BE_LIBERAL, IP_CT_TCP_FLAG_BE_LIBERAL];
-  const flags = [FLAGS_ORIGINAL, FLAGS_REPLY].map((type) => attribute(type, flagAndMask));
-  return nested(CTA.PROTOINFO, nested(CTA_PROTOINFO_TCP, attribute(STATE, [...state]), ...flags));
+  return nested(
+    CTA.PROTOINFO,
+    nested(CTA_PROTOINFO_TCP, attribute(CTA_PROTOINFO_TCP_STATE, [...state]), liberalFlags()),
+  );
 }
 
 function natToSourceOf({ source, sourcePort }: Tuple): Bytes {

@@ -31,8 +31,10 @@ export interface Connection {
   answered: boolean;
 }
 
+export const IPPROTO_TCP = 6;
 export const IPPROTO_UDP = 17;
 
+export const IPCTNL_MSG_CT_NEW = 0x100;
 const IPCTNL_MSG_CT_GET = 0x101;
 export const IPCTNL_MSG_CT_DELETE = 0x102;
 export const NFGENMSG_BYTES = 4;
@@ -105,7 +107,7 @@ export function findConnections(query: ConntrackQuery, isWanted: (connection: Co
   return [...search(query, isWanted)].flat().map(({ connection }) => connection);
 }
 
-function involving(addresses: Address[]): (connection: Connection) => boolean {
+export function involving(addresses: Address[]): (connection: Connection) => boolean {
   return ({ original, reply }) =>
     addresses.some((address) => address.equals(original.source) || address.equals(reply.source));
 }

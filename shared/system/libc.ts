@@ -129,6 +129,17 @@ export function mountDetached(type: string): number {
   }
 }
 
+const SYS_BPF = process.arch === "arm64" ? 280n : 321n;
+
+/** `attributes` is union bpf_attr, and lies outside the JavaScript heap. */
+export function bpf(command: number, attributes: Uint8Array): number {
+  try {
+    return call("syscall", SYS_BPF, BigInt(command), pointerTo(attributes), BigInt(attributes.length), 0n, 0n);
+  } catch (error) {
+    throw error instanceof SystemError ? new SystemError("bpf", error.errno) : error;
+  }
+}
+
 /** Ends the process without winding Node down, for a caller that has written all its output synchronously. */
 export const exitAtOnce = (code: number): number => call("_exit", code);
 

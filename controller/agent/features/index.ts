@@ -55,7 +55,7 @@ export interface Feature {
   /** For `status`: what a node has reported about it. */
   problems?(node: Node): { reason: string; message: string }[];
   /** For `cleanup`: removes what carries none of podwire's marks, and names each thing. */
-  cleanUp?(stateDir: string): string[];
+  cleanUp?(stateDir: string, sysctlDir: string): string[];
   /** For `cleanup`: its files and folders in the state directory. */
   paths?(stateDir: string): string[];
 }

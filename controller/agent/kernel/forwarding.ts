@@ -1,4 +1,4 @@
-// IP forwarding, the only host-wide sysctls that podwire changes. It records what they were, for `podwire cleanup`.
+// IP forwarding, which takes host-wide sysctls. It records what they were, for `podwire cleanup`.
 
 import { decodeJson } from "@podwire/cni";
 import type { Family } from "@podwire/shared/ip";

@@ -2,6 +2,7 @@
 {{- $bin := include "podwire.directory" (list . "cniBinDir" "/opt/cni/bin") }}
 {{- $conf := include "podwire.directory" (list . "cniConfDir" "/etc/cni/net.d") }}
 {{- $records := include "podwire.directory" (list . "cniStateDir" "/var/lib/cni") }}
+{{- $fastPath := has (get (include "podwire.settings" . | fromJson) "fastPath" | lower) (list "true" "yes" "on" "1") }}
 {{- $state := include "podwire.directory" (list . "stateDir" "/var/lib/podwire") -}}
 apiVersion: apps/v1
 kind: DaemonSet
@@ -30,7 +31,7 @@ spec:
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
-            capabilities: { drop: [ALL], add: [NET_ADMIN] }
+            capabilities: { drop: [ALL], add: [NET_ADMIN{{ if $fastPath }}, BPF, PERFMON{{ end }}] }
             seccompProfile: { type: RuntimeDefault }
             seLinuxOptions: { type: spc_t }
           volumeMounts:

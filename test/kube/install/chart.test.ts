@@ -46,6 +46,18 @@ test("the chart's value and the component mount all that a migration would", asy
   for (const edit of [withMounts, withoutMounts]) expect(edit(agents)).toEqual(agents);
 });
 
+test("the setting fastPath gives the chart's agents the capabilities that the component does", async () => {
+  const copy = testScope().tempDir();
+  cpSync(MANIFESTS, copy, { recursive: true });
+  appendFileSync(join(copy, "kustomization.yaml"), "components: [fast-path]\n");
+  const capabilitiesIn = (objects) =>
+    objects[WORKLOADS.agent].spec.template.spec.containers[0].securityContext.capabilities.add;
+  const added = capabilitiesIn(objectsIn(await run([kubectl, "kustomize", copy])));
+  expect(added).toEqual(["NET_ADMIN", "BPF", "PERFMON"]);
+  expect(capabilitiesIn(await render({ config: { "fast-path": "On" } }))).toEqual(added);
+  expect(capabilitiesIn(await render({ config: { fastPath: false } }))).toEqual(["NET_ADMIN"]);
+});
+
 test("every manifest names the image that npm run image writes", async () => {
   const rendered = [
     await run([kubectl, "kustomize", MANIFESTS]),
