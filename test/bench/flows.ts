@@ -37,7 +37,7 @@ await benchmark(async (scope) => {
       );
     await eventually(isDenied);
     await eventually(() => probe(client, "tcp", server.addresses[0]));
-    return { server, stranger, traffic: trafficBetween(client, server, PORT) };
+    return { server, stranger, traffic: trafficBetween(client, server, server.addresses[0], PORT) };
   }
   const [ours, theirs] = [await startPods(node), await startPods(older)];
 

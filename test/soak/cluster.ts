@@ -17,7 +17,7 @@ export type SoakCluster = Awaited<ReturnType<typeof startSoakCluster>>;
 export type SoakNode = SoakCluster["nodes"][number];
 
 /** A real API server, two controllers and four agents. Each node has an anchor: a pod that lives throughout. */
-export async function startSoakCluster(scope: Scope) {
+export async function startSoakCluster(scope: Scope, agentFlags: string[]) {
   const plane = await startControlPlane(scope, { dualStack: true });
   await plane.kubectl(["apply", "-f", join(MANIFESTS, "crds")]);
   const env = { KUBECONFIG: plane.kubeconfig };
@@ -25,7 +25,12 @@ export async function startSoakCluster(scope: Scope) {
   const controllers = [startController(), startController()];
 
   async function startNode(mode: string, index: number) {
-    const node = agentHost(scope, await plane.addBareNode(`node-${index + 1}`), [...AGENT, `--mode=${mode}`], env);
+    const node = agentHost(
+      scope,
+      await plane.addBareNode(`node-${index + 1}`),
+      [...AGENT, ...agentFlags, `--mode=${mode}`],
+      env,
+    );
     mkdirSync(node.stateDir);
     await run(["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", node.stateDir]);
     scope.defer(() => run(["umount", "--lazy", node.stateDir]));

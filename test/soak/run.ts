@@ -17,7 +17,7 @@ if (!(minutes > 0 && minutes <= 240 && Number.isInteger(seed))) {
 
 const scope = new Scope();
 const onFault = (name: string) => console.error(`${new Date().toISOString().slice(11, 19)} ${name}`);
-const plan = { seed, seconds: minutes * 60, onFault, signal: stopSignal() };
+const plan = { seed, seconds: minutes * 60, withFeatures: true, onFault, signal: stopSignal() };
 const { tally, memory } = await soak(scope, plan).finally(() => scope.close());
 
 const { counts, duplicates, leaks, failures } = tally;

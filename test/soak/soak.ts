@@ -7,6 +7,7 @@ import { churn } from "./churn.ts";
 import { type SoakCluster, startSoakCluster } from "./cluster.ts";
 import { Dice } from "./dice.ts";
 import { FAULTS, type Fault, KILL_AGENT, KILL_CONTROLLER, type Target } from "./faults.ts";
+import { FEATURE_FLAGS, startFeatures } from "./features.ts";
 import { MemoryLog } from "./memory.ts";
 import { Tally } from "./tally.ts";
 
@@ -16,13 +17,16 @@ export interface Soak {
   seed: number;
   /** It goes on until each fault has been injected as often as every other. */
   seconds: number;
+  /** With the fast path, the flow log and BGP. */
+  withFeatures?: boolean;
   onFault?(name: string): void;
   signal?: AbortSignal;
 }
 
 /** Injects one fault after another, while pods come and go and traffic flows. */
-export async function soak(scope: Scope, { seed, seconds, onFault, signal }: Soak) {
-  const cluster = await startSoakCluster(scope);
+export async function soak(scope: Scope, { seed, seconds, withFeatures, onFault, signal }: Soak) {
+  const cluster = await startSoakCluster(scope, withFeatures ? FEATURE_FLAGS : []);
+  const findIdle = withFeatures ? await startFeatures(cluster) : undefined;
   await eventually(() => probeAll(cluster), HEAL_MS);
   const [tally, memory, dice] = [new Tally(), new MemoryLog(), new Dice(seed, "faults")];
   const lasting = await startRing(cluster, Math.max(100, seconds / 10));
@@ -50,6 +54,7 @@ export async function soak(scope: Scope, { seed, seconds, onFault, signal }: Soa
   for (const flow of lasting) if ((await flow.stop()).broken) tally.failures.push("a lasting connection broke");
   await eventually(async () => (await findLeaks(cluster)).length === 0, HEAL_MS).catch(() => {});
   tally.leaks.push(...(await findLeaks(cluster)));
+  tally.failures.push(...((await findIdle?.()) ?? []));
   return { tally, memory };
 }
 

@@ -4,9 +4,15 @@ import { readSync, writeSync } from "node:fs";
 import { createServer } from "node:net";
 import { connectTcp, within } from "../../../controller/cli/demo/sockets.ts";
 import { eventually } from "../../support/eventually.ts";
-import type { Pod } from "./layouts.ts";
+import type { Namespace } from "../../support/namespace.ts";
 
-const ROUND_TRIP_PORT = 7008;
+/** A server, and the address at which it is called. */
+export interface Pod {
+  namespace: Namespace;
+  address: string;
+}
+
+export const PORTS = { iperf: 5201, roundTrips: 7008, connections: 7009 };
 const ROUND_TRIPS = 1000;
 const TRANSFER = "400M";
 
@@ -26,9 +32,9 @@ export async function throughput(client: Pod, { namespace, address }: Pod): Prom
 /** Gives a way to measure requests a second: one byte each way on one connection, with `cat` as the server. */
 export async function requestRate(client: Pod, { namespace, address }: Pod): Promise<() => number> {
   const listener = createServer({ pauseOnConnect: true, noDelay: true });
-  within(namespace.path, () => listener.listen({ port: ROUND_TRIP_PORT, exclusive: true }));
+  within(namespace.path, () => listener.listen({ port: PORTS.roundTrips, exclusive: true }));
   await once(listener, "listening");
-  const socket = connectTcp(client.namespace.path, address, ROUND_TRIP_PORT);
+  const socket = connectTcp(client.namespace.path, address, PORTS.roundTrips);
   const [[accepted]] = await Promise.all([once(listener, "connection"), once(socket, "connect")]);
   const echo = spawn("cat", { stdio: [accepted, accepted, "inherit"] });
   listener.close();

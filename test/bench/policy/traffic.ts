@@ -5,7 +5,7 @@ import { Address } from "@podwire/shared/ip";
 import { bytesOf, join, u16, zeros } from "@podwire/shared/netlink/message";
 import { bind, socket } from "@podwire/shared/system/libc";
 import { within } from "../../../controller/cli/demo/sockets.ts";
-import type { AgentPod } from "../../support/agent.ts";
+import type { Namespace } from "../../support/namespace.ts";
 
 const AF_INET = 2;
 const SOCK_STREAM = 1;
@@ -41,13 +41,14 @@ function rateOf(step: () => void): number {
   return (count * 1000) / (performance.now() - started);
 }
 
-export function trafficBetween(client: AgentPod, server: AgentPod, port: number) {
-  const target = new Uint8Array(
-    join(u16(AF_INET), u16(port).reverse(), bytesOf(Address.parse(server.addresses[0])), zeros(8)),
-  );
+/** `address` is the server's, or that of a Service which leads to it. */
+export function trafficBetween(client: Namespace, server: Namespace, address: string, port: number) {
+  const at = (ip: string) =>
+    new Uint8Array(join(u16(AF_INET), u16(port).reverse(), bytesOf(Address.parse(ip)), zeros(8)));
+  const target = at(address);
   const listener = within(server.path, () => socket(AF_INET, SOCK_STREAM, 0));
   server.scope.defer(() => closeSync(listener));
-  bind(listener, target);
+  bind(listener, at("0.0.0.0"));
   listen(listener, 16);
 
   function open(): [sender: number, receiver: number] {
@@ -76,5 +77,17 @@ export function trafficBetween(client: AgentPod, server: AgentPod, port: number)
       return (writes * size * 8) / 1e6;
     },
     connections: () => within(client.path, () => rateOf(() => close(open()))),
+    /** Connections that each carry one byte each way. */
+    exchanges: () =>
+      within(client.path, () =>
+        rateOf(() => {
+          const ends = open();
+          for (const [from, to] of [ends, ends.toReversed()]) {
+            writeSync(from, data, 0, 1);
+            readSync(to, data);
+          }
+          close(ends);
+        }),
+      ),
   };
 }

@@ -16,3 +16,4 @@ export {
 } from "./podwire.ts";
 export { tools } from "./tools.ts";
 export { POD_NETWORK_TESTS, runUpstream } from "./upstream.ts";
+export { FAST_PATH, fastPathHits, startVariedCluster } from "./variation.ts";

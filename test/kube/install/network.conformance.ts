@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { testScope } from "../../support/index.ts";
-import { installPodwire, runUpstream, startCluster } from "../harness/index.ts";
+import { FAST_PATH, fastPathHits, runUpstream, startVariedCluster } from "../harness/index.ts";
 
 const HOUR_MS = 3_600_000;
 
@@ -14,8 +14,7 @@ const NEED_DNS = [
 ];
 
 test("Kubernetes' network conformance tests pass", { timeout: HOUR_MS }, async () => {
-  const cluster = await startCluster(testScope());
-  await installPodwire(cluster);
+  const cluster = await startVariedCluster(testScope());
   // The API server proxies to pods. In a real cluster it runs on a node, and has these routes.
   for (const { name, addresses } of cluster.nodes) {
     const block = (await cluster.get("node", name)).metadata.annotations["podwire.io/pod-cidrs"];
@@ -26,4 +25,5 @@ test("Kubernetes' network conformance tests pass", { timeout: HOUR_MS }, async (
   console.log(`${passed.length} passed:\n${passed.join("\n")}`);
   expect(failed).toEqual([]);
   expect(passed.length).toBeGreaterThan(0);
+  expect((await fastPathHits(cluster)) > 0).toBe(FAST_PATH);
 });

@@ -1,7 +1,15 @@
 import { beforeAll, expect, test } from "vitest";
 import { app, policy } from "../../lab/policy/objects.ts";
 import { ECHO_PORT, echoServer, eventually, PODWIRE, probe, suiteScope } from "../../support/index.ts";
-import { type Cluster, installPodwire, type Pod, runUpstream, startCluster, tools } from "../harness/index.ts";
+import {
+  type Cluster,
+  FAST_PATH,
+  fastPathHits,
+  type Pod,
+  runUpstream,
+  startVariedCluster,
+  tools,
+} from "../harness/index.ts";
 
 await tools("e2e");
 
@@ -21,8 +29,7 @@ const scope = suiteScope();
 let cluster: Cluster;
 
 beforeAll(async () => {
-  cluster = await startCluster(scope, { dualStack: true });
-  await installPodwire(cluster);
+  cluster = await startVariedCluster(scope, { dualStack: true });
 });
 
 test("Kubernetes' Netpol tests pass", { timeout: UPSTREAM_MS + 120_000 }, async () => {
@@ -32,6 +39,7 @@ test("Kubernetes' Netpol tests pass", { timeout: UPSTREAM_MS + 120_000 }, async 
   if (WHOLE) console.log(`${passed.length} passed:\n${passed.join("\n")}`);
   expect(failed).toEqual([]);
   expect(passed).toHaveLength(WHOLE ? 48 : PART.length);
+  expect((await fastPathHits(cluster)) > 0).toBe(FAST_PATH);
 });
 
 test("a policy holds through a Service in both families, and while the API server is away", async () => {

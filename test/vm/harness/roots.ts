@@ -32,7 +32,7 @@ const UNITS_OFF = [
   "apt-daily.timer",
   "apt-daily-upgrade.timer",
 ];
-const SHELL = ["dash", "coreutils", "kmod", "mount", "util-linux", "iproute2"];
+const SHELL = ["busybox", "dash", "coreutils", "kmod", "mount", "util-linux", "iproute2"];
 
 /** A server as its installer would leave it, with a container runtime. */
 export function serverRoot(release: Release): Promise<Root> {
