@@ -38,7 +38,10 @@ await benchmark(async (scope) => {
   await guarded.namespace.run(["nft", "add table inet bench"]);
   await pause(5000);
 
-  const [ours, theirs] = [trafficBetween(client, server, server.addresses[0], PORT), trafficBetween(farClient, farServer, farServer.addresses[0], PORT)];
+  const [ours, theirs] = [
+    trafficBetween(client, server, server.addresses[0], PORT),
+    trafficBetween(farClient, farServer, farServer.addresses[0], PORT),
+  ];
   async function compare(measure: string, unit: string, sample: (traffic: typeof ours) => number): Promise<void> {
     const samples = await interleave(
       ROUNDS,

@@ -16,6 +16,7 @@ test.for([
   ["in short", "short"],
   ["at length: on and off", "rollout"],
   ["at length: failures", "failures"],
+  ["at length: with the fast path", "fast-path"],
   ["at length: NAT, IPv6, no module and many peers", "sites"],
 ])("%s", { timeout: NESTED_MS + 60_000 }, async ([, name]) => {
   const { exitCode, output } = await runNested(`nested/${name}.test.ts`);
