@@ -56,6 +56,10 @@ export function serverRoot(release: Release): Promise<Root> {
 export function shellRoot(release: Release, architecture: Architecture): Promise<Root> {
   const flags = ["--variant=extract", `--include=${[...SHELL, `linux-image-${architecture}`]}`];
   const pack = async (tree: string, out: string) => {
+    // Debian 13's packages have files only under /usr.
+    for (const name of fs.existsSync(join(tree, "lib")) ? [] : ["bin", "sbin", "lib", "lib64"]) {
+      fs.symlinkSync(join("usr", name), join(tree, name));
+    }
     const modules = join(tree, "lib/modules");
     const [version] = fs.readdirSync(modules);
     const hardware = ["sound", "fs", "drivers/!(net)", "drivers/net/!(vxlan*|*.ko*)"];
