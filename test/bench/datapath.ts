@@ -57,7 +57,14 @@ await benchmark(async (scope) => {
     compare("off", "flannel");
     compare("off", "released", 1);
   }
-  const exchanges: Prepare = async (client, { namespace, address }) =>
-    trafficBetween(client.namespace, namespace, address, PORTS.connections).exchanges;
-  (await measure("New connections", "/s", 1500, exchanges, ["on", "off"]))("on", "off", 0.95);
+  const connecting =
+    (kind: "exchanges" | "connections"): Prepare =>
+    async (client, { namespace, address }) =>
+      trafficBetween(client.namespace, namespace, address, PORTS[kind])[kind];
+  (await measure("New connections, each with a request", "/s", 1500, connecting("exchanges"), ["on", "off"]))(
+    "on",
+    "off",
+    0.95,
+  );
+  (await measure("New connections with no data", "/s", 1500, connecting("connections"), ["on", "off"]))("on", "off");
 });

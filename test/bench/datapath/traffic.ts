@@ -12,7 +12,7 @@ export interface Pod {
   address: string;
 }
 
-export const PORTS = { iperf: 5201, roundTrips: 7008, connections: 7009 };
+export const PORTS = { iperf: 5201, roundTrips: 7008, exchanges: 7009, connections: 7010 };
 const ROUND_TRIPS = 1000;
 const TRANSFER = "400M";
 

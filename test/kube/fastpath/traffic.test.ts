@@ -5,7 +5,16 @@ import { beforeAll, expect, test } from "vitest";
 import { LIFETIME_MS } from "../../../controller/agent/features/fastpath/program/egress.ts";
 import { secondsToSend } from "../../lab/plugin/transfer.ts";
 import { app, putPolicy, startPod } from "../../lab/policy/objects.ts";
-import { addTable, countArrivals, ECHO_PORT, eventually, probe, suiteScope, testScope } from "../../support/index.ts";
+import {
+  addTable,
+  countArrivals,
+  ECHO_PORT,
+  eventually,
+  type Namespace,
+  probe,
+  suiteScope,
+  testScope,
+} from "../../support/index.ts";
 import { expectFast } from "./paths.ts";
 import { conversations, play } from "./random.ts";
 import { attached, converse, filtersOn, SERVICE_PORT, type Site, startSite } from "./site.ts";
@@ -26,6 +35,22 @@ test("every kind of path is served from the cache, and the metrics count that", 
   );
   expect(misses).toBeGreaterThan(0);
   expect(hits).toBeGreaterThan(5 * misses);
+});
+
+test.for([0, 1])("the cache encapsulates by itself, unless the tunnel has a qdisc (family %i)", async (family) => {
+  const { a, client, far } = site;
+  const sent = async () => (await a.namespace.ipJson("-s link show pw-vxlan"))[0].stats64.tx.packets;
+  async function byDevice(): Promise<number> {
+    const before = await sent();
+    await (await converse(testScope(), client, "tcp", far.addresses[family])).repeat(100);
+    return (await sent()) - before;
+  }
+  await eventually(async () => (await filtersOn(a, "pw-vxlan")).includes("podwire_tunnel"));
+  expect(await byDevice()).toBeLessThan(50);
+  await a.namespace.run(["tc", ..."qdisc add dev pw-vxlan root tbf rate 1gbit burst 100k limit 1m".split(" ")]);
+  testScope().defer(() => a.namespace.run(["tc", "qdisc", "delete", "dev", "pw-vxlan", "root"]));
+  await eventually(async () => (await filtersOn(a, "pw-vxlan")).includes("podwire_egress"));
+  await eventually(async () => (await byDevice()) >= 100);
 });
 
 test("a flow that conntrack forgets is judged again within a second", async () => {
@@ -159,6 +184,12 @@ test("a reused address gets none of its former pod's flows", async () => {
   expect([kernel.UdpInDatagrams, kernel.UdpNoPorts]).toEqual([0, 0]);
 });
 
+async function setOffload(namespace: Namespace, state: string): Promise<void> {
+  for (const { ifname } of await namespace.ipJson("link show type veth")) {
+    await namespace.run(["ethtool", "-K", ifname, "tx", state, "rx", state]);
+  }
+}
+
 test("random traffic looks the same to both ends with it on and off, with checksum offload and without", async () => {
   const { store, nodes, pods, client, direct, outside, router } = site;
   const denied = await startPod(store, site.a, "default", "denied");
@@ -174,12 +205,14 @@ test("random traffic looks the same to both ends with it on and off, with checks
 
   async function playBoth() {
     const seen = [];
-    for (const [seed, offload] of ["on", "off"].entries()) {
-      for (const namespace of [...pods, ...nodes.map((node) => node.namespace), outside.namespace, router]) {
-        const links = (await namespace.ipJson("link show type veth")).map(({ ifname }) => ifname);
-        for (const link of links) await namespace.run(["ethtool", "-K", link, "tx", offload, "rx", offload]);
-      }
-      for (const { namespace } of nodes) await namespace.run(["ethtool", "-K", "pw-vxlan", "tx", offload]);
+    // With it off on the nodes alone, they segment what their pods have left whole.
+    for (const [seed, [ofPods, ofNodes]] of [
+      ["on", "on"],
+      ["on", "off"],
+      ["off", "off"],
+    ].entries()) {
+      for (const pod of [...pods, outside.namespace]) await setOffload(pod, ofPods);
+      for (const node of [...nodes.map(({ namespace }) => namespace), router]) await setOffload(node, ofNodes);
       seen.push(await play(site, conversations(seed, 56), denied));
     }
     return seen;

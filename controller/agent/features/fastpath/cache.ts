@@ -6,7 +6,7 @@ import { hasCode } from "@podwire/shared/system/libc";
 import { messageOf } from "@podwire/shared/system/text";
 import type { Fault } from "../../../api/warning.ts";
 import { assemble, type Code } from "./program/assembler.ts";
-import { egressProgram } from "./program/egress.ts";
+import { type Exit, egressProgram } from "./program/egress.ts";
 import { ingressProgram } from "./program/ingress.ts";
 import { layoutOf, scratch } from "./program/layout.ts";
 
@@ -14,7 +14,7 @@ import { layoutOf, scratch } from "./program/layout.ts";
 export const MAX_FLOWS = 16_384;
 
 export interface Cache {
-  programs: Record<"ingress" | "egress" | "podEgress", Program>;
+  programs: Record<"ingress" | Exit, Program>;
   count(counter: "hits" | "misses"): number;
 }
 
@@ -33,8 +33,9 @@ export function loadCache(): Cache {
   const maps = { flows: { 4: flowsOf(4), 6: flowsOf(6) }, scratch: undo.adopt(createMap(scratchMap), closeSync) };
   const programs = {
     ingress: load("podwire_ingress", ingressProgram(maps)),
-    egress: load("podwire_egress", egressProgram(maps, false)),
-    podEgress: load("podwire_to_pod", egressProgram(maps, true)),
+    link: load("podwire_egress", egressProgram(maps, "link")),
+    pod: load("podwire_to_pod", egressProgram(maps, "pod")),
+    tunnel: load("podwire_tunnel", egressProgram(maps, "tunnel")),
   };
   undo.move();
   const count: Cache["count"] = (counter) =>

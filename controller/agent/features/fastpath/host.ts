@@ -10,6 +10,7 @@ import { listFilters, listQdiscs } from "@podwire/shared/netlink/traffic-filters
 import { hasCode } from "@podwire/shared/system/libc";
 import { applySysctls } from "@podwire/shared/system/sysctl";
 import type { Fault } from "../../../api/warning.ts";
+import type { AgentSettings } from "../../../config/index.ts";
 import { openAddressStore } from "../../ipam/attachment.ts";
 import type { Cache } from "./cache.ts";
 import { attach, detach, faultOf, isFit, isOwnLink, type TcLink } from "./links.ts";
@@ -40,6 +41,7 @@ export function install(
   { netlink, sysctlDir, file }: Host,
   cache: Cache,
   names: Set<string>,
+  settings: AgentSettings,
 ): { exits: number[]; faults: Fault[] } {
   const links = listTcLinks(netlink);
   const used = links.filter((link) => names.has(link.name) && isFit(link));
@@ -54,7 +56,7 @@ export function install(
   const exits: number[] = [];
   for (const link of links) {
     const isUsed = used.includes(link);
-    const failure = send(netlink, isUsed ? attach(link, cache) : detach(link, qdiscs));
+    const failure = send(netlink, isUsed ? attach(link, cache, settings) : detach(link, qdiscs));
     if (failure) {
       const remedy = "check that the kernel has sch_ingress and cls_bpf, and what else tc shows on that link";
       faults.push({ problem: `the fast path cannot change ${link.name}: ${failure.message}`, remedy });

@@ -14,6 +14,9 @@ import {
 import type { Fault } from "../../../api/warning.ts";
 import type { NodeState } from "../index.ts";
 import type { Cache } from "./cache.ts";
+import type { Exit } from "./program/egress.ts";
+
+type Settings = NodeState["settings"];
 
 /** A link with its qdiscs and its clsact filters. */
 export interface TcLink extends Link {
@@ -48,12 +51,16 @@ export function faultOf({ name, qdiscs }: TcLink): Fault[] {
   return [{ problem, remedy: "have its owner use a clsact qdisc, or set fastPath to false" }];
 }
 
-export function attach(link: TcLink, { programs }: Cache): Request[] {
-  const { index, name, far, qdiscs, filters } = link;
-  const hasNoBypass =
-    qdiscs.root !== "noqueue" || filters.some((filter) => filter.hook === "egress" && !isOurs(filter));
-  const entersPod = isPodLink(name) && far && !hasNoBypass;
-  const wanted = { ingress: programs.ingress, egress: entersPod ? programs.podEgress : programs.egress };
+/** A link's own qdisc and filters must see its packets, and so must a tunnel that is to checksum them itself. */
+function exitOf({ name, far, qdiscs, filters }: TcLink, { vxlanChecksumOffload }: Settings): Exit {
+  if (qdiscs.root !== "noqueue" || filters.some((filter) => filter.hook === "egress" && !isOurs(filter))) return "link";
+  if (isPodLink(name) && far) return "pod";
+  return name === TUNNEL_LINK && vxlanChecksumOffload ? "tunnel" : "link";
+}
+
+export function attach(link: TcLink, { programs }: Cache, settings: Settings): Request[] {
+  const { index, qdiscs, filters } = link;
+  const wanted = { ingress: programs.ingress, egress: programs[exitOf(link, settings)] };
   const missing = HOOKS.filter(
     (hook) => !filters.some((filter) => filter.hook === hook && filter.programId === wanted[hook].id),
   );

@@ -94,7 +94,7 @@ export class FastPathRunner implements FeatureRunner {
       return RESYNC_MS;
     }
     const names = linksOf(state, Date.now());
-    const { exits, faults } = install(this.#host, this.#cache, names);
+    const { exits, faults } = install(this.#host, this.#cache, names, state.settings);
     await this.#table.converge(tableFor(exits));
     this.#report(faults);
     return state.attachments.every(({ key }) => names.has(key)) ? RESYNC_MS : NEW_POD_MS / 3;

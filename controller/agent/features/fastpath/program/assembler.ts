@@ -26,13 +26,14 @@ interface Instruction {
 
 export type Code = Instruction | { label: string } | Code[];
 
-const CLASS = { LD: 0x00, LDX: 0x01, ST: 0x02, STX: 0x03, JMP: 0x05, ALU64: 0x07 };
+const CLASS = { LD: 0x00, LDX: 0x01, ST: 0x02, STX: 0x03, ALU: 0x04, JMP: 0x05, ALU64: 0x07 };
 const BY_REGISTER = 0x08;
 const MODE_MEM = 0x60;
 const WIDTHS: Record<number, number> = { 1: 0x10, 2: 0x08, 4: 0x00, 8: 0x18 };
-const OPERATIONS = { "+": 0x00, "|": 0x40, "&": 0x50, "<<": 0x60, ">>": 0x70, "=": 0xb0 };
+const OPERATIONS = { "+": 0x00, "|": 0x40, "&": 0x50, "<<": 0x60, ">>": 0x70, "^": 0xa0, "=": 0xb0 };
 /** Unsigned. "&" holds where the two share a bit. */
 const CONDITIONS = { "==": 0x10, ">": 0x20, "&": 0x40, "!=": 0x50, "<": 0xa0 };
+const TO_BIG_ENDIAN = 0xd8;
 const JUMP = { ALWAYS: 0x00, CALL: 0x80, EXIT: 0x90 };
 /** In the source field of a 64-bit load, it says that the number is a map's descriptor. */
 const PSEUDO_MAP_FD = "r1";
@@ -59,6 +60,13 @@ export function compute(destination: Register, operation: keyof typeof OPERATION
   return withOperand({ opcode: CLASS.ALU64 | OPERATIONS[operation], destination }, value);
 }
 
+/** Puts a register's last two bytes in network order. */
+export const swapBytes = (destination: Register): Code => ({
+  opcode: CLASS.ALU | TO_BIG_ENDIAN,
+  destination,
+  immediate: 16,
+});
+
 export function store(to: Place, value: Value): Code {
   if (typeof value === "object") return [set("r1", value), store(to, "r1")];
   const [mode, target] = [MODE_MEM | widthOf(to.bytes), { destination: to.base, offset: to.offset }];
@@ -81,6 +89,9 @@ export function call(helper: number, ...values: Argument[]): Code {
 
 /** For places of any length. */
 export const copy = (to: Place, from: Place): Code => inWords(to, from).map(([a, b]) => store(a, b));
+
+/** For a place of any length. */
+export const clear = (place: Place): Code => inWords(place, place).map(([word]) => store(word, 0));
 
 /** For places of any length. */
 export const jumpIfDiffer = (left: Place, right: Place, to: string): Code =>

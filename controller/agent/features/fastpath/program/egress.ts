@@ -4,6 +4,7 @@ import {
   add,
   type Code,
   call,
+  clear,
   compute,
   copy,
   jump,
@@ -11,35 +12,42 @@ import {
   jumpIfDiffer,
   label,
   type Place,
-  partOf,
   set,
   store,
 } from "./assembler.ts";
 import { CONTEXT, ethernet, HELPER, type Layout, type Maps, SKB, scratch } from "./layout.ts";
 import { byFamily, findScratch, parse, USUAL_WAY } from "./parse.ts";
+import { awaitOuter, learnOuter } from "./tunnel.ts";
 
 /** How long an entry serves. The next packet then goes the usual way, which also keeps its conntrack entry alive. */
 export const LIFETIME_MS = 500;
+/** A frame with the least path MTU that Linux accepts. Without it, a connection's first data would miss after its ACK. */
+const ALWAYS_FITS = 552 + ethernet.whole.bytes;
 const BPF_ANY = 0;
 
-/** With `entersPod`, later packets go straight to the other end of this veth, past its qdisc and filters. */
-export function egressProgram(maps: Maps, entersPod: boolean): Code {
+/**
+ * How later packets leave. "link": by this link. "pod": straight to the other end of this veth. "tunnel": by the uplink,
+ * encapsulated. The last two skip this link's qdisc and filters.
+ */
+export type Exit = "link" | "pod" | "tunnel";
+
+export function egressProgram(maps: Maps, exit: Exit): Code {
   return [
     set(CONTEXT, "r1"),
-    jumpIf(SKB.mark, "!=", FAST_PATH_MARK, USUAL_WAY),
+    jumpIf(SKB.mark, "==", FAST_PATH_MARK, "offered"),
+    exit === "link" ? learnOuter(maps) : jump(USUAL_WAY),
+    label("offered"),
     store(SKB.mark, 0),
     // The host's own packet.
     jumpIf(SKB.cameBy, "==", 0, USUAL_WAY),
     findScratch(maps),
     add(scratch.misses, 1),
+    jumpIf(scratch.serial, "!=", SKB.tcIndex, USUAL_WAY),
     byFamily((layout) => [
-      parse(layout, layout.at("control")),
+      parse(layout),
       requireNoted(layout),
-      learn(layout, maps, entersPod),
-      jump(USUAL_WAY),
-
-      label(layout.at("control")),
-      forgetReverse(layout, maps),
+      learn(layout, maps, exit === "pod"),
+      exit === "tunnel" ? awaitOuter(layout) : [],
       jump(USUAL_WAY),
     ]),
   ];
@@ -51,7 +59,6 @@ export function egressProgram(maps: Maps, entersPod: boolean): Code {
  */
 function requireNoted({ family, packet, pending }: Layout): Code {
   return [
-    jumpIf(scratch.serial, "!=", SKB.tcIndex, USUAL_WAY),
     jumpIf(scratch.family, "!=", family, USUAL_WAY),
     jumpIf(pending.hash, "!=", SKB.hash, USUAL_WAY),
     jumpIf(pending.key.link, "!=", SKB.cameBy, USUAL_WAY),
@@ -75,8 +82,13 @@ function learn({ family, packet, pending, entry, at }: Layout, maps: Maps, enter
     copy(outcome.ports, packet.key.ports),
     copy(outcome.macs, ethernet.macs),
     store(outcome.link, SKB.link),
+    clear(outcome.outer),
+    store(outcome.outerLink, 0),
     store(outcome.priority, SKB.priority),
+    store(outcome.size, ALWAYS_FITS),
+    jumpIf(pending.size, "<", ALWAYS_FITS, at("sized")),
     store(outcome.size, pending.size),
+    label(at("sized")),
     store(outcome.hop, pending.hop),
     store(outcome.entersPod, Number(entersPod)),
     difference(outcome.addressDifference, key.addresses, outcome.addresses),
@@ -90,19 +102,5 @@ function learn({ family, packet, pending, entry, at }: Layout, maps: Maps, enter
     compute("r0", "+", LIFETIME_MS * 1_000_000),
     store(outcome.expires, "r0"),
     call(HELPER.mapUpdate, { map: maps.flows[family] }, { addressOf: key.whole }, { addressOf: entry.whole }, BPF_ANY),
-  ];
-}
-
-/** Conntrack must see the answer to a SYN or a FIN too. */
-function forgetReverse({ family, packet, entry: { key } }: Layout, maps: Maps): Code {
-  const swap = (to: Place, from: Place, half = to.bytes / 2): Code => [
-    copy(partOf(to, 0, half), partOf(from, half, half)),
-    copy(partOf(to, half, half), partOf(from, 0, half)),
-  ];
-  return [
-    copy(key.whole, packet.key.whole),
-    swap(key.addresses, packet.key.addresses),
-    swap(key.ports, packet.key.ports),
-    call(HELPER.mapDelete, { map: maps.flows[family] }, { addressOf: key.whole }),
   ];
 }

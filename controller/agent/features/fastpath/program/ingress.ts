@@ -15,12 +15,13 @@ import {
   store,
 } from "./assembler.ts";
 import { CONTEXT, ENTRY, ethernet, HELPER, ipv4, type Layout, type Maps, PROTOCOL, SKB, scratch } from "./layout.ts";
-import { byFamily, findScratch, parse, USUAL_WAY } from "./parse.ts";
+import { byFamily, findScratch, parse, TCP_FLAG, USUAL_WAY } from "./parse.ts";
+import { encapsulate } from "./tunnel.ts";
 
 const PACKET_HOST = 0;
 const CHECKSUM = { PSEUDO_HEADER: 0x10, ZERO_MEANS_NONE: 0x20 };
-/** The GRED qdisc picks a queue by the last four bits of tc_index, so serials leave those clear. */
-const SERIAL = { STEP: 0x10, MASK: 0xfff0 };
+/** No serial is 0, which other packets have. GRED picks a queue by the last four bits of tc_index, so those stay clear. */
+const SERIAL = { STEP: 0x10, MASK: 0x7ff0, FLAG: 0x8000 };
 
 export function ingressProgram(maps: Maps): Code {
   return [
@@ -30,42 +31,43 @@ export function ingressProgram(maps: Maps): Code {
     jumpIf(SKB.mark, "!=", 0, USUAL_WAY),
     byFamily((layout) => {
       const { family, packet, at } = layout;
+      const [flows, key] = [{ map: maps.flows[family] }, { addressOf: packet.key.whole }];
       return [
-        parse(layout, at("control")),
-        // On a hit too, so that a tunnel gives all packets of a flow one source port.
-        call(HELPER.flowHash, CONTEXT),
-        store(packet.hash, "r0"),
+        parse(layout),
         findScratch(maps),
-        lookUp(layout, maps, at("miss")),
+        call(HELPER.mapLookup, flows, key),
+        jumpIf("r0", "==", 0, at("miss")),
+        jumpIf(packet.flags, "!=", TCP_FLAG.ACK, at("opens or closes")),
+        set(ENTRY, "r0"),
+        requireFresh(layout),
         add(scratch.hits, 1),
         rewrite(layout),
         redirect(layout),
 
+        label(at("opens or closes")),
+        call(HELPER.mapDelete, flows, key),
         label(at("miss")),
+        // A SYN-ACK teaches too, so that the shortest connections have hits to pay for their entries.
+        set("r3", packet.flags),
+        compute("r3", "&", ~TCP_FLAG.SYN),
+        jumpIf("r3", "!=", TCP_FLAG.ACK, USUAL_WAY),
         note(layout),
-        jump(USUAL_WAY),
-
-        label(at("control")),
-        call(HELPER.mapDelete, { map: maps.flows[family] }, { addressOf: packet.key.whole }),
         jump(USUAL_WAY),
       ];
     }),
   ];
 }
 
-function lookUp({ family, packet, stored, entry }: Layout, maps: Maps, miss: string): Code {
+function requireFresh({ packet, stored, entry, at }: Layout): Code {
   return [
-    call(HELPER.mapLookup, { map: maps.flows[family] }, { addressOf: packet.key.whole }),
-    jumpIf("r0", "==", 0, miss),
-    set(ENTRY, "r0"),
     // Another processor can reuse an entry at any moment. It writes the key first, so that is read last.
     copy(entry.outcome.whole, stored.outcome.whole),
-    jumpIfDiffer(stored.key.whole, packet.key.whole, miss),
+    jumpIfDiffer(stored.key.whole, packet.key.whole, at("miss")),
     // What is no larger than a packet that passed fits every MTU on the way, and an equal TTL does not run out.
-    jumpIf(packet.size, ">", entry.outcome.size, miss),
-    jumpIf(packet.hop, "!=", entry.outcome.hop, miss),
+    jumpIf(packet.size, ">", entry.outcome.size, at("miss")),
+    jumpIf(packet.hop, "!=", entry.outcome.hop, at("miss")),
     call(HELPER.nanoseconds),
-    jumpIf("r0", ">", entry.outcome.expires, miss),
+    jumpIf("r0", ">", entry.outcome.expires, at("miss")),
   ];
 }
 
@@ -114,12 +116,17 @@ function translate({ family, ip, tcp, udp, packet, entry: { outcome }, at }: Lay
   ];
 }
 
-function redirect({ entry: { outcome }, at }: Layout): Code {
+function redirect(layout: Layout): Code {
+  const {
+    entry: { outcome },
+    at,
+  } = layout;
   return [
     jumpIf(outcome.entersPod, "==", 0, at("to a link")),
     call(HELPER.redirectToPeer, outcome.link, 0),
     exit("r0"),
     label(at("to a link")),
+    encapsulate(layout),
     call(HELPER.redirect, outcome.link, 0),
     exit("r0"),
   ];
@@ -128,12 +135,16 @@ function redirect({ entry: { outcome }, at }: Layout): Code {
 /** The serial goes with the packet, so that egress knows it again after NAT. */
 function note({ family, packet, pending }: Layout): Code {
   return [
+    call(HELPER.flowHash, CONTEXT),
+    store(packet.hash, "r0"),
     set("r3", scratch.serial),
     compute("r3", "+", SERIAL.STEP),
     compute("r3", "&", SERIAL.MASK),
+    compute("r3", "|", SERIAL.FLAG),
     store(scratch.serial, "r3"),
     store(SKB.tcIndex, "r3"),
     store(scratch.family, family),
+    store(scratch.outerLength, 0),
     copy(pending.whole, packet.whole),
   ];
 }

@@ -32,11 +32,11 @@ export const USUAL_WAY = "usual way";
 
 const TC_ACT_UNSPEC = -1;
 // Fields of two bytes are read as they lie in the packet, so these have their bytes swapped.
-const ETHER_TYPE = { 4: 0x0008, 6: 0xdd86 };
+export const ETHER_TYPE = { 4: 0x0008, 6: 0xdd86 };
 const VERSION_AND_DSCP = { 4: 0xfcff, 6: 0xc0ff };
 const IS_FRAGMENT = 0xff3f;
 const IPV4_WITH_NO_OPTIONS = 0x45;
-const TCP_FLAG = { FIN: 0x01, SYN: 0x02, RST: 0x04, ACK: 0x10 };
+export const TCP_FLAG = { FIN: 0x01, SYN: 0x02, RST: 0x04, ACK: 0x10 };
 
 /** Runs the body of the packet's family, which ends in a jump or an exit. */
 export function byFamily(body: (layout: Layout) => Code): Code {
@@ -50,24 +50,17 @@ export function byFamily(body: (layout: Layout) => Code): Code {
   ];
 }
 
-/**
- * Sums up a plain TCP or UDP packet in `packet`, all but its hash, and lets any other go the usual way. One that opens or closes a
- * connection goes to the label `control`, with only its key filled in.
- */
-export function parse({ family, ip, tcp, udp, packet, at }: Layout, control: string): Code {
+/** Sums up a plain TCP or UDP packet in `packet`, all but its hash, and lets any other go the usual way. */
+export function parse({ family, ip, tcp, udp, packet, at }: Layout): Code {
   return [
     set(PACKET, SKB.start),
     requireHeader(udp.whole),
-    family === 4
-      ? [
-          jumpIf(partOf(ipv4.first, 0, 1), "!=", IPV4_WITH_NO_OPTIONS, USUAL_WAY),
-          jumpIf(ipv4.fragment, "&", IS_FRAGMENT, USUAL_WAY),
-        ]
-      : [],
+    family === 4 ? requireWholeIpv4 : [],
     copy(packet.key.addresses, ip.addresses),
     copy(packet.key.ports, udp.ports),
     store(packet.key.link, SKB.link),
     store(packet.key.protocol, ip.protocol),
+    store(packet.flags, TCP_FLAG.ACK),
 
     // r3 is the length of the transport header.
     set("r3", udp.whole.bytes),
@@ -76,7 +69,7 @@ export function parse({ family, ip, tcp, udp, packet, at }: Layout, control: str
     requireHeader(tcp.whole),
     set("r3", tcp.flags),
     compute("r3", "&", TCP_FLAG.FIN | TCP_FLAG.SYN | TCP_FLAG.RST | TCP_FLAG.ACK),
-    jumpIf("r3", "!=", TCP_FLAG.ACK, control),
+    store(packet.flags, "r3"),
     set("r3", tcp.words),
     compute("r3", ">>", 4),
     compute("r3", "<<", 2),
@@ -106,8 +99,14 @@ export const findScratch = (maps: Maps): Code => [
   set(SCRATCH, "r0"),
 ];
 
-const requireHeader = ({ offset, bytes }: Place): Code => [
+export const requireHeader = ({ offset, bytes }: Place, otherwise = USUAL_WAY): Code => [
   set("r1", PACKET),
   compute("r1", "+", offset + bytes),
-  jumpIf("r1", ">", SKB.end, USUAL_WAY),
+  jumpIf("r1", ">", SKB.end, otherwise),
+];
+
+/** No options, and no fragment. */
+export const requireWholeIpv4: Code = [
+  jumpIf(partOf(ipv4.first, 0, 1), "!=", IPV4_WITH_NO_OPTIONS, USUAL_WAY),
+  jumpIf(ipv4.fragment, "&", IS_FRAGMENT, USUAL_WAY),
 ];
