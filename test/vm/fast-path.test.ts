@@ -4,7 +4,7 @@ import { runAsInit } from "./harness/init.ts";
 import { shellRoot } from "./harness/roots.ts";
 
 const SCRIPT = `
-until_ok() { for try in $(busybox seq 150); do "$@" >/dev/null 2>&1 && break; sleep 1; done; }
+until_ok() { for try in $(busybox seq 100); do "$@" >/dev/null 2>&1 && break; sleep 1; done; }
 hits() { busybox wget -qO- http://127.0.0.1:9277/metrics | busybox sed -n 's/^podwire_fast_path_hits_total //p'; }
 is_attached() { [ "$(tc qdisc show | busybox grep -c clsact)" = 3 ]; }
 
@@ -22,7 +22,7 @@ podwire controller --store=dir:/store --listen=127.0.0.1:9278 --cluster-cidr=10.
 (ulimit -l 16384; exec setpriv --bounding-set=-all,+cap_12,+cap_38,+cap_39 podwire agent --store=dir:/store --node-name=a --fast-path=true) &
 until_ok test -e /etc/cni/net.d/10-podwire.conflist
 add() {
-  echo '{"cniVersion":"1.1.0","name":"podwire","type":"podwire","runtimeConfig":'$2'}' |
+  echo '{"cniVersion":"1.1.0","name":"podwire","type":"podwire","mtu":1450,"runtimeConfig":'$2'}' |
     CNI_COMMAND=ADD CNI_CONTAINERID=$1 CNI_NETNS=/run/netns/$1 CNI_IFNAME=eth0 /opt/cni/bin/podwire
 }
 add client '{}'

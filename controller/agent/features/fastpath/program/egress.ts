@@ -37,7 +37,9 @@ export function egressProgram(maps: Maps, exit: Exit): Code {
     jumpIf(SKB.mark, "==", FAST_PATH_MARK, "offered"),
     exit === "link" ? learnOuter(maps) : jump(USUAL_WAY),
     label("offered"),
-    store(SKB.mark, 0),
+    // Before Linux 6.4, only a register can be stored in the context.
+    set("r3", 0),
+    store(SKB.mark, "r3"),
     // The host's own packet.
     jumpIf(SKB.cameBy, "==", 0, USUAL_WAY),
     findScratch(maps),
