@@ -15,6 +15,8 @@ export const VNI = 0x7077;
 export const NODE_MARK = 0x1000;
 /** The whole fwmark of a packet that the fast path may learn from, between netfilter's last hook and tc's first. */
 export const FAST_PATH_MARK = 0x77;
+/** The whole conntrack mark of a connection whose last packet was a reset, while the fast path is on. */
+export const RESET_MARK = 0x76;
 /** The name of the fast path's tc filters. */
 export const FAST_PATH_FILTER = "podwire";
 export const NODE_TABLE = 112;

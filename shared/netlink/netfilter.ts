@@ -11,8 +11,9 @@ import {
   type Request,
   readAddress,
   u32,
+  zeros,
 } from "./message.ts";
-import { NETLINK_NETFILTER, withNetlink } from "./socket.ts";
+import { NETLINK_NETFILTER, type Netlink, withNetlink } from "./socket.ts";
 import { streamDump } from "./stream.ts";
 
 /** One direction of a tracked connection. */
@@ -49,6 +50,7 @@ export const CTA = {
   ID: 12,
   NAT_DST: 13,
   ZONE: 18,
+  MARK_MASK: 21,
   FILTER: 25,
   STATUS_MASK: 26,
 };
@@ -100,6 +102,13 @@ export function* flushAddresses(addresses: Address[], stillFree: () => Address[]
 /** Flushes the conntrack entries that `isStale` picks. */
 export function flushConnections(query: ConntrackQuery, isStale: (connection: Connection) => boolean): void {
   remove([...search(query, isStale)].flat());
+}
+
+/** Flushes the conntrack entries that have exactly this mark. The kernel walks its table, and lists nothing. */
+export function flushMarked(netfilter: Netlink, mark: number): void {
+  const filter = [attribute(CTA.MARK, u32(mark).reverse()), attribute(CTA.MARK_MASK, u32(0xffffffff))];
+  const body = join(zeros(NFGENMSG_BYTES), ...filter);
+  netfilter.run({ action: "flush conntrack entries by their mark", type: IPCTNL_MSG_CT_DELETE, flags: 0, body });
 }
 
 /** The connections that `isWanted` picks. */

@@ -95,7 +95,7 @@ export function setBpfFilter(filter: Filter & { name: string }, { fd }: Program)
   );
   const { body } = deleteBpfFilter(filter);
   return {
-    action: `add an ${filter.hook} filter`,
+    action: `add an ${filter.hook} filter of priority ${filter.priority}`,
     type: RTM.NEWTFILTER,
     flags: NLM_F_CREATE,
     body: join(body, options),

@@ -106,7 +106,12 @@ test.for([0, 1])("a packet that is too large for the route gets its ICMP error (
 
 test("packets that another program marks or changes go the usual way", async () => {
   const { a, client, local } = site;
-  const changes = { 4001: "meta mark set 0x10", 4002: "ip dscp set cs1", 4003: "ip ttl set 9" };
+  const changes = {
+    4001: "meta mark set 0x10",
+    4002: "ip dscp set cs1",
+    4003: "ip ttl set 9",
+    4004: "ct mark set 0xff",
+  };
   const rules = Object.entries(changes).map(([port, change]) => `udp sport ${port} ${change};`);
   await addTable(testScope(), a.namespace, `chain forward { type filter hook forward priority 0; ${rules.join(" ")} }`);
   for (const port of Object.keys(changes)) {
@@ -142,11 +147,14 @@ test("connections close cleanly through a Service, whatever conntrack has missed
   await once(ended.tcp.end(), "close");
   await eventually(async () => expect(await conntrack("-L", "-p", "tcp", "--sport", "4020")).toContain("TIME_WAIT"));
 
-  const reset = await open(4021);
+  const [reset, idle] = [await open(4021), await open(4022)];
+  await idle.repeat(5);
   await reset.repeat(50, "x".repeat(100_000));
   await pause(LIFETIME_MS);
   reset.tcp.resetAndDestroy();
   await eventually(async () => expect(await local.run(["ss", "-Htn", "dport", "4021"])).toBe(""));
+  await eventually(async () => expect(await conntrack("-L", "-p", "tcp", "--sport", "4021")).toBe(""));
+  expect(await conntrack("-L", "-p", "tcp", "--sport", "4022")).toContain("ESTABLISHED");
 });
 
 test("a limit of 10 Mbit/s holds in each direction", async () => {

@@ -1,5 +1,4 @@
 // Puts the cache on the node's links, and takes it off.
-import { rmSync } from "node:fs";
 import { isPodLink } from "@podwire/shared/contracts/marks";
 import type { Address } from "@podwire/shared/ip";
 import { forgetWindows } from "@podwire/shared/netlink/conntrack-windows";
@@ -76,7 +75,6 @@ export function uninstall({ netlink, sysctlDir, file }: Host, pods: Address[]): 
   });
   if (Object.keys(sysctls).length > 0) forgetWindows(pods);
   applySysctls(sysctlDir, sysctls);
-  rmSync(file, { force: true });
   return [...removed, ...Object.keys(sysctls).map((path) => `podwire's value of ${sysctlDir}/${path}`)];
 }
 

@@ -45,8 +45,9 @@ export const isFit = ({ name, mac, kind = "", master, qdiscs }: TcLink): boolean
   mac !== undefined && name !== "lo" && !SWITCHES.includes(kind) && !master && qdiscs.ingress !== "ingress";
 
 /** For an uplink that would be fit but for another program. */
-export function faultOf({ name, qdiscs }: TcLink): Fault[] {
-  if (isPodLink(name) || qdiscs.ingress !== "ingress") return [];
+export function faultOf(link: TcLink): Fault[] {
+  const { name } = link;
+  if (isPodLink(name) || isFit(link) || !isFit({ ...link, qdiscs: {} })) return [];
   const problem = `${name} has an ingress qdisc, which leaves no room for the fast path`;
   return [{ problem, remedy: "have its owner use a clsact qdisc, or set fastPath to false" }];
 }

@@ -1,5 +1,7 @@
 // An agent with no fast path removes that of an earlier one.
-import { existsSync } from "node:fs";
+import { existsSync, rmSync } from "node:fs";
+import { RESET_MARK } from "@podwire/shared/contracts/marks";
+import { flushMarked } from "@podwire/shared/netlink/netfilter";
 import { tableRef, tableState } from "@podwire/shared/netlink/nftables";
 import { withNetlink } from "@podwire/shared/netlink/socket";
 import { messageOf } from "@podwire/shared/system/text";
@@ -19,7 +21,10 @@ export async function removeLeftovers({ settings, attachments }: NodeState): Pro
   withNetlink((netlink) => {
     const host = hostOf(netlink, settings);
     const pods = attachments.flatMap(({ addresses }) => addresses);
-    if (hasTable || existsSync(host.file)) uninstall(host, pods);
+    if (!hasTable && !existsSync(host.file)) return;
+    uninstall(host, pods);
+    flushMarked(netfilter(), RESET_MARK);
+    rmSync(host.file, { force: true });
   });
 }
 

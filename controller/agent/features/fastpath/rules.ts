@@ -1,5 +1,5 @@
 // The rules that tell the cache which packets it may learn from. They come after every other program's.
-import { FAST_PATH_MARK, NFTABLES_TABLE, NODE_MARK } from "@podwire/shared/contracts/marks";
+import { FAST_PATH_MARK, NFTABLES_TABLE, NODE_MARK, RESET_MARK } from "@podwire/shared/contracts/marks";
 import type { Table } from "../../kernel/nftables/compile/source.ts";
 import { PODS_GROUP } from "../../kernel/nftables/parts.ts";
 
@@ -24,6 +24,12 @@ export function tableFor(exits: number[]): Table {
       },
       offer: {
         rules: [
+          // The host's own packets.
+          "iif 0 return",
+          `ct mark ${RESET_MARK} ct mark set 0`,
+          "ct mark != 0 return",
+          // Conntrack closes a connection only on the reset that it expects, and has lost count. So the agent does that.
+          `meta l4proto tcp @th,104,8 & 0x4 != 0 ct mark set ${RESET_MARK} return`,
           `ct state established ct status & ${IS_WATCHED} == 0 ${hasNoForeignMark} meta mark set ${FAST_PATH_MARK}`,
         ],
       },

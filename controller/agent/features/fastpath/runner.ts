@@ -1,5 +1,7 @@
 // Keeps the cache on the node's links, in a loop of its own. Its failures cost speed, so none makes the agent unready.
 import { release } from "node:os";
+import { RESET_MARK } from "@podwire/shared/contracts/marks";
+import { flushMarked } from "@podwire/shared/netlink/netfilter";
 import { Netlink, Subscription } from "@podwire/shared/netlink/socket";
 import { RTNLGRP_TC } from "@podwire/shared/netlink/traffic-filters";
 import { messageOf } from "@podwire/shared/system/text";
@@ -7,7 +9,9 @@ import { Counter } from "prom-client";
 import type { Fault } from "../../../api/warning.ts";
 import { RateLimiter } from "../../../runtime/rate-limiter.ts";
 import { ReconcileLoop } from "../../../runtime/reconcile-loop.ts";
+import { pause } from "../../../store/waiting.ts";
 import { TableReconciler } from "../../kernel/nftables/index.ts";
+import { netfilter } from "../../kernel/nftables/ruleset.ts";
 import type { AgentContext, FeatureRunner, NodeState } from "../index.ts";
 import { type Cache, loadCache, whyNotLoaded } from "./cache.ts";
 import { type Host, hostOf, install } from "./host.ts";
@@ -17,6 +21,7 @@ import { TABLE, tableFor } from "./rules.ts";
 import { sysctlChanges } from "./sysctls.ts";
 
 const RESYNC_MS = 30_000;
+const SWEEP_MS = 2000;
 const COUNTERS = {
   hits: "Packets that the fast path forwarded.",
   misses: "Forwarded packets of pods' established connections that went the usual way.",
@@ -53,8 +58,8 @@ export class FastPathRunner implements FeatureRunner {
     }
   }
 
-  run(signal: AbortSignal): Promise<void> {
-    return this.#loop.run(() => this.#reconcile(), signal);
+  async run(signal: AbortSignal): Promise<void> {
+    await Promise.all([this.#loop.run(() => this.#reconcile(), signal), this.#sweep(signal)]);
   }
 
   applied(state: NodeState): void {
@@ -69,6 +74,17 @@ export class FastPathRunner implements FeatureRunner {
     // Cached TCP flows stall without their sysctls, so those do not wait for the limiter.
     const { wanted } = sysctlChanges(this.#host.sysctlDir);
     if (this.#table.needsCheck || Object.keys(wanted).length > 0) this.#loop.wake();
+  }
+
+  /** Removes the conntrack entries of connections that have been reset. A large table is walked less often. */
+  async #sweep(signal: AbortSignal): Promise<void> {
+    const limiter = new RateLimiter(100);
+    for (; !signal.aborted; await pause(SWEEP_MS, signal)) {
+      if (!this.#cache || !limiter.isDue) continue;
+      await limiter
+        .run(() => flushMarked(netfilter(), RESET_MARK))
+        .catch((error) => this.#context.warn(REASON, `reset connections stay in conntrack: ${messageOf(error)}`));
+    }
   }
 
   async #reconcile(): Promise<number> {
