@@ -24,6 +24,13 @@ const findings = async (node: Site["a"]) => (await podwireJson(node, "doctor")).
 const failures = async () =>
   (await podwireJson(site.a, "status")).problems.filter(({ reason }) => reason === "FastPathFailing");
 
+/** Another program's filter, which passes each packet on to the next. */
+async function addMirror(node: Site["a"], hook: string): Promise<void> {
+  const filter = `dev ${hook} priority 49152 protocol ip`;
+  await tc(node, `filter add ${filter} u32 match ip sport 4000 0xffff action mirred egress mirror dev lo continue`);
+  testScope().defer(() => tc(node, `filter delete ${filter}`));
+}
+
 test("it works while the agent is down, and a new agent replaces it with no loss", async () => {
   const { a, client, services } = site;
   const flow = await startFlow(client, services.far[0], { port: SERVICE_PORT, intervalMs: 2 });
@@ -53,14 +60,7 @@ test("doctor names what is missing, and the agent repairs it", async () => {
 test("other programs' filters see every packet", async () => {
   const { a, client, local } = site;
   const hooks = [`${client.veth} ingress`, `${local.veth} egress`];
-  // Each passes the packet on to the next filter.
-  await tc(
-    a,
-    ...hooks.map(
-      (hook) =>
-        `filter add dev ${hook} protocol ip u32 match ip sport 4000 0xffff action mirred egress mirror dev lo continue`,
-    ),
-  );
+  for (const hook of hooks) await addMirror(a, hook);
   await eventually(async () => (await filtersOn(a, local.veth)).includes("podwire_egress"), 30_000);
   const before = await a.metric("podwire_fast_path_hits_total");
   await (await converse(testScope(), client, "udp", local.addresses[0], ECHO_PORT, 4000)).repeat(100);
@@ -119,7 +119,8 @@ test("an agent that may not load it says so, removes the old one and serves pods
 });
 
 test("turned off, it leaves nothing but others' filters, and connections that were cached go on", async () => {
-  const { a, client, local, services } = site;
+  const { a, client, services } = site;
+  await addMirror(a, `${client.veth} ingress`);
   const { repeat } = await converse(testScope(), client, "tcp", services.local[0], SERVICE_PORT);
   await repeat(50, "x".repeat(100_000));
   await a.agent().stop();
@@ -130,7 +131,7 @@ test("turned off, it leaves nothing but others' filters, and connections that we
   expect(await nft(a.namespace, "list tables")).not.toContain("fastpath");
   expect(a.namespace.sysctl("netfilter/nf_conntrack_tcp_timeout_unacknowledged")).toBe("300");
   const withClsact = [...(await tc(a, "qdisc show")).matchAll(/clsact ffff: dev (\S+)/g)].map(([, link]) => link);
-  expect(withClsact.sort()).toEqual([client.veth, local.veth].sort());
+  expect(withClsact).toEqual([client.veth]);
   expect(await filtersOn(a, client.veth)).toMatch(/^(?!.*podwire).*u32/s);
 });
 

@@ -176,10 +176,10 @@ test("a limit of 10 Mbit/s holds in each direction", async () => {
 
 test("a reused address gets none of its former pod's flows", async () => {
   const { store, client, b } = site;
+  await putPolicy(store, "closed", "all", { policyTypes: ["Ingress"] });
   const former = await startPod(store, b, "default", "former");
   const [address] = former.addresses;
   await attached(b, former.veth);
-  await putPolicy(store, "closed", "all", { policyTypes: ["Ingress"] });
   const { udp, repeat } = await converse(testScope(), client, "udp", address);
   await repeat(20);
   using _sending = setInterval(() => udp.send("x", ECHO_PORT, address), 1);
