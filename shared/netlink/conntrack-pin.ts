@@ -26,6 +26,8 @@ import {
   CTA_TUPLE,
   IPCTNL_MSG_CT_DELETE,
   IPCTNL_MSG_CT_NEW,
+  IPPROTO_TCP,
+  IPPROTO_UDP,
   type Match,
   NFGENMSG_BYTES,
   search,
@@ -38,7 +40,7 @@ const COPIED_STATUS = 0xe;
 const CTA_PROTOINFO_TCP_STATE = 1;
 const CTA_NAT = { V4_MINIP: 1, PROTO: 3, V6_MINIP: 4 };
 const CTA_PROTONAT_PORT = { MIN: 1, MAX: 2 };
-const TCP_AND_UDP = [6, 17];
+const TCP_AND_UDP = [IPPROTO_TCP, IPPROTO_UDP];
 const MAX_TRIES = 5;
 
 /** Pins the TCP and UDP connections with source NAT that `isWanted` picks, and gives their number. */

@@ -12,11 +12,10 @@ import {
   setBpfFilter,
 } from "@podwire/shared/netlink/traffic-filters";
 import type { Fault } from "../../../api/warning.ts";
+import type { AgentSettings } from "../../../config/index.ts";
 import type { NodeState } from "../index.ts";
 import type { Cache } from "./cache.ts";
 import type { Exit } from "./program/egress.ts";
-
-type Settings = NodeState["settings"];
 
 /** A link with its qdiscs and its clsact filters. */
 export interface TcLink extends Link {
@@ -53,13 +52,13 @@ export function faultOf(link: TcLink): Fault[] {
 }
 
 /** A link's own qdisc and filters must see its packets, and so must a tunnel that is to checksum them itself. */
-function exitOf({ name, far, qdiscs, filters }: TcLink, { vxlanChecksumOffload }: Settings): Exit {
+function exitOf({ name, far, qdiscs, filters }: TcLink, { vxlanChecksumOffload }: AgentSettings): Exit {
   if (qdiscs.root !== "noqueue" || filters.some((filter) => filter.hook === "egress" && !isOurs(filter))) return "link";
   if (isPodLink(name) && far) return "pod";
   return name === TUNNEL_LINK && vxlanChecksumOffload ? "tunnel" : "link";
 }
 
-export function attach(link: TcLink, { programs }: Cache, settings: Settings): Request[] {
+export function attach(link: TcLink, { programs }: Cache, settings: AgentSettings): Request[] {
   const { index, qdiscs, filters } = link;
   const wanted = { ingress: programs.ingress, egress: programs[exitOf(link, settings)] };
   const missing = HOOKS.filter(

@@ -16,14 +16,13 @@ import {
   store,
 } from "./assembler.ts";
 import { CONTEXT, ethernet, HELPER, type Layout, type Maps, SKB, scratch } from "./layout.ts";
-import { byFamily, findScratch, parse, USUAL_WAY } from "./parse.ts";
+import { byFamily, findScratch, parse, storeEntry, USUAL_WAY } from "./parse.ts";
 import { awaitOuter, learnOuter } from "./tunnel.ts";
 
 /** How long an entry serves. The next packet then goes the usual way, which also keeps its conntrack entry alive. */
 export const LIFETIME_MS = 500;
 /** A frame with the least path MTU that Linux accepts. Without it, a connection's first data would miss after its ACK. */
 const ALWAYS_FITS = 552 + ethernet.whole.bytes;
-const BPF_ANY = 0;
 
 /**
  * How later packets leave. "link": by this link. "pod": straight to the other end of this veth. "tunnel": by the uplink,
@@ -103,6 +102,6 @@ function learn({ family, packet, pending, entry, at }: Layout, maps: Maps, enter
     call(HELPER.nanoseconds),
     compute("r0", "+", LIFETIME_MS * 1_000_000),
     store(outcome.expires, "r0"),
-    call(HELPER.mapUpdate, { map: maps.flows[family] }, { addressOf: key.whole }, { addressOf: entry.whole }, BPF_ANY),
+    storeEntry(maps.flows[family], entry),
   ];
 }

@@ -1,5 +1,6 @@
 // The program on each link's ingress. It does to a packet what the kernel did to the last one of its flow, or else
 // notes the packet for egress.ts and lets it go the usual way.
+import { IPPROTO_UDP } from "@podwire/shared/netlink/netfilter";
 import {
   add,
   type Code,
@@ -14,7 +15,7 @@ import {
   set,
   store,
 } from "./assembler.ts";
-import { CONTEXT, ENTRY, ethernet, HELPER, ipv4, type Layout, type Maps, PROTOCOL, SKB, scratch } from "./layout.ts";
+import { CONTEXT, ENTRY, ethernet, HELPER, ipv4, type Layout, type Maps, SKB, scratch } from "./layout.ts";
 import { byFamily, findScratch, parse, TCP_FLAG, USUAL_WAY } from "./parse.ts";
 import { encapsulate } from "./tunnel.ts";
 
@@ -107,7 +108,7 @@ function translate({ family, ip, tcp, udp, packet, entry: { outcome }, at }: Lay
     family === 4
       ? call(HELPER.adjustIpChecksum, CONTEXT, ipv4.checksum.offset, 0, addressDifference, 0)
       : call(HELPER.adjustReceivedSum, CONTEXT, addressDifference),
-    jumpIf(packet.key.protocol, "==", PROTOCOL.UDP, at("translate UDP")),
+    jumpIf(packet.key.protocol, "==", IPPROTO_UDP, at("translate UDP")),
     adjust(tcp.checksum.offset, 0),
     jump(at("translated")),
     label(at("translate UDP")),

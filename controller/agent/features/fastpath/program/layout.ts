@@ -47,8 +47,6 @@ export const SKB = {
   segmentSize: inContext(176),
 };
 
-export const PROTOCOL = { TCP: 6, UDP: 17 };
-
 const ETHERNET = { macs: 12, etherType: 2 };
 /** `first` holds the version and the DSCP. */
 const IPV4 = { first: 2, length: 2, id: 2, fragment: 2, ttl: 1, protocol: 1, checksum: 2, addresses: 8 };

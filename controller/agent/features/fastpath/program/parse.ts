@@ -1,4 +1,5 @@
-// What both programs start with.
+// The steps that the programs share.
+import { IPPROTO_TCP, IPPROTO_UDP } from "@podwire/shared/netlink/netfilter";
 import { FAMILIES } from "../../../../api/pool.ts";
 import {
   type Code,
@@ -14,23 +15,13 @@ import {
   set,
   store,
 } from "./assembler.ts";
-import {
-  HELPER,
-  ipv4,
-  type Layout,
-  layoutOf,
-  type Maps,
-  PACKET,
-  PROTOCOL,
-  SCRATCH,
-  SKB,
-  scratchKey,
-} from "./layout.ts";
+import { HELPER, ipv4, type Layout, layoutOf, type Maps, PACKET, SCRATCH, SKB, scratchKey } from "./layout.ts";
 
 /** The label at which a packet goes on as if the program were not there. */
 export const USUAL_WAY = "usual way";
 
 const TC_ACT_UNSPEC = -1;
+const BPF_ANY = 0;
 // Fields of two bytes are read as they lie in the packet, so these have their bytes swapped.
 export const ETHER_TYPE = { 4: 0x0008, 6: 0xdd86 };
 const VERSION_AND_DSCP = { 4: 0xfcff, 6: 0xc0ff };
@@ -64,8 +55,8 @@ export function parse({ family, ip, tcp, udp, packet, at }: Layout): Code {
 
     // r3 is the length of the transport header.
     set("r3", udp.whole.bytes),
-    jumpIf(ip.protocol, "==", PROTOCOL.UDP, at("measure")),
-    jumpIf(ip.protocol, "!=", PROTOCOL.TCP, USUAL_WAY),
+    jumpIf(ip.protocol, "==", IPPROTO_UDP, at("measure")),
+    jumpIf(ip.protocol, "!=", IPPROTO_TCP, USUAL_WAY),
     requireHeader(tcp.whole),
     set("r3", tcp.flags),
     compute("r3", "&", TCP_FLAG.FIN | TCP_FLAG.SYN | TCP_FLAG.RST | TCP_FLAG.ACK),
@@ -98,6 +89,9 @@ export const findScratch = (maps: Maps): Code => [
   jumpIf("r0", "==", 0, USUAL_WAY),
   set(SCRATCH, "r0"),
 ];
+
+export const storeEntry = (flows: number, { key, whole }: Layout["entry"]): Code =>
+  call(HELPER.mapUpdate, { map: flows }, { addressOf: key.whole }, { addressOf: whole }, BPF_ANY);
 
 export const requireHeader = ({ offset, bytes }: Place, otherwise = USUAL_WAY): Code => [
   set("r1", PACKET),

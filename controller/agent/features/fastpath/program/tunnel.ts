@@ -1,6 +1,8 @@
 // VXLAN in the cache. A flow that leaves by the tunnel also learns the outer headers that the kernel gave its packet,
 // and later ones get them without crossing the tunnel's device, routing and netfilter. Only for a tunnel over IPv4.
+
 import { VNI } from "@podwire/shared/contracts/marks";
+import { IPPROTO_UDP } from "@podwire/shared/netlink/netfilter";
 import { FAMILIES } from "../../../../api/pool.ts";
 import {
   type Code,
@@ -17,19 +19,8 @@ import {
   store,
   swapBytes,
 } from "./assembler.ts";
-import {
-  CONTEXT,
-  HELPER,
-  type Layout,
-  layoutOf,
-  type Maps,
-  outerAt,
-  PACKET,
-  PROTOCOL,
-  SKB,
-  scratch,
-} from "./layout.ts";
-import { ETHER_TYPE, findScratch, requireHeader, requireWholeIpv4, USUAL_WAY } from "./parse.ts";
+import { CONTEXT, HELPER, type Layout, layoutOf, type Maps, outerAt, PACKET, SKB, scratch } from "./layout.ts";
+import { ETHER_TYPE, findScratch, requireHeader, requireWholeIpv4, storeEntry, USUAL_WAY } from "./parse.ts";
 
 const sent = outerAt({ base: PACKET, offset: 0 });
 /** By how much a packet grows. */
@@ -67,7 +58,7 @@ export function learnOuter(maps: Maps): Code {
     requireHeader(sent.whole),
     requireWholeIpv4,
     jumpIf(sent.ip.first, "&", ECN[4], USUAL_WAY),
-    jumpIf(sent.ip.protocol, "!=", PROTOCOL.UDP, USUAL_WAY),
+    jumpIf(sent.ip.protocol, "!=", IPPROTO_UDP, USUAL_WAY),
     jumpIf(sent.vxlan.vni, "!=", VNI_WORD, USUAL_WAY),
     layouts.map(({ family, pending, learnt, at }) => [
       jumpIf(scratch.family, "!=", family, at("of another family")),
@@ -76,13 +67,7 @@ export function learnOuter(maps: Maps): Code {
       jumpIf(SKB.priority, "!=", learnt.outcome.priority, USUAL_WAY),
       copy(learnt.outcome.outer, sent.whole),
       store(learnt.outcome.outerLink, SKB.link),
-      call(
-        HELPER.mapUpdate,
-        { map: maps.flows[family] },
-        { addressOf: learnt.key.whole },
-        { addressOf: learnt.whole },
-        0,
-      ),
+      storeEntry(maps.flows[family], learnt),
       label(at("of another family")),
     ]),
     jump(USUAL_WAY),
